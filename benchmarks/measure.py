@@ -10,8 +10,8 @@ import sys
 from time import perf_counter
 
 from nlmestep import CovStep, EstStep, InitStep, bootstrap
+from nlmestep.compiler.compiled import Compiled
 from nlmestep.jit.kernel import Kernel
-from nlmestep.models.code.compiled import Compiled
 
 
 def time_calls(owner, name):

@@ -18,7 +18,7 @@ _HOMES = {
     "InputError": "base.errors",
     "LeastSquares": "models.least_squares",
     "Likelihood": "models.likelihood",
-    "MixedModel": "models.traced",
+    "MixedModel": "tracing",
     "RAM": "models.ram",
     "bootstrap": "inference.bootstrap",
     "sir": "inference.sir",

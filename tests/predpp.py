@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 from scipy.integrate import solve_ivp
 
+from nlmestep.compiler.compiled import Compiled
+from nlmestep.compiler.program import Program
 from nlmestep.control import parse_control
 from nlmestep.dataset import from_frame
-from nlmestep.models.code.compiled import Compiled
-from nlmestep.models.code.program import Program
-from nlmestep.models.code.records import RecordValues
+from nlmestep.models.fixed_effects.record_values import RecordValues
 
 ITEMS = ("ID", "TIME", "EVID", "AMT", "RATE", "II", "ADDL", "SS", "CMT", "PCMT", "WT", "DV")
 

@@ -9,7 +9,7 @@ from time import monotonic
 from nlmestep.base.arrays import Floats
 from nlmestep.base.errors import InputError
 from nlmestep.cli.status import show
-from nlmestep.models.protocol import Model
+from nlmestep.protocol.model import Model
 from nlmestep.report.folder import ResultsFolder
 from nlmestep.report.side_files import restart_text
 from nlmestep.steps.printing import objective

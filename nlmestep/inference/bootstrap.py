@@ -17,7 +17,7 @@ from nlmestep.inference.journal import Journal, digest
 from nlmestep.inference.reference import fit_of, hessian_of, refit_step
 from nlmestep.inference.sampled import Centre, Sampled, check_request, derived_values, generator
 from nlmestep.inference.workers import workers
-from nlmestep.models.protocol import Model, Slope
+from nlmestep.protocol.model import Model, Slope
 from nlmestep.steps.covariance import Covariance
 from nlmestep.steps.minimise import domain_of, minimise
 from nlmestep.steps.results import Fit

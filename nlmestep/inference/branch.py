@@ -13,8 +13,8 @@ from nlmestep.base.arrays import Floats
 from nlmestep.base.errors import InputError
 from nlmestep.control.spec import Estimation
 from nlmestep.inference.reference import LOWER
-from nlmestep.models.protocol import Model, Slope
 from nlmestep.optimize.chart import admits
+from nlmestep.protocol.model import Model, Slope
 from nlmestep.steps.minimise import domain_of, minimise
 
 Ending = Literal["crossed", "bound", "level", "failed", "better"]

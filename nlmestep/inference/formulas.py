@@ -15,7 +15,7 @@ from nlmestep.base.errors import InputError
 from nlmestep.control import parse_expression
 from nlmestep.control.syntax import Call, Expression, Name, Number, Operation
 from nlmestep.jit import dual, functions
-from nlmestep.models.protocol import Model
+from nlmestep.protocol.model import Model
 from nlmestep.steps.results import Fit
 
 _FUNCTIONS: dict[str, Callable[..., dual.Number]] = {

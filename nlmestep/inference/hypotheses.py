@@ -16,9 +16,9 @@ from nlmestep.inference.formulas import Formula, all_at, parse_equations
 from nlmestep.inference.reference import LOWER, caveats, covariance_of, fit_of, reference_doubts
 from nlmestep.inference.restricted import Restricted, restrict
 from nlmestep.inference.wald import chi_squared_test
-from nlmestep.models.protocol import Slope
 from nlmestep.optimize import matrices
 from nlmestep.optimize.walk import Settings, Walk
+from nlmestep.protocol.model import Slope
 from nlmestep.steps.covariance import Covariance
 from nlmestep.steps.minimise import domain_of
 from nlmestep.steps.printing import Tabled

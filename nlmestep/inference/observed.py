@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 
 from nlmestep.base.errors import InputError, expect
+from nlmestep.compiler import analysis
 from nlmestep.control.spec import Table
 from nlmestep.control.syntax import If
 from nlmestep.dataset.spec import DATE_ITEMS, DOSE_ITEMS
-from nlmestep.models.code import analysis
 from nlmestep.steps.results import Fit
 from nlmestep.steps.tables import distinct, named_items
 

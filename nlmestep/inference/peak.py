@@ -15,8 +15,8 @@ from nlmestep.base.errors import InputError
 from nlmestep.control.spec import Estimation
 from nlmestep.inference.posterior import Posterior
 from nlmestep.inference.proposal import Proposal
-from nlmestep.models.parameters import Parameter, Parameters
-from nlmestep.models.protocol import Findings, Model, Point, Slope
+from nlmestep.protocol.model import Findings, Model, Point, Slope
+from nlmestep.protocol.parameters import Parameter, Parameters
 from nlmestep.steps.minimise import minimise
 
 _STEP = 0.01  # for differences of the gradient, in conditional standard deviations

@@ -16,8 +16,8 @@ from nlmestep.base.arrays import Floats
 from nlmestep.base.errors import InputError
 from nlmestep.inference.sampled import Centre
 from nlmestep.inference.unbounded import Unbounded
-from nlmestep.models.protocol import Model, Slope
 from nlmestep.optimize.chart import admits
+from nlmestep.protocol.model import Model, Slope
 from nlmestep.steps.minimise import domain_of
 
 _FAR = 1e3  # in multiples of a parameter's size or standard error

@@ -14,7 +14,7 @@ from nlmestep.inference.branch import Branch, Origin, follow
 from nlmestep.inference.reference import fit_of, hessian_of, reference_doubts, refit_step
 from nlmestep.inference.wald import critical_value
 from nlmestep.inference.workers import map_tasks
-from nlmestep.models.parameters import Parameters
+from nlmestep.protocol.parameters import Parameters
 from nlmestep.steps.cov import CovStep
 from nlmestep.steps.covariance import Covariance
 from nlmestep.steps.est import fit_at

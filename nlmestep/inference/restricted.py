@@ -13,7 +13,7 @@ from nlmestep.base.errors import InputError
 from nlmestep.control.syntax import Name, Number, Operation
 from nlmestep.inference.formulas import Formula, all_at
 from nlmestep.inference.reference import LOWER, hessian_of, refit_step
-from nlmestep.models.protocol import Findings, Model, Point, Slope
+from nlmestep.protocol.model import Findings, Model, Point, Slope
 from nlmestep.steps.covariance import Covariance
 from nlmestep.steps.minimise import domain_of, minimise
 from nlmestep.steps.results import Fit

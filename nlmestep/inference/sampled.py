@@ -15,7 +15,7 @@ from nlmestep.base.errors import Diagnostic, InputError
 from nlmestep.inference.journal import digest
 from nlmestep.inference.reference import reference_doubts
 from nlmestep.inference.wald import critical_value
-from nlmestep.models.protocol import Model, Point, Slope
+from nlmestep.protocol.model import Model, Point, Slope
 from nlmestep.steps.cov import CovStep
 from nlmestep.steps.covariance import Covariance
 from nlmestep.steps.printing import Tabled

@@ -20,7 +20,7 @@ from nlmestep.inference.proposal import Proposal, effective_size, importance_wei
 from nlmestep.inference.reference import LOWER, fit_of
 from nlmestep.inference.sampled import Centre, Sampled, check_request, derived_values, generator
 from nlmestep.inference.workers import workers
-from nlmestep.models.protocol import Model
+from nlmestep.protocol.model import Model
 from nlmestep.steps.covariance import Covariance
 from nlmestep.steps.results import Fit
 

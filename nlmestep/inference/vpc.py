@@ -15,7 +15,7 @@ from nlmestep.control.spec import Table, TableItem
 from nlmestep.inference.reference import fit_of
 from nlmestep.inference.sampled import check_request, generator
 from nlmestep.inference.vpc_design import Design, design_of
-from nlmestep.models.protocol import Replication
+from nlmestep.protocol.model import Replication
 from nlmestep.steps.covariance import Covariance
 from nlmestep.steps.printing import Tabled, paragraph
 from nlmestep.steps.results import Fit

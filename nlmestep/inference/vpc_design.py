@@ -16,7 +16,7 @@ from nlmestep.dataset.spec import DATE_ITEMS, Column, DataSpec
 from nlmestep.inference.observed import Observed, observed
 from nlmestep.inference.vpc_bins import FEWEST, automatic_edges, bin_numbers
 from nlmestep.models.from_spec import model_from_spec
-from nlmestep.models.protocol import Model
+from nlmestep.protocol.model import Model
 from nlmestep.steps.results import Fit
 
 _MOST_BINS = 200

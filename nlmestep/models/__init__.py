@@ -1,1 +1,1 @@
-"""The model protocol and its kinds."""
+"""The kinds of model, which never import each other, and `from_spec`, which picks one."""

@@ -9,15 +9,15 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from nlmestep.base.errors import Diagnostic, InputError
+from nlmestep.compiler.compiled import Compiled
+from nlmestep.compiler.program import Program, has_residual_etas
+from nlmestep.compiler.reserved import LIMITS
 from nlmestep.control.spec import Estimation, Spec
 from nlmestep.dataset import from_frame, read_dataset
 from nlmestep.dataset.table import Dataset
-from nlmestep.models.code.compiled import Compiled
-from nlmestep.models.code.fixed import fixed_effects_model
-from nlmestep.models.code.program import Program, has_residual_etas
-from nlmestep.models.code.reserved import LIMITS
+from nlmestep.models.fixed_effects.model import fixed_effects_model
 from nlmestep.models.mixed.model import PopulationModel
-from nlmestep.models.protocol import Model
+from nlmestep.protocol.model import Model
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -13,11 +13,11 @@ from numpy.typing import ArrayLike
 
 from nlmestep.base.arrays import Bools, Floats, Ints
 from nlmestep.base.errors import InputError
-from nlmestep.models.criteria import information_criteria
-from nlmestep.models.parameters import Parameters
-from nlmestep.models.protocol import Findings, Model, Point, Slope
-from nlmestep.models.supplied import Bounds, Function, Supplied, Undefined, named_parameters
-from nlmestep.models.units import Units
+from nlmestep.models.shared.information_criteria import information_criteria
+from nlmestep.models.shared.python_function import Bounds, Function, Supplied, Undefined, named_parameters
+from nlmestep.models.shared.units import Units
+from nlmestep.protocol.model import Findings, Model, Point, Slope
+from nlmestep.protocol.parameters import Parameters
 
 
 class Residuals(Protocol):

@@ -11,10 +11,10 @@ from numpy.typing import ArrayLike
 
 from nlmestep.base.arrays import Floats, Ints
 from nlmestep.base.errors import Diagnostic, InputError
-from nlmestep.models.criteria import information_criteria
-from nlmestep.models.protocol import Findings, Model, Point, Slope
-from nlmestep.models.supplied import Bounds, Function, Supplied, Undefined, named_parameters
-from nlmestep.models.units import Units
+from nlmestep.models.shared.information_criteria import information_criteria
+from nlmestep.models.shared.python_function import Bounds, Function, Supplied, Undefined, named_parameters
+from nlmestep.models.shared.units import Units
+from nlmestep.protocol.model import Findings, Model, Point, Slope
 
 _TOTAL_ONLY = Diagnostic(
     "total-only",

@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from nlmestep.inference.wald import wald_table
-from nlmestep.models.parameters import Parameters
+from nlmestep.protocol.parameters import Parameters
 from nlmestep.report.text import number, text_table
 from nlmestep.steps.covariance import Covariance
 

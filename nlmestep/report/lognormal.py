@@ -1,8 +1,8 @@
 """Which etas make a parameter log-normal, so that a coefficient of variation means something."""
 
+from nlmestep.compiler.analysis import assignments, names_in, subexpressions
 from nlmestep.control.spec import Spec
 from nlmestep.control.syntax import Call, Choice, Expression, Name, Number, Operation
-from nlmestep.models.code.analysis import assignments, names_in, subexpressions
 
 _EXPONENTIALS = ("EXP", "DEXP", "PEXP")
 

@@ -8,7 +8,7 @@ import pandas as pd
 
 from nlmestep.base.errors import Diagnostic
 from nlmestep.control.spec import Table
-from nlmestep.models.protocol import Model, Point
+from nlmestep.protocol.model import Model, Point
 from nlmestep.steps.covariance import Covariance
 from nlmestep.steps.results import Fit, Problem
 

@@ -6,8 +6,8 @@ from itertools import chain
 import numpy as np
 
 from nlmestep.base.arrays import Floats
-from nlmestep.models.parameters import Parameters
-from nlmestep.models.protocol import Individuals, Model
+from nlmestep.protocol.model import Individuals, Model
+from nlmestep.protocol.parameters import Parameters
 from nlmestep.report.layout import (
     SearchPath,
     correlations,

@@ -7,7 +7,7 @@ import numpy as np
 
 from nlmestep.base.errors import Diagnostic
 from nlmestep.control.spec import Spec, VarianceBlock
-from nlmestep.models.parameters import Parameters
+from nlmestep.protocol.parameters import Parameters
 from nlmestep.report.restart import read_estimates
 
 _ROUNDING = 1e-5  # relative, of the six digits in an .ext file

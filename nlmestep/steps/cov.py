@@ -9,7 +9,7 @@ from time import perf_counter
 import numpy as np
 
 from nlmestep.base.errors import Diagnostic, InputError, expect
-from nlmestep.models.protocol import Model, Slope
+from nlmestep.protocol.model import Model, Slope
 from nlmestep.steps.covariance import Covariance
 from nlmestep.steps.curvature.assembly import assemble
 from nlmestep.steps.curvature.inversion import MATRICES, Inversions

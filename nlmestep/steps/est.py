@@ -11,8 +11,8 @@ import pandas as pd
 
 from nlmestep.base.errors import InputError
 from nlmestep.control.spec import Estimation
-from nlmestep.models.protocol import Model, Point
 from nlmestep.optimize.walk import Iterate, Progress
+from nlmestep.protocol.model import Model, Point
 from nlmestep.steps.minimise import Minimum, minimise
 from nlmestep.steps.options import override
 from nlmestep.steps.results import Fit, Problem

@@ -16,8 +16,8 @@ from nlmestep.base.errors import Diagnostic, InputError, Location
 from nlmestep.control import read_control
 from nlmestep.control.spec import Estimation, Spec
 from nlmestep.models.from_spec import model_from_spec
-from nlmestep.models.parameters import Parameters
-from nlmestep.models.protocol import Model, Point
+from nlmestep.protocol.model import Model, Point
+from nlmestep.protocol.parameters import Parameters
 from nlmestep.steps.options import override
 from nlmestep.steps.results import Problem
 

@@ -12,12 +12,12 @@ import numpy as np
 from nlmestep.base.arrays import Floats
 from nlmestep.base.errors import Diagnostic, InputError
 from nlmestep.control.spec import Estimation
-from nlmestep.models.parameters import Parameters
-from nlmestep.models.protocol import Model, Point, Slope
 from nlmestep.optimize.chart import Chart
 from nlmestep.optimize.objective import Block, Domain
 from nlmestep.optimize.search import Outcome, Status, search
 from nlmestep.optimize.walk import Iterate, Progress, Settings, is_finite
+from nlmestep.protocol.model import Model, Point, Slope
+from nlmestep.protocol.parameters import Parameters
 
 # How little a search must expect to gain before it stops. Cheaper objectives are polished further.
 _AIMS = {"ls": 1e-16, "ml": 1e-11}

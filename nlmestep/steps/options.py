@@ -3,8 +3,8 @@
 from dataclasses import replace
 
 from nlmestep.base.errors import InputError
+from nlmestep.compiler.analysis import assigned_in
 from nlmestep.control.spec import Estimation, Spec
-from nlmestep.models.code.analysis import assigned_in
 from nlmestep.optimize.descent import OPTIMIZERS
 
 METHODS = ("fo", "foce", "focei", "laplace", "laplacei", "ml", "ls")

@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from nlmestep.base.errors import Diagnostic
-from nlmestep.models.parameters import Parameters
-from nlmestep.models.protocol import Model
+from nlmestep.protocol.model import Model
+from nlmestep.protocol.parameters import Parameters
 
 if TYPE_CHECKING:
     from nlmestep.steps.results import Fit, Problem

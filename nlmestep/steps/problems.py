@@ -10,7 +10,7 @@ from time import perf_counter
 from nlmestep.base.arrays import Floats
 from nlmestep.control.spec import Spec
 from nlmestep.models.from_spec import model_from_spec
-from nlmestep.models.protocol import Point
+from nlmestep.protocol.model import Point
 from nlmestep.steps.options import override
 from nlmestep.steps.results import Fit, Problem
 

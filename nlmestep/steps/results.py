@@ -9,7 +9,7 @@ import pandas as pd
 
 from nlmestep.base.errors import Diagnostic
 from nlmestep.control.spec import Estimation, Spec
-from nlmestep.models.protocol import Findings, Model, Point, Slope
+from nlmestep.protocol.model import Findings, Model, Point, Slope
 from nlmestep.steps.printing import METHOD_TITLES, Printed, heading, objective, parameter_table, verdict
 
 

@@ -11,7 +11,7 @@ import pandas as pd
 
 from nlmestep.base.errors import InputError, expect
 from nlmestep.control.spec import Table
-from nlmestep.models.protocol import Replication
+from nlmestep.protocol.model import Replication
 from nlmestep.steps.results import Fit, Problem
 from nlmestep.steps.tables import distinct, named_items, with_doubts
 

@@ -8,9 +8,9 @@ import pytest
 
 from nlmestep.base.errors import InputError
 from nlmestep.control.spec import Estimation
-from nlmestep.models.parameters import Parameter, Parameters
-from nlmestep.models.protocol import Findings, Model, Point, Slope
 from nlmestep.optimize.chart import Chart, admits
+from nlmestep.protocol.model import Findings, Model, Point, Slope
+from nlmestep.protocol.parameters import Parameter, Parameters
 from nlmestep.steps.minimise import domain_of, minimise
 
 ALL = ["bfgs", "newton", "bhhh", "gauss-newton", "nelder-mead", "lbfgsb"]

@@ -7,7 +7,7 @@ import pytest
 from predpp import control, history, predict, records, reference
 
 from nlmestep import InitStep
-from nlmestep.models.code.compiled import Compiled
+from nlmestep.compiler.compiled import Compiled
 from nlmestep.models.mixed.model import PopulationModel
 
 METHODS = ("closed form", "matrix exponential", "ode")

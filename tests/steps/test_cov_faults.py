@@ -9,7 +9,7 @@ import pytest
 from textbook import GIRTH, HEIGHT, ROOT, SAMPLE, VOLUME, codes, example, fit, logistic, normal, trees
 
 from nlmestep import RAM, CovStep, EstStep, InitStep, LeastSquares, Likelihood
-from nlmestep.models.protocol import Model
+from nlmestep.protocol.model import Model
 
 ORAL = """\
 $PRED

@@ -6,7 +6,7 @@ import pytest
 from workspace import ROOT, launch
 
 from nlmestep import EstStep, InitStep, InputError, PostHocEta, TabStep
-from nlmestep.models.tables import columns
+from nlmestep.tables import columns
 
 BOLUS = """$SUBROUTINES ADVAN1 TRANS2
 $PK

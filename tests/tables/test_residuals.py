@@ -7,7 +7,7 @@ from scipy import linalg, stats
 from workspace import ROOT
 
 from nlmestep import EstStep, InitStep, PostHocEta, TabStep, simulate
-from nlmestep.models.tables.whitening import whiten
+from nlmestep.tables.whitening import whiten
 
 OMEGA, SIGMA = np.array([[0.09, 0.03], [0.03, 0.16]]), np.array([[0.04, 0.01], [0.01, 0.25]])
 PARAMETERS = "$THETA 10 0.3\n$OMEGA BLOCK(2) 0.09 0.03 0.16\n$SIGMA BLOCK(2) 0.04 0.01 0.25\n"

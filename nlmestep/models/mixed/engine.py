@@ -14,15 +14,15 @@ import numpy as np
 
 from nlmestep.base.arrays import Floats, Ints
 from nlmestep.base.errors import InputError
+from nlmestep.compiler.compiled import Compiled, needs_general
+from nlmestep.compiler.seeding import directions_of, seed_matrix
+from nlmestep.compiler.subject import kept_memory
 from nlmestep.dataset.faults import fault_at
 from nlmestep.jit.variables import Tracer
-from nlmestep.models.code.compiled import Compiled, needs_general
-from nlmestep.models.code.seeding import directions_of, seed_matrix
-from nlmestep.models.code.subject import kept_memory
-from nlmestep.models.mixed.search import build_search, mode_type
-from nlmestep.models.mixed.sweep import Approximation
+from nlmestep.models.mixed.mode_search import build_search, mode_type
+from nlmestep.models.mixed.subject_pass import Approximation
 from nlmestep.models.mixed.tangents import build_tangents
-from nlmestep.models.supplied import Undefined
+from nlmestep.models.shared.python_function import Undefined
 
 T = TypeVar("T")
 

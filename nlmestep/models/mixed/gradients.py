@@ -11,14 +11,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from nlmestep.base.arrays import Floats
+from nlmestep.compiler.compiled import Compiled
+from nlmestep.compiler.seeding import directions_of
 from nlmestep.jit.dual import select
 from nlmestep.jit.matrices import Matrix
 from nlmestep.jit.variables import Tracer
-from nlmestep.models.code.compiled import Compiled
-from nlmestep.models.code.seeding import directions_of
 from nlmestep.models.mixed.engine import Engine, Place, Tangents, Tasks
+from nlmestep.models.mixed.mode_search import mode_fields
 from nlmestep.models.mixed.objective import congruent, times
-from nlmestep.models.mixed.search import mode_fields
 from nlmestep.models.mixed.tangents import G_ROWS, L_ROW, T_ROW
 from nlmestep.pk.body import System
 

@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from nlmestep.base.arrays import Floats, Ints
-from nlmestep.models.code.program import Program
+from nlmestep.compiler.program import Program
 from nlmestep.models.mixed.objective import congruent
-from nlmestep.models.protocol import Individuals
+from nlmestep.protocol.model import Individuals
 
 
 def individuals_of(

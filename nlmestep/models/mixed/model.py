@@ -11,19 +11,19 @@ import numpy as np
 
 from nlmestep.base.arrays import Floats, Ints
 from nlmestep.base.errors import Diagnostic, InputError
+from nlmestep.compiler.compiled import Compiled
 from nlmestep.control.spec import Estimation
-from nlmestep.models.code.compiled import Compiled
-from nlmestep.models.code.model import CodeModel
-from nlmestep.models.code.prior import penalty
-from nlmestep.models.criteria import information_criteria
 from nlmestep.models.mixed import objective
 from nlmestep.models.mixed.engine import Engine, Place, Tasks
 from nlmestep.models.mixed.gradients import Drift, conditional_gradients, first_order_gradients
 from nlmestep.models.mixed.individuals import individuals_of
-from nlmestep.models.mixed.modes import DISTINCT, Searches, better_of
-from nlmestep.models.mixed.sweep import APPROXIMATIONS
-from nlmestep.models.protocol import Findings, Model, Point, Slope
-from nlmestep.models.supplied import Undefined
+from nlmestep.models.mixed.mode_starts import DISTINCT, Searches, better_of
+from nlmestep.models.mixed.subject_pass import APPROXIMATIONS
+from nlmestep.models.shared.code_model import CodeModel
+from nlmestep.models.shared.information_criteria import information_criteria
+from nlmestep.models.shared.prior import penalty
+from nlmestep.models.shared.python_function import Undefined
+from nlmestep.protocol.model import Findings, Model, Point, Slope
 
 _FLAT = 0.02  # the curvature at a mode, relative to that of the etas' own distribution
 _UNSETTLED = 0.01  # the fall in −2 log L that a search for a mode still expected when it gave up

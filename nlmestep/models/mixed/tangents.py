@@ -6,14 +6,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from nlmestep.compiler.compiled import Compiled
+from nlmestep.compiler.seeding import directions_of, parameter_reader, seed_reader
 from nlmestep.jit.builder import Array, objects
 from nlmestep.jit.columns import Row
 from nlmestep.jit.dual import LAPLACIAN, Dual, plain, select, split
 from nlmestep.jit.staged import INDEX, LANES, WIDTH, Number, negation
 from nlmestep.jit.variables import Derivatives, Tracer, lane_dual, lanes_of
-from nlmestep.models.code.compiled import Compiled
-from nlmestep.models.code.seeding import directions_of, parameter_reader, seed_reader
-from nlmestep.models.mixed.sweep import Sweep
+from nlmestep.models.mixed.subject_pass import Sweep
 from nlmestep.pk.body import System
 
 # The rows of a task's result; those of g follow.

@@ -9,10 +9,10 @@ import numpy as np
 
 from nlmestep.base.arrays import Floats
 from nlmestep.base.errors import InputError
-from nlmestep.models.parameters import Parameter, Parameters
 from nlmestep.models.ram.algebra import Quantity, evaluate
 from nlmestep.models.ram.diagram import Arrow, Diagram
 from nlmestep.models.ram.syntax import Formula
+from nlmestep.protocol.parameters import Parameter, Parameters
 
 _ROUNDING = 1e-12  # beside the largest weight of a constraint
 

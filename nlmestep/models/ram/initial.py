@@ -8,10 +8,10 @@ from dataclasses import replace
 import numpy as np
 
 from nlmestep.base.arrays import Bools, Floats
-from nlmestep.models.parameters import Parameters
 from nlmestep.models.ram.objective import Wiring
 from nlmestep.models.ram.sample import Sample
 from nlmestep.models.ram.starts import guesses
+from nlmestep.protocol.parameters import Parameters
 
 
 def with_values(parameters: Parameters, values: Floats) -> Parameters:

@@ -12,11 +12,10 @@ import numpy as np
 from nlmestep.base.arrays import Bools, Floats, Ints
 from nlmestep.base.errors import Diagnostic, InputError, Location
 from nlmestep.control.spec import Estimation
-from nlmestep.models.protocol import Findings, Model, Point, Slope
-from nlmestep.models.ram import indices
+from nlmestep.models.ram import fit_indices as indices
 from nlmestep.models.ram.constraints import derived_at, parameters_of
+from nlmestep.models.ram.diagnostics import doubts_about_input, doubts_about_solution, doubts_about_squares
 from nlmestep.models.ram.diagram import Diagram
-from nlmestep.models.ram.doubts import doubts_about_input, doubts_about_solution, doubts_about_squares
 from nlmestep.models.ram.initial import roomier, suggested_start, with_covariates, with_values
 from nlmestep.models.ram.maximum_likelihood import GroupLikelihood
 from nlmestep.models.ram.objective import RamSlope, Term, Wiring
@@ -26,6 +25,7 @@ from nlmestep.models.ram.sections import Sections, path_table
 from nlmestep.models.ram.solution import Solution
 from nlmestep.models.ram.structure import Implied
 from nlmestep.models.ram.unweighted import GroupSquares, unbiased_covariance
+from nlmestep.protocol.model import Findings, Model, Point, Slope
 
 
 class RamModel(Model):

@@ -9,12 +9,12 @@ from functools import cached_property
 import numpy as np
 
 from nlmestep.base.arrays import Floats, Ints
-from nlmestep.models.parameters import Parameters
-from nlmestep.models.protocol import Point, Slope
 from nlmestep.models.ram.diagram import Arrow, Diagram
 from nlmestep.models.ram.maximum_likelihood import GroupLikelihood
 from nlmestep.models.ram.structure import Implied, Layout
 from nlmestep.models.ram.unweighted import GroupSquares
+from nlmestep.protocol.model import Point, Slope
+from nlmestep.protocol.parameters import Parameters
 
 Term = GroupLikelihood | GroupSquares
 

@@ -8,10 +8,10 @@ from functools import cached_property
 import numpy as np
 
 from nlmestep.base.arrays import Floats
-from nlmestep.models.parameters import Parameters
 from nlmestep.models.ram.diagram import Arrow, Diagram
 from nlmestep.models.ram.sample import Sample
 from nlmestep.models.ram.structure import Implied
+from nlmestep.protocol.parameters import Parameters
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from nlmestep.base.arrays import Floats
-from nlmestep.models.parameters import Parameters
+from nlmestep.protocol.parameters import Parameters
 from nlmestep.report.layout import (
     Layout,
     Triangle,

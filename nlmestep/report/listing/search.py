@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from nlmestep.models.protocol import Individuals
+from nlmestep.protocol.model import Individuals
 from nlmestep.report.layout import Layout, SearchPath, has_errors, method_title
 from nlmestep.report.listing.blocks import Lines, indented, labelled_row, setting, wrapped
 from nlmestep.steps.covariance import Covariance

@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, NullFormatter
 
 from nlmestep.base.arrays import Floats
-from nlmestep.models.parameters import Parameters
+from nlmestep.protocol.parameters import Parameters
 
 WIDTH = 9.0  # inches
 INK, GREY, PALE = "#1f2933", "#6b7683", "#e4e8ec"

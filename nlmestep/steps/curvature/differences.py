@@ -8,8 +8,8 @@ from collections.abc import Callable
 import numpy as np
 
 from nlmestep.base.arrays import Floats
-from nlmestep.models.protocol import Slope
 from nlmestep.optimize.chart import admits
+from nlmestep.protocol.model import Slope
 from nlmestep.steps.curvature.face import Face
 from nlmestep.steps.curvature.measurement import Measurement
 from nlmestep.steps.curvature.site import Site

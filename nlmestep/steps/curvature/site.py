@@ -12,9 +12,9 @@ import numpy as np
 import pandas as pd
 
 from nlmestep.base.arrays import Floats
-from nlmestep.models.protocol import Model, Point, Slope
 from nlmestep.optimize.chart import admits
 from nlmestep.optimize.objective import Domain
+from nlmestep.protocol.model import Model, Point, Slope
 from nlmestep.steps.minimise import domain_of
 
 LEVEL = 0.01  # a change in −2 log L that counts as none

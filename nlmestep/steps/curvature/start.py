@@ -9,7 +9,7 @@ import pandas as pd
 
 from nlmestep.base.arrays import Bools, Floats
 from nlmestep.base.errors import Diagnostic, InputError
-from nlmestep.models.protocol import Model
+from nlmestep.protocol.model import Model
 from nlmestep.steps.curvature.site import Site, in_words
 from nlmestep.steps.results import Fit
 

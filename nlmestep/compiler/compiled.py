@@ -1,0 +1,112 @@
+"""A program's survey and kernels, each made when it is first needed."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from nlmestep.base.errors import Diagnostic, InputError
+from nlmestep.compiler.dependency_marks import diagnostics_of, refusals_of
+from nlmestep.compiler.likelihood_terms import Terms
+from nlmestep.compiler.program import Program
+from nlmestep.compiler.seeding import parameter_reader
+from nlmestep.compiler.subject import Inputs, Subject, Values, kept_memory
+from nlmestep.jit.columns import Row
+from nlmestep.jit.dual import plain
+from nlmestep.jit.kernel import Kernel
+from nlmestep.jit.staged import Number
+from nlmestep.jit.variables import Survey, Tracer
+from nlmestep.pk.body import System
+from nlmestep.pk.solver import NO_CLOSED_FORM
+
+# Tightening stops here: tighter steps would drown in rounding.
+_TIGHTEST = 1e-12
+_FEW_EVENTS = 10_000
+_COMPILING = threading.Lock()  # threads that need one kernel wait for the first to make it
+
+
+class Compiled:
+    """`response` says what Y is: prediction, likelihood, -2ll, or "fitted" for least squares."""
+
+    def __init__(self, program: Program, response: str, system: System | None) -> None:
+        self.program, self.response, self.system = program, response, system
+        self.survey = _survey(program, response)
+        for refusal in refusals_of(self.survey):
+            raise refusal
+        program.require_items(self.survey)
+        self._kernels: dict[Hashable, Kernel] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_kernels": {}}
+
+    @property
+    def diagnostics(self) -> tuple[Diagnostic, ...]:
+        return diagnostics_of(self.survey)
+
+    def kernel(self, build: Callable[..., Tracer], *options: Hashable, general: bool = False) -> Kernel:
+        """`build(self, system, *options)`, compiled. A general kernel does without closed forms."""
+        key = (build, options, general)
+        with _COMPILING:
+            if key not in self._kernels:
+                system = self.system.without_closed_form() if self.system and general else self.system
+                self._kernels[key] = kernel_of(build(self, system, *options), self.program)
+        return self._kernels[key]
+
+    def with_response(self, response: str) -> Compiled:
+        return self if response == self.response else Compiled(self.program, response, self.system)
+
+    def tightened(self) -> Compiled | None:
+        system = self.system
+        if (
+            not system
+            or system.structure.kind in ("library", "linear")
+            or system.tolerance.relative <= _TIGHTEST
+        ):
+            return None
+        tolerance = replace(system.tolerance, relative=system.tolerance.relative / 100)
+        return Compiled(self.program, self.response, replace(system, tolerance=tolerance))
+
+
+def kernel_of(k: Tracer, program: Program) -> Kernel:
+    """Optimised code takes four times as long to compile and a third less to run: short fits lose by it."""
+    data = program.data
+    events = data.n_rows + np.nansum(data.columns.get("ADDL", 0.0))
+    return Kernel(k, optimise=bool(k.labels) or bool(events > _FEW_EVENTS))
+
+
+def needs_general(reason: InputError) -> bool:
+    return reason is NO_CLOSED_FORM
+
+
+class _Total:
+    def __init__(self, k: Tracer) -> None:
+        self._out = k.output("total")
+
+    def add(self, row: Row, l: Number, curvature: Sequence[tuple[Number, Number]]) -> None:
+        self._out[0] = plain(l)
+
+    def add_residual(self, slopes: Sequence[Number], standardised_square: Number) -> None:
+        pass
+
+
+def _survey(program: Program, response: str) -> Survey:
+    k = Tracer()
+    parameter = parameter_reader(k, program.layout)
+    etas = {eta: k.seed(k.input("etas")[eta], eta) for eta in program.etas}
+    inputs = Inputs(parameter, etas, {"MIXNUM": k.input("population")[0]})
+    subject = Subject(k, program, program.system, k.integer("subject"), inputs, kept_memory(k, program))
+    total = _Total(k)
+
+    def fitted(row: Row, values: Values) -> None:
+        total.add(row, values.get("Y", 0.0), ())
+
+    is_plain = response == "fitted" or "Y" not in program.facts.assigned
+    observe = fitted if is_plain else Terms(k, program, parameter, total, response).observe
+    subject.walk(observe, observed_only=True)
+    k.output("share")[0] = subject.share
+    k.output("failure", "i64")[0] = k.failure.get()
+    return k.surveyed()

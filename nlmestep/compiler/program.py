@@ -1,0 +1,314 @@
+"""A control file's code together with its data: all that is known before anything is traced."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from nlmestep.base.arrays import Floats, Ints
+from nlmestep.base.errors import InputError
+from nlmestep.compiler import analysis, reserved
+from nlmestep.compiler import reachability as calls
+from nlmestep.compiler import skipped_rows as skipped
+from nlmestep.compiler.dependency_marks import UsesColumn
+from nlmestep.compiler.interpreter import Language
+from nlmestep.compiler.parameter_layout import layout_of
+from nlmestep.control import syntax
+from nlmestep.control.spec import Spec
+from nlmestep.dataset.table import Dataset
+from nlmestep.jit.columns import Column
+from nlmestep.jit.variables import Survey
+from nlmestep.pk.body import System
+from nlmestep.pk.events import Events
+from nlmestep.pk.ode import Tolerance
+from nlmestep.pk.structure import Structure, structure_of
+
+# The ODE solver is never looser than this, whatever TOL says: the covariance step needs it.
+_LEAST_DIGITS = 6
+_MOST_DIGITS = 13
+_DEFAULT_ATOL = 12
+# For arrays that NM-TRAN sizes itself, where a subscript is not a plain number.
+_OPEN_SIZES = {"COM": 100, "MTIME": 30, "P": 10}
+
+
+def has_residual_etas(spec: Spec) -> bool:
+    """NM-TRAN's single-subject data: with OMEGA alone, the etas are the residual errors."""
+    is_likelihood = any(step.response != "prediction" for step in spec.steps) or any(
+        "F_FLAG" in analysis.assigned_in(record.code) for record in spec.code.values()
+    )
+    population_method = any(step.method not in (None, "fo", "ml") or step.posthoc for step in spec.steps)
+    is_likelihood |= spec.simulation is not None and not spec.simulation.prediction
+    return bool(spec.omega) and not (spec.sigma or is_likelihood or population_method)
+
+
+@dataclass(frozen=True, eq=False)
+class Subproblem:
+    """What a simulation leaves behind, besides its data."""
+
+    number: int
+    template: Dataset  # the data as they were read
+    carry: Floats  # the variables that the next one starts with
+    variables: Mapping[str, Floats]  # on every row, those that only a simulation assigns
+
+
+class Program:
+    def __init__(self, spec: Spec, data: Dataset, subproblem: Subproblem | None = None) -> None:
+        self.spec, self.subproblem, self.layout = spec, subproblem, layout_of(spec)
+        self.all_data, self.data = data, skipped.for_estimation(data)
+        self.residual_etas = has_residual_etas(spec)
+        self.etas = () if self.residual_etas else self.layout.etas
+        self.residual = self.layout.omega if self.residual_etas else self.layout.sigma
+        self.blocks = {
+            name: spec.code[name].code for name in ("PRED", "PK", "DES", "ERROR") if name in spec.code
+        }
+        if spec.kinetics and spec.kinetics.advan == 10:
+            self.blocks.pop("DES", None)  # NONMEM wants one for steady state, and it may be a dummy
+        reads_initial = {"A_0"} & analysis.read_in(sum(self.blocks.values(), ()))
+        if reads_initial and "PK" in self.blocks:
+            self.blocks["PK"] = calls.with_initial_amounts(self.blocks["PK"])
+        self.last_block = "PRED" if "PRED" in self.blocks else "ERROR"
+        self.code = sum(self.blocks.values(), ())
+        self._check_blocks()
+        epsilons = {"ETA", "ERR"} if self.residual_etas else {"EPS", "ERR"} if spec.sigma else set()
+        random = {"ETA", "EPS", "ERR"} | (
+            {"A", "F"} if spec.kinetics and spec.omega and not self.residual_etas else set()
+        )
+        lasting = {*spec.arrays, "COM", "MTIME", *reads_initial, *calls.only_simulated(self.code)}
+        self.facts = analysis.facts_of(self.code, random, epsilons, lasting)
+        reserved.refuse_unsupported(self.facts)
+        self._check_targets()
+        self._check_items()
+        self.defined_in_pk = frozenset(analysis.assigned_in(self.blocks.get("PK", ())))
+        self.structure = structure_of(spec.kinetics, self.defined_in_pk) if spec.kinetics else None
+        self.subpopulations = self._count_subpopulations()
+        dependent = dict.fromkeys(self.facts.with_epsilon, len(self.residual))
+        self.language = Language(self._shapes(self.structure), dependent, spec.integers, spec.protect)
+        self._columns: dict[str, Column] = {}
+
+    @cached_property
+    def unabridged(self) -> Program:
+        """The program on every row, as tables and simulations run it."""
+        if self.data is self.all_data:
+            return self
+        return Program(self.spec, skipped.for_tables(self.all_data), self.subproblem)
+
+    @cached_property
+    def constants(self) -> Mapping[str, float]:
+        """Reserved variables that say which task of the control file this is."""
+        spec = self.spec
+        return reserved.CONSTANTS | {
+            "IREP": float(self.subproblem.number if self.subproblem else 0),
+            "NREP": float(spec.simulation.subproblems if spec.simulation else 0),
+            "IPROB": float(spec.number),
+            "NPROB": float(spec.n_problems),
+        }
+
+    def _check_blocks(self) -> None:
+        spec, blocks = self.spec, set(self.blocks)
+        needed = {"PK", "ERROR"} if spec.kinetics or blocks & {"PK", "ERROR"} else {"PRED"}
+        if spec.kinetics and spec.kinetics.advan in (6, 8, 9, *range(13, 19)):
+            needed.add("DES")
+        if blocks != needed or ("PK" in needed and not spec.kinetics):
+            raise InputError(
+                f"the model needs ${', $'.join(sorted(needed))} and no other code record",
+                "Give $PRED alone, or $SUBROUTINES with $PK, $ERROR and, for an ODE, $DES.",
+                spec.where,
+            )
+        if "Y" not in analysis.assigned_in(self.blocks[self.last_block]) and spec.steps:
+            where = spec.code[self.last_block].where
+            raise InputError(
+                f"${self.last_block} does not define Y", "Assign the modelled observation to Y.", where
+            )
+
+    def _check_targets(self) -> None:
+        """A simulation block may change a parameter or a random effect, as long as nothing is simulated."""
+        idle = () if self.spec.simulation else calls.simulation_blocks(self.code)
+        for block, code in self.blocks.items():
+            for a in analysis.assignments(code):
+                if (name := a.target.name) in ("THETA", "ETA", "EPS", "ERR") and a in idle:
+                    continue
+                is_given = name in reserved.GIVEN_ARRAYS or (name == "MTIME" and block != "PK")
+                if is_given and isinstance(a.target, syntax.Call) and name not in self.spec.arrays:
+                    cause = f"assigning to {name} in ${block} is not supported"
+                    raise InputError(cause, "Give the new value a name of its own.", a.where)
+
+    def _check_items(self) -> None:
+        """Refuses what looks as if it changed the data or the likelihood, and would be passed over."""
+        items = self.data.columns.keys()
+        for s in calls.only_initialising(self.code):
+            if (isinstance(s, syntax.Assign) and s.target.name in items) or (
+                isinstance(s, syntax.Invoke) and s.name == "PASS"
+            ):
+                cause = "changing the data under ICALL=0 or 1 is not supported"
+                raise InputError(cause, "Change the data file instead.", s.where)
+        clashes = (items & reserved.ABOUT_Y) - self.facts.assigned.keys()
+        clashes |= items & {"F"} & analysis.read_in(self.blocks.get("ERROR", ()))
+        if clashes:
+            raise InputError(
+                f"the data item {min(clashes)} has the name of a reserved variable",
+                "Rename it in $INPUT. If it is that variable, assign it in the code.",
+                self.spec.code[self.last_block].where,
+            )
+
+    def _count_subpopulations(self) -> int:
+        if "MIX" not in self.spec.code:
+            return 1
+        record = self.spec.code["MIX"]
+        if self.residual_etas:
+            cause = "$MIX needs a population, but with OMEGA and no SIGMA these are single-subject data"
+            raise InputError(cause, "Write the residual error with EPS and $SIGMA.", record.where)
+        counts = {a.value for a in analysis.assignments(record.code) if a.target.name == "NSPOP"}
+        match list(counts):
+            case [syntax.Number(count)] if count in range(1, _OPEN_SIZES["P"] + 1):
+                return int(count)
+        raise InputError(
+            "NSPOP is not a plain number from 1 to 10", "Write NSPOP=2, say, in $MIX.", record.where
+        )
+
+    def _shapes(self, structure: Structure | None) -> Mapping[str, tuple[int, ...]]:
+        n_eta, n_eps = len(self.layout.omega), len(self.layout.sigma)
+        shapes = {
+            "THETA": (self.layout.n_thetas,),
+            "ETA": (n_eta,),
+            "EPS": (n_eps,),
+            "ERR": (n_eps or n_eta,),
+            "OMEGA": (n_eta, n_eta),
+            "SIGMA": (n_eps, n_eps),
+            "COM": (self._largest_subscript("COM"),),
+            "MIXP": (self.subpopulations,),
+        }
+        if structure:
+            shapes |= {"A": (structure.size + 1,), "A_0": (structure.size,), "DADT": (structure.size,)}
+            shapes |= {"P": (self._largest_subscript("P"),)} if "P" in self._subscripted else {}
+            shapes |= dict.fromkeys(("MTIME", "MPAST", "MNEXT"), (self._largest_subscript("MTIME"),))
+        scalars = {
+            a.target.name for a in analysis.assignments(self.code) if isinstance(a.target, syntax.Name)
+        }
+        scalars |= set(self.data.columns) | {"MIXP"} - self._subscripted.keys()
+        return {**{name: shape for name, shape in shapes.items() if name not in scalars}, **self.spec.arrays}
+
+    @cached_property
+    def _subscripted(self) -> dict[str, list[syntax.Call]]:
+        found: dict[str, list[syntax.Call]] = {}
+        for statement in analysis.statements(self.code):
+            targets = (statement.target,) if isinstance(statement, syntax.Assign) else ()
+            for expression in (*analysis.evaluated(statement), *targets):
+                for node in analysis.subexpressions(expression):
+                    if isinstance(node, syntax.Call):
+                        found.setdefault(node.name, []).append(node)
+        return found
+
+    def _largest_subscript(self, name: str) -> int:
+        subscripts = [argument for call in self._subscripted.get(name, []) for argument in call.arguments]
+        sizes = (s.value if isinstance(s, syntax.Number) else _OPEN_SIZES[name] for s in subscripts)
+        return int(min(max(sizes, default=0), 10 * _OPEN_SIZES[name]))
+
+    @cached_property
+    def system(self) -> System | None:
+        if not self.structure:
+            return None
+        kinetics, call_flag = self.structure.kinetics, self.spec.code["PK"].call_flag
+        digits = min(max(kinetics.tol or 0, _LEAST_DIGITS), _MOST_DIGITS)
+        model_times = self.language.shapes.get("MTIME", (0,))[0] if "MTIME" in self.facts.assigned else 0
+        mentions_doses = bool(self.facts.read & {"DOSTIM", "DOSREC"})
+        return System(
+            self.structure,
+            Events(self.data, self.structure, self.defined_in_pk),
+            Tolerance(10.0**-digits, 10.0 ** -min(max(kinetics.atol or 0, _DEFAULT_ATOL), 20)),
+            model_times=model_times,
+            calls_between_records=call_flag == -2
+            or (call_flag is None and mentions_doses)
+            or model_times > 0,
+        )
+
+    @cached_property
+    def likelihood_marks(self) -> list[syntax.Assign]:
+        """The assignments by which a row can have another density than a plain normal one."""
+        return [
+            a
+            for a in analysis.assignments(self.code)
+            if (a.target.name == "F_FLAG" and a.value != syntax.Number(0.0))
+            or a.target.name in reserved.LIMITS
+        ]
+
+    @cached_property
+    def observation_counts(self) -> Ints:
+        """By subject."""
+        return np.diff(np.concatenate(([0], np.cumsum(self.data.columns["MDV"] == 0)))[self.data.starts])
+
+    @cached_property
+    def first_observations(self) -> Ints:
+        """The row whose items $MIX reads, by subject. It is the first of all if none is observed."""
+        firsts, numbers = self.data.starts[:-1], reserved.IMPLIED["FIRSTOBS"](self.data)
+        return firsts + np.maximum(numbers[firsts], 1).astype(np.int64) - 1
+
+    @cached_property
+    def dose_items(self) -> frozenset[str]:
+        columns = self.spec.data.columns if self.spec.data else ()
+        return reserved.DOSE_ITEMS | {
+            c.synonym for c in columns if c.synonym and c.name in reserved.DOSE_ITEMS
+        }
+
+    @cached_property
+    def unknowable(self) -> Mapping[str, InputError]:
+        """Variables whose value from before a call depends on how NONMEM calls the code."""
+        found = {}
+        for name, where in calls.initialised_once(self.code).items():
+            cause = f"{name} is set in a block for ICALL=0 or 1, which is not supported"
+            found[name] = InputError(cause, "Set it under IF (NEWIND.EQ.0), or on every record.", where)
+        equations, pk = self.blocks.get("DES", ()), analysis.assignments(self.blocks.get("PK", ()))
+        given = {a.target.name for a in pk if a.value != syntax.Number(0.0)} - {"COM"}
+        fed_back = analysis.fed_back(equations) - given
+        for name, where in analysis.assigned_in(equations).items():
+            if name in fed_back:
+                cause = f"{name} is carried between calls of $DES, so it depends on the solver's steps"
+                found[name] = InputError(cause, "Accumulate it in a compartment, or in $ERROR.", where)
+        return found
+
+    @cached_property
+    def held(self) -> list[str]:
+        """The keys that $DES may stop assigning between two records. They keep the value of that moment."""
+        switched = analysis.switched_by(self.blocks.get("DES", ()), {"T", "A"})
+        names = (switched & self.facts.kept) - {*self.unknowable, *self.data.columns}
+        return [key for name in sorted(names) for key in self.language.keys(name)]
+
+    def carried(self, survey: Survey) -> list[str]:
+        """The variables whose value from an earlier record reaches a result."""
+        kept = (name for name in self.facts.assigned if name not in self.data.columns)
+        return [
+            name
+            for name in kept
+            if any(survey.variables.get(f"kept {key} 0") is not None for key in self.language.keys(name))
+        ]
+
+    def is_stateless(self, block: str, survey: Survey | None) -> bool:
+        """Whether a call of the block can be left out where its results are not wanted."""
+        code = self.blocks[block]
+        exits = any(isinstance(statement, syntax.Exit) for statement in analysis.statements(code))
+        return (
+            survey is not None
+            and not exits
+            and analysis.assigned_in(code).keys().isdisjoint(self.carried(survey))
+        )
+
+    def require_items(self, survey: Survey) -> None:
+        """Refuses text in the cells that reach a result."""
+        observed = self.data.columns["MDV"] == 0 if self.is_stateless(self.last_block, survey) else None
+        rows = {self.last_block: observed}
+        if "MIX" in self.spec.code:
+            rows["MIX"] = np.isin(np.arange(self.data.n_rows), self.first_observations)
+        for use in dict.fromkeys(note for note, _ in survey.notes if isinstance(note, UsesColumn)):
+            if use.name in self.data.columns:
+                self.data.require(use.name, rows.get(use.block))
+
+    def column(self, name: str) -> Column:
+        """A data item, or one that the data imply."""
+        if name not in self._columns:
+            values = (
+                self.data.columns[name] if name in self.data.columns else reserved.IMPLIED[name](self.data)
+            )
+            self._columns[name] = Column(values, self.data.starts)
+        return self._columns[name]

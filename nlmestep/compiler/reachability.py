@@ -1,0 +1,120 @@
+"""Which statements can run in which call: by ICALL, and by A_0FLG."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+from nlmestep.base.errors import Location
+from nlmestep.compiler import analysis
+from nlmestep.control.syntax import (
+    Arm,
+    Assign,
+    Code,
+    Expression,
+    If,
+    Name,
+    Number,
+    Operation,
+    Statement,
+    While,
+)
+
+ESTIMATING, SIMULATING = 2, 4
+_INITIALISING = (0, 1)
+
+
+def reachable(code: Code, icall: int) -> Iterator[Statement]:
+    """The statements without a body that can run in such a call."""
+    for statement in code:
+        if isinstance(statement, While):
+            yield from (
+                reachable(statement.body, icall) if _holds(statement.condition, icall) is not False else ()
+            )
+        elif isinstance(statement, If):
+            for arm in statement.arms:
+                if (holds := _holds(arm.condition, icall)) is not False:
+                    yield from reachable(arm.body, icall)
+                if holds:
+                    break
+            else:
+                yield from reachable(statement.otherwise, icall)
+        else:
+            yield statement
+
+
+def simulation_blocks(code: Code) -> Code:
+    """The statements that run in a simulation alone."""
+    ordinary = set(map(id, reachable(code, ESTIMATING)))
+    return tuple(statement for statement in reachable(code, SIMULATING) if id(statement) not in ordinary)
+
+
+def only_simulated(code: Code) -> set[str]:
+    """The variables that nothing but a simulation assigns."""
+    ordinary = analysis.assigned_in(tuple(reachable(code, ESTIMATING)))
+    return analysis.assigned_in(simulation_blocks(code)).keys() - ordinary.keys()
+
+
+def only_initialising(code: Code) -> Code:
+    """The statements that run under ICALL=0 or 1 alone. We make no such call."""
+    later = {id(statement) for icall in (ESTIMATING, SIMULATING) for statement in reachable(code, icall)}
+    return tuple(s for icall in _INITIALISING for s in reachable(code, icall) if id(s) not in later)
+
+
+def initialised_once(code: Code) -> dict[str, Location]:
+    """Variables given a value other than 0 where ICALL=0 or 1 leads, and an estimation may not."""
+    certainty = {False: 0, None: 1, True: 2}
+    bodies: list[Code] = []
+    for test in (statement for statement in analysis.statements(code) if isinstance(statement, If)):
+        for i, arm in enumerate(test.arms):
+            usual = certainty[_holds(arm.condition, ESTIMATING)]
+            initial = [certainty[_holds(arm.condition, icall)] for icall in _INITIALISING]
+            if max(initial) > usual:
+                bodies.append(arm.body)
+            if min(initial) < usual:
+                bodies += [*(later.body for later in test.arms[i + 1 :]), test.otherwise]
+    found = (a for body in bodies for a in analysis.assignments(body))
+    return {a.target.name: a.where for a in found if a.value != Number(0.0)}
+
+
+def with_initial_amounts(code: Code) -> Code:
+    """$PK for a model that reads A_0: it is set only under A_0FLG, and is 0 there unless assigned."""
+    initial = [a for a in analysis.assignments(code) if a.target.name == "A_0"]
+    zeros = tuple(replace(a, value=Number(0.0)) for a in initial if analysis.names_in(a.target) == {"A_0"})
+    return _under_flag(zeros + code)
+
+
+def _under_flag(code: Code) -> Code:
+    def guarded(statement: Statement) -> Statement:
+        match statement:
+            case Assign(target) if target.name == "A_0":
+                return If((Arm(Name("A_0FLG"), (statement,), statement.where),), (), statement.where)
+            case If(arms, otherwise):
+                arms = tuple(replace(arm, body=_under_flag(arm.body)) for arm in arms)
+                return replace(statement, arms=arms, otherwise=_under_flag(otherwise))
+            case While():
+                return replace(statement, body=_under_flag(statement.body))
+        return statement
+
+    return tuple(map(guarded, code))
+
+
+def _holds(test: Expression, icall: int) -> bool | None:
+    """None if more than ICALL decides."""
+    match test:
+        case Operation("NOT", (inner,)):
+            return None if (holds := _holds(inner, icall)) is None else not holds
+        case Operation("AND" | "OR" as symbol, operands):
+            parts, decisive = {_holds(operand, icall) for operand in operands}, symbol == "OR"
+            return decisive if decisive in parts else None if None in parts else not decisive
+        case Operation(symbol, (Name("ICALL"), Number(value))):
+            return _compare(symbol, icall - value)
+        case Operation(symbol, (Number(value), Name("ICALL"))):
+            return _compare(symbol, value - icall)
+    return None
+
+
+def _compare(symbol: str, gap: float) -> bool | None:
+    return {"==": gap == 0, "/=": gap != 0, "<": gap < 0, "<=": gap <= 0, ">": gap > 0, ">=": gap >= 0}.get(
+        symbol
+    )

@@ -1,0 +1,300 @@
+"""Traces a program over the records of one subject."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+
+from nlmestep.base.errors import Diagnostic, InputError, Location
+from nlmestep.compiler import analysis, reserved
+from nlmestep.compiler.dependency_marks import Unassigned, UsesColumn
+from nlmestep.compiler.interpreter import Interpreter, element, merge
+from nlmestep.compiler.memory import EPSILON, Memory
+from nlmestep.compiler.program import Program
+from nlmestep.jit import functions as fn
+from nlmestep.jit.columns import Row
+from nlmestep.jit.dual import Dual, equal, select, split
+from nlmestep.jit.staged import INDEX, Number
+from nlmestep.jit.variables import Tracer
+from nlmestep.pk.agenda import Moment
+from nlmestep.pk.body import System
+from nlmestep.pk.course import Course
+from nlmestep.pk.solver import Coefficients, Watch
+
+Values = Mapping[str, Number]
+_PK_CALLS = {0: "is new time", 1: "A_0FLG"}
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """The numbers that the code is run at."""
+
+    parameter: Callable[[int], Number]  # by item
+    etas: Mapping[int, Number]  # by index; the others are 0
+    reserved: Values = field(default_factory=dict)  # MIXNUM, and what differs from an estimation
+
+
+def kept_memory(k: Tracer, program: Program) -> Memory:
+    """The variables that are carried from one record to the next."""
+    names = set(program.facts.kept)
+    for name in program.blocks:
+        if called_on(program, name):
+            names |= set(analysis.assigned_in(program.blocks[name]))
+    return program.language.memory(k, "kept", sorted(names - set(program.data.columns)))
+
+
+def called_on(program: Program, block: str) -> str | None:
+    """The implied column that says on which rows a block runs, unless it runs on all."""
+    flag = program.spec.code[block].call_flag
+    if block == "PK":
+        return _PK_CALLS.get(flag) if flag is not None else None
+    return "is observation event" if block == "ERROR" and flag == 0 else None
+
+
+class Subject:
+    unchangeable = reserved.EVENT_ITEMS
+
+    def __init__(
+        self,
+        k: Tracer,
+        program: Program,
+        system: System | None,
+        index: Number,
+        inputs: Inputs,
+        memory: Memory,
+    ) -> None:
+        self.k, self._program, self._inputs, self._memory = k, program, inputs, memory
+        starts = k.table(program.data.starts)
+        self._first, self._end = Row(k, index, starts[index]), starts[index + 1]
+        self._row = k.cell(self._first.index, INDEX)
+        has_lag = any(name.startswith("ALAG") for name in program.defined_in_pk)
+        self._course = Course(k, system, has_lag) if system else None
+        self._given = self._given_values()
+        self.share = self._mixing_share()
+
+    @property
+    def last_row(self) -> Number:
+        """After `walk`: the row at which a failure stopped it."""
+        return self._row.get() - 1
+
+    def walk(self, visit: Callable[[Row, Values], None], *, observed_only: bool) -> None:
+        """Calls `visit` with the code's variables on each row, or on each that has an observation."""
+        k, program = self.k, self._program
+        with k.loop() as require:
+            row = self._first.at(self._row.get())
+            require((row.index < self._end) & k.sound)
+            self._row.add(1)
+            values, known = self._advance(row) if self._course else (self._recall(row), {})
+            wanted = row[program.column("is observed")] > 0 if observed_only else True
+            # The last block is skipped where its results are not wanted, if it leaves nothing behind.
+            skippable = program.is_stateless(program.last_block, k.survey)
+            with k.when(wanted if skippable else True):
+                values = self._call(program.last_block, row, values, known, observed=observed_only)
+                with k.when(True if skippable else wanted):
+                    visit(row, {**known, **values})
+            if self._course:
+                self._course.leave(row)
+
+    def _given_values(self) -> dict[str, Callable[[], Number]]:
+        layout, inputs, program = self._program.layout, self._inputs, self._program
+        items = {element("THETA", [i + 1]): i for i in range(layout.n_thetas)}
+        for name, places in (("OMEGA", layout.omega), ("SIGMA", layout.sigma)):
+            size = range(len(places) if name in program.facts.read else 0)
+            items |= {element(name, [i + 1, j + 1]): int(places[i, j]) for i in size for j in size}
+        errors = [Dual(EPSILON, 0.0, {i: 1.0}) for i in range(len(program.residual))]
+        etas = (
+            errors if program.residual_etas else [inputs.etas.get(i, 0.0) for i in range(len(layout.omega))]
+        )
+        numbers = {**program.constants, **inputs.reserved}
+        for name, vector in (("ETA", etas), ("EPS", errors), ("ERR", errors or etas)):
+            numbers |= {element(name, [i + 1]): number for i, number in enumerate(vector)}
+        return {
+            **{key: partial(inputs.parameter, item) for key, item in items.items()},
+            **{key: partial(_same, number) for key, number in numbers.items()},
+        }
+
+    def _mixing_share(self) -> Number:
+        """The share that $MIX gives the subpopulation MIXNUM."""
+        k, program = self.k, self._program
+        if "MIX" not in program.spec.code:
+            return 1.0
+        record, count = program.spec.code["MIX"], program.subpopulations
+        language = replace(program.language, shapes={**program.language.shapes, "P": (count,)})
+        values = {key: 0.0 for name in analysis.assigned_in(record.code) for key in language.keys(name)}
+        row = self._first.at(k.table(program.first_observations)[self._first.subject])
+        interpreter = Interpreter(k, language, values, self._lookup(row, "MIX", {}))
+        interpreter.run(record.code)
+        shares = [interpreter.values.get(f"P({i + 1})", 0.0) for i in range(count)]
+        valid = fn.absolute(sum(shares) - 1) < 1e-6
+        for share in shares:
+            valid = valid & (share >= 0)
+        k.check(
+            valid, InputError("the P(i) of $MIX are not shares that sum to 1", "Correct them.", record.where)
+        )
+        own = sum(
+            select(equal(self._inputs.reserved["MIXNUM"], i + 1.0), p, 0.0) for i, p in enumerate(shares)
+        )
+        numbers = {"MIXP": own, **{f"MIXP({i + 1})": share for i, share in enumerate(shares)}}
+        self._given |= {key: partial(_same, number) for key, number in numbers.items()}
+        return own
+
+    def _recall(self, row: Row) -> dict[str, Number]:
+        """Every variable as it stands when a call begins."""
+        program = self._program
+        values: dict[str, Number] = {}
+        for name, where in program.facts.assigned.items():
+            keys = program.language.keys(name)
+            if name in program.data.columns:
+                values[name] = self._lookup(row, next(iter(program.blocks)), {})(name, where)
+            elif name in reserved.GIVEN_ARRAYS and keys and keys[0] != name and keys[0] in self._given:
+                values |= {key: self._given[key]() for key in keys}  # a simulation block assigns it
+            elif name in program.facts.kept:
+                values |= self._memory.load(keys)
+            else:
+                values |= dict.fromkeys(keys, reserved.LIMITS.get(name, 0.0))
+            if reason := program.unknowable.get(name) or _doubt_about(name, program):
+                values |= {key: self.k.note(values[key], reason) for key in keys}
+        return values
+
+    def _call(
+        self,
+        block: str,
+        row: Row,
+        values: Values,
+        known: Values,
+        dose_row: Row | None = None,
+        observed: bool = False,
+    ) -> dict[str, Number]:
+        """Runs a block. With `observed`, its results will be used on observed rows alone."""
+        program = self._program
+        interpreter = self._interpreter(values, self._lookup(row, block, known, dose_row))
+        if column := self._called_on(block):
+            interpreter.active = row[program.column(column)] > 0
+        interpreter.run(program.blocks[block])
+        result = {key: interpreter.values[key] for key in values}
+        names = analysis.assigned_in(program.blocks[block])
+        for name in self.unchangeable.intersection(names, program.data.columns):
+            if result[name] is not values[name]:
+                raise InputError(
+                    f"the code assigns the data item {name}",
+                    "Give the new value a name of its own, or change the data.",
+                    program.facts.assigned[name],
+                )
+        keys = [
+            key for name in names if name not in program.data.columns for key in program.language.keys(name)
+        ]
+        left = {key: result[key] for key in keys}
+        if column:
+            left = merge(row[program.column(column)] > 0, left, self._memory.load(keys))
+        self._memory.store(left, keys)
+        if column and block == "ERROR" and "Y" in left:  # without a call, the prediction stays F
+            left["Y"] = select(row[program.column(column)] > 0, left["Y"], known["F"])
+        return result if observed else result | left
+
+    def _called_on(self, block: str) -> str | None:
+        return called_on(self._program, block)
+
+    def _interpreter(self, values: Values, lookup: Callable[[str, Location], Number]) -> Interpreter:
+        return Interpreter(self.k, self._program.language, values, lookup)
+
+    def _advance(self, row: Row) -> tuple[dict[str, Number], dict[str, Number]]:
+        """Runs $PK and the kinetics. Returns the variables, and what $ERROR may read besides."""
+        course, program = self._course, self._program
+        assert course
+        time = row[program.column("TIME")]
+        latest: list[tuple[dict[str, Number], dict[str, Number]]] = []
+
+        def call_pk(moment: Moment) -> Coefficients:
+            known = _amounts(course.body.state) | {"DOSTIM": moment.dose_time, "MNOW": moment.model_event}
+            known |= {"TSTATE": course.body.now.get()}
+            for i, passed in enumerate(moment.passed):
+                known |= {
+                    f"MPAST({i + 1})": passed,
+                    f"MNEXT({i + 1})": select(equal(moment.model_event, i + 1.0), 1.0, 0.0),
+                }
+            dose_row = row.at(moment.dose_row)
+            values = self._call("PK", row, self._recall(row), known, dose_row)
+            latest[:] = [(values, known)]
+
+            def run(amounts: Sequence[Number], t: Number, watch: Watch | None = None) -> Values:
+                lookup = self._lookup(row, "DES", known | _amounts(amounts), dose_row)
+                given = values | self._memory.load(program.held) | {"T": t}
+                interpreter = Interpreter(self.k, program.language, given, lookup, watch)
+                interpreter.run(program.blocks["DES"])
+                return interpreter.values
+
+            def equations(amounts: Sequence[Number], t: Number, watch: Watch) -> list[Number]:
+                result = run(amounts, t, watch)
+                rates = (result.get(f"DADT({i + 1})", 0.0) for i in range(len(amounts)))
+                return [self._without_epsilon(rate, "DES") for rate in rates]
+
+            def hold(amounts: Sequence[Number], t: Number) -> None:
+                if program.held:
+                    self._memory.store(run(amounts, t), program.held)
+
+            defined = (key for name in program.defined_in_pk for key in program.language.keys(name))
+            numbers = {key: self._without_epsilon(values[key], "PK") for key in defined}
+            return Coefficients(numbers, equations, hold)
+
+        coefficients = course.visit(row, call_pk)
+        [(values, known)] = latest
+        known = known | _amounts(course.body.state) | {"T": time, "TSTATE": time}
+        if "DES" in program.blocks:
+            own = {"T": values["T"]} if "T" in values else {}  # a variable of another block
+            given = values | self._memory.load(program.held) | dict.fromkeys(own, time)
+            values = self._call("DES", row, given, known) | own
+        known["F"] = course.prediction(row, coefficients)
+        if "F" in values:
+            values["F"] = known["F"]
+        return values, known
+
+    def _without_epsilon(self, value: Number, block: str) -> Number:
+        number, tangents = split(value, EPSILON)
+        if not tangents:
+            return value
+        cause = f"a residual error reaches the kinetics through ${block}"
+        remedy = "Use EPS in $ERROR alone. In a model without $SIGMA, the etas are the residual errors."
+        return self.k.note(number, InputError(cause, remedy, self._program.spec.code[block].where))
+
+    def _lookup(
+        self, row: Row, block: str, known: Values, dose_row: Row | None = None
+    ) -> Callable[[str, Location], Number]:
+        program = self._program
+
+        def lookup(key: str, where: Location) -> Number:
+            item = key.removeprefix("DOSREC ")
+            if key in known and (block == "DES" or key not in program.data.columns):
+                return known[key]
+            if item in program.data.columns or item in reserved.IMPLIED:
+                source = dose_row if dose_row and (item != key or item in program.dose_items) else row
+                value = self.k.note(self._item(source, item), UsesColumn(item, block))
+                # DOSREC holds zeros unless a dose enters between records.
+                return value if item == key else select(equal(source.index, row.index), 0.0, value)
+            if key in self._given:
+                return self._given[key]()
+            return self.k.note(self.k.opaque(0.0), Unassigned(key, where))
+
+        return lookup
+
+    def _item(self, row: Row, name: str) -> Number:
+        return row[self._program.column(name)]
+
+
+def _doubt_about(name: str, program: Program) -> Diagnostic | None:
+    if not (where := program.facts.summed.get(name)):
+        return None
+    message = (
+        f"{where}: {name} depends on an eta and is assigned only under IF before it is added to. Where "
+        f"no condition holds, nlmestep adds to its value on the record before, and NONMEM may add to 0. "
+        f"Begin with {name}=0 to add to 0, or with {name}={name} to keep a running sum."
+    )
+    return Diagnostic("running-sum", message)
+
+
+def _same(number: Number) -> Number:
+    return number
+
+
+def _amounts(amounts: Sequence[Number]) -> dict[str, Number]:
+    return {f"A({i + 1})": amount for i, amount in enumerate(amounts)}

@@ -1,0 +1,1 @@
+"""Abbreviated code without etas: any likelihood, and least squares."""

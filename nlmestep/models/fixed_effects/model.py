@@ -1,0 +1,132 @@
+"""Models in abbreviated code that have no etas: any likelihood, and least squares."""
+
+from __future__ import annotations
+
+import copy
+import math
+
+import numpy as np
+
+from nlmestep.base.arrays import Floats, Ints
+from nlmestep.base.errors import InputError
+from nlmestep.compiler.compiled import Compiled
+from nlmestep.control.spec import Estimation
+from nlmestep.models.fixed_effects.record_values import RecordValues
+from nlmestep.models.least_squares import SumOfSquares
+from nlmestep.models.shared.code_model import CodeModel
+from nlmestep.models.shared.information_criteria import information_criteria
+from nlmestep.models.shared.prior import penalty
+from nlmestep.models.shared.python_function import Undefined
+from nlmestep.models.shared.units import Units
+from nlmestep.protocol.model import Findings, Model, Point, Slope
+
+
+def fixed_effects_model(compiled: Compiled, step: Estimation) -> Model:
+    if step.method != "ls":
+        return CodeLikelihood(compiled.with_response(step.response), step)
+    program = compiled.program
+    if (
+        step.response != "prediction"
+        or len(program.residual)
+        or program.spec.prior
+        or program.likelihood_marks
+    ):
+        raise InputError(
+            "METHOD=LS needs Y to be a plain prediction",
+            "Remove LIKELIHOOD, -2LL, F_FLAG, YLO, YUP, $OMEGA, $SIGMA and $PRIOR, or use METHOD=ML.",
+            step.where,
+        )
+    return CodeSquares(compiled.with_response("fitted"))
+
+
+def _units(records: RecordValues) -> Units:
+    """The runs of one ID or, without an ID or for a single subject, each observation or L2 group."""
+    program = records.compiled.program
+    if "ID" in program.data.columns and not program.residual_etas:
+        groups = program.column("NIREC").values[records.observed]
+    else:
+        groups = np.cumsum(program.column("NEWL2").values == 1)[records.observed]
+    return Units.of_runs(np.append(np.flatnonzero(np.diff(groups, prepend=-1)), len(groups)))
+
+
+class _WithoutEtas(CodeModel):
+    units: Units
+    source: RecordValues
+
+    def first_rows(self) -> Ints:
+        return self.source.observed[self.units.rows[self.units.starts[:-1]]]
+
+    def for_step(self, step: Estimation) -> Model:
+        model = fixed_effects_model(self.compiled, step)
+        assert isinstance(model, _WithoutEtas)
+        model._take(self.units)
+        return model
+
+    def tightened(self) -> Model | None:
+        if (compiled := self.compiled.tightened()) is None:
+            return None
+        model = copy.copy(self)
+        model.compiled, model.source = compiled, RecordValues(compiled)
+        return model
+
+    def _take(self, units: Units) -> None:
+        self.units, self.n_units, self.n_observations = units, len(units), len(units.rows)
+
+
+class CodeSquares(SumOfSquares, _WithoutEtas):
+    source: RecordValues
+
+    def __init__(self, compiled: Compiled) -> None:
+        self.compiled, self.diagnostics = compiled, compiled.diagnostics
+        records = RecordValues(compiled)
+        super().__init__(compiled.program.layout.parameters, records, _units(records))
+
+
+class CodeLikelihood(_WithoutEtas):
+    method = "ml"
+
+    def __init__(self, compiled: Compiled, step: Estimation) -> None:
+        program = compiled.program
+        if (
+            program.spec.steps
+            and compiled.response == "prediction"
+            and not len(program.residual)
+            and "F_FLAG" not in program.facts.assigned
+        ):
+            raise InputError(
+                "Y is a prediction, but the model has no residual error",
+                "Add EPS and $SIGMA, or write $ESTIMATION METHOD=LS, LIKELIHOOD or -2LL.",
+                step.where,
+            )
+        self.compiled, self.source, self.diagnostics = compiled, RecordValues(compiled), compiled.diagnostics
+        self.parameters = program.layout.parameters
+        self._prior = program.spec.prior if step.use_prior else None
+        self.has_prior = self._prior is not None
+        self._take(_units(self.source))
+
+    def _penalty(self, x: Floats) -> tuple[float, Floats]:
+        return penalty(self._prior, self.compiled.program.layout, x)
+
+    def evaluate(self, x: Floats, near: Slope | None = None) -> Point:
+        try:
+            unit_ofv = self.units.totals(self.source.residuals(x)[self.units.rows])
+        except Undefined as failure:
+            return Point(x, math.inf, failure=failure)
+        return Point(x, float(unit_ofv.sum()) + self._penalty(x)[0], unit_ofv)
+
+    def differentiate(self, point: Point) -> Slope:
+        try:
+            scores = self.units.totals(self.source.jacobian(point.x)[self.units.rows])
+        except Undefined:
+            return Slope(point, np.full(len(point.x), math.nan))
+        return Slope(point, scores.sum(axis=0) + self._penalty(point.x)[1], scores)
+
+    def resample(self, units: Ints) -> Model:
+        model = copy.copy(self)
+        model._take(self.units.resample(units))
+        return model
+
+    def findings(self, point: Point) -> Findings:
+        return Findings(
+            {} if self.has_prior else information_criteria(point.ofv, len(point.x), self.n_observations)
+        )

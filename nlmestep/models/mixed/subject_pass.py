@@ -1,0 +1,111 @@
+"""One pass over a subject's records at given etas: what the search and tangent kernels share."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from nlmestep.base.errors import InputError
+from nlmestep.compiler.compiled import Compiled
+from nlmestep.compiler.likelihood_terms import Sums, Terms, groups_of
+from nlmestep.compiler.subject import Inputs, Subject, kept_memory
+from nlmestep.jit import functions as fn
+from nlmestep.jit.builder import known_in
+from nlmestep.jit.columns import Row
+from nlmestep.jit.dual import equal, select, split
+from nlmestep.jit.staged import INDEX, Number, negation
+from nlmestep.jit.variables import Shape, Tracer, Variables
+from nlmestep.pk.body import System
+
+_ABSENT = -math.inf  # the variance of a row that was not normal in the reference pass
+_NO_REFERENCE = InputError(
+    "F_FLAG changes with the etas, so an observation has no residual variance at η = 0",
+    "Add INTERACTION, or set F_FLAG from the data alone.",
+)
+
+
+@dataclass(frozen=True)
+class Approximation:
+    conditional: bool = True
+    interaction: bool = False
+    laplacian: bool = False
+
+
+APPROXIMATIONS = {
+    "fo": Approximation(conditional=False),
+    "foce": Approximation(),
+    "focei": Approximation(interaction=True),
+    "laplace": Approximation(laplacian=True),
+    "laplacei": Approximation(interaction=True, laplacian=True),
+}
+
+
+class Sweep:
+    """For one task, which is a subject in one subpopulation.
+
+    Without interaction, the residual variances are those of a reference pass at η = 0.
+    """
+
+    def __init__(
+        self, k: Tracer, compiled: Compiled, system: System | None, task: Number, interaction: bool
+    ) -> None:
+        self._k, self._compiled, self._system, self._interaction = k, compiled, system, interaction
+        self.subject = k.input("subjects", INDEX)[task]
+        mixed = compiled.program.subpopulations > 1
+        self._population = k.input("populations")[task] if mixed else 1.0
+        self.last_row = k.cell(0, INDEX)
+        self.needs_reference = False
+        self._scope = k.graph.scope
+        groups, starts = groups_of(compiled.program), compiled.program.data.starts
+        self._entries = groups.size * (groups.size + 1) // 2 if groups else 1
+        shape = Shape(k.derivatives.level, (), k.derivatives.lanes)
+        self._variances = Variables(k, shape, int(np.diff(starts).max()) * self._entries)
+        self._first = k.table(starts)[self.subject]
+
+    def run(
+        self,
+        parameter: Callable[[int], Number],
+        etas: Mapping[int, Number],
+        sums: Sums,
+        is_reference: Number,
+        carried_in: Callable[[int], Number],
+    ) -> list[Number]:
+        """Adds every observation to `sums`. Returns the variables that the next subject inherits."""
+        k, program = self._k, self._compiled.program
+
+        has_flag = "F_FLAG" in program.facts.assigned
+        with k.when(has_flag and is_reference):
+            rows = k.table(program.data.starts)[self.subject + 1] - self._first
+            for place in k.range(0, rows * self._entries):
+                self._variances[place] = _ABSENT
+
+        def variance(row: Row, entry: int, v: Number) -> Number:
+            if self._interaction or known_in(self._scope, v):
+                return v
+            self.needs_reference = True
+            place = (row.index - self._first) * self._entries + entry
+            held = select(is_reference, split(v, k.derivatives.level)[0], self._variances[place])
+            self._variances[place] = held
+            if has_flag:
+                k.check(negation(equal(held, _ABSENT)), _NO_REFERENCE, fatal=True)
+            return held
+
+        memory = kept_memory(k, program)
+        for i, variable in enumerate(memory.used):
+            variable.set(carried_in(i))
+        subject = Subject(
+            k,
+            program,
+            self._system,
+            self.subject,
+            Inputs(parameter, etas, {"MIXNUM": self._population}),
+            memory,
+        )
+        terms = Terms(k, program, parameter, sums, self._compiled.response, variance)
+        subject.walk(terms.observe, observed_only=True)
+        sums.add(Row(k, self.subject, self._first), -2 * fn.log(fn.maximum(subject.share, 1e-300)), ())
+        self.last_row.set(subject.last_row)
+        return [split(variable.get(), k.derivatives.level)[0] for variable in memory.used]

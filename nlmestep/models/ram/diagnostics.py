@@ -1,0 +1,92 @@
+"""Diagnostics that only a RAM model can raise."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+
+import numpy as np
+
+from nlmestep.base.arrays import Floats
+from nlmestep.base.errors import Diagnostic
+from nlmestep.models.ram.diagram import Diagram
+from nlmestep.models.ram.fit_indices import n_moments
+from nlmestep.models.ram.sample import Sample
+from nlmestep.models.ram.solution import Solution
+
+_UNEQUAL = 1e3  # a ratio of variances, which least squares squares
+
+
+def doubts_about_input(diagram: Diagram, samples: Sequence[Sample], n_free: int) -> Iterator[Diagnostic]:
+    if n_free > (moments := n_moments(diagram, len(samples))):
+        yield Diagnostic(
+            "negative-df",
+            f"The model has {n_free} parameters for {moments} moments, so it cannot be identified. "
+            f"Fix or equate at least {n_free - moments}.",
+        )
+    if not all(sample.settled for sample in samples):
+        yield Diagnostic(
+            "no-saturated-fit",
+            "With so many missing values no best unrestricted covariance matrix was found, so there is no "
+            "chi-square or fit index, and the residuals are rough. Compare models by their objectives.",
+        )
+    covered = np.all([sample.patterns.pairs.any(axis=0) for sample in samples], axis=0)
+    if len(apart := np.argwhere(np.triu(~covered))):
+        a, b = (diagram.observed[i] for i in apart[0])
+        yield Diagnostic(
+            "pairs-never-observed",
+            f"{len(apart)} pair(s) of variables, such as {a} and {b}, never occur in one row. The degrees of "
+            "freedom and SRMR still count their covariances, so do not rely on the p-value or the indices.",
+        )
+
+
+def doubts_about_squares(diagram: Diagram, samples: Sequence[Sample]) -> Iterator[Diagnostic]:
+    variances = np.mean([np.diag(sample.covariance) for sample in samples], axis=0)
+    if (ratio := variances.max() / variances.min()) > _UNEQUAL:
+        large, small = diagram.observed[variances.argmax()], diagram.observed[variances.argmin()]
+        yield Diagnostic(
+            "unequal-scales",
+            f"The variance of {large} is {ratio:.2g} times that of {small}. Least squares depends on the "
+            "units and all but ignores the small variables, so it may stall or find directions flat. Rescale "
+            "the variables, or use METHOD=ML.",
+        )
+
+
+def doubts_about_solution(
+    solutions: Sequence[Solution], derived: Mapping[str, tuple[float, Floats]]
+) -> Iterator[Diagnostic]:
+    for solution in solutions:
+        yield from _improper(solution)
+        if (gain := abs(np.linalg.eigvals(solution.implied.B)).max()) >= 1:
+            yield Diagnostic(
+                "unstable-loop",
+                f"B has an eigenvalue of size {gain:.3g}{solution.within}, so effects grow as they go round "
+                "a feedback loop and there is no equilibrium. Check the loop's instruments.",
+            )
+    if undefined := [name for name, (value, _) in derived.items() if not math.isfinite(value)]:
+        yield Diagnostic(
+            "undefined-definition",
+            f"{', '.join(undefined)} has no value at these estimates. Look for a division by zero, or a root "
+            "or logarithm of a negative number.",
+        )
+
+
+def _improper(solution: Solution) -> Iterator[Diagnostic]:
+    names, D = solution.diagram.variables, solution.implied.D
+    variances = np.diag(D)
+    if negative := [f"{names[i]} ({variances[i]:.4g})" for i in np.flatnonzero(variances < 0)]:
+        yield Diagnostic(
+            "heywood-case",
+            f"A Heywood case: the variance in D(u) is negative for {', '.join(negative)}{solution.within}. "
+            "The model may be wrong or the sample small. Revise it, or keep variances above 0 with POSITIVE.",
+        )
+        return
+    sd = np.sqrt(np.where(variances > 0, variances, 1.0))
+    values, vectors = np.linalg.eigh(D / np.outer(sd, sd))
+    if values[0] < -1e-8:
+        involved = ", ".join(names[i] for i in np.flatnonzero(abs(vectors[:, 0]) > 0.1))
+        yield Diagnostic(
+            "impossible-correlations",
+            f"No variables can have the covariances that D(u) gives {involved}{solution.within}, as when a "
+            "correlation exceeds 1. Merge factors that cannot be told apart, or drop a covariance.",
+        )

@@ -1,0 +1,124 @@
+"""What every model written in abbreviated code has in common."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from nlmestep.base.arrays import Floats, Ints
+from nlmestep.base.errors import Diagnostic, InputError
+from nlmestep.compiler.compiled import Compiled
+from nlmestep.control.spec import Table
+from nlmestep.protocol.model import Model, Point, Replication
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from nlmestep.tables.columns import Effects
+
+
+class CodeModel(Model):
+    compiled: Compiled
+
+    def first_rows(self) -> Ints:
+        """The first data row of each unit."""
+        raise NotImplementedError
+
+    @property
+    def data_items(self) -> list[str]:
+        program = self.compiled.program
+        synonyms = {column.synonym for column in program.spec.data.columns} if program.spec.data else set()
+        return [name for name in program.data.columns if name not in synonyms]
+
+    @property
+    def observed_totals(self) -> tuple[float, float] | None:
+        columns = self.compiled.program.data.columns
+        if "DV" not in columns:
+            return None
+        observed = columns["DV"][columns["MDV"] == 0]
+        return float(np.nansum(observed)), float(np.nansum(observed**2))
+
+    def unit_values(self, column: str) -> Floats:
+        data, rows = self.compiled.program.data, self.first_rows()
+        if column.upper() not in data.columns:
+            raise InputError(f"the data have no item {column}", f"Name one of {', '.join(data.columns)}.")
+        return data.columns[column.upper()].take(rows, mode="clip")
+
+    def tabulate(self, point: Point, tables: Sequence[Table]) -> tuple[list[pd.DataFrame], list[Diagnostic]]:
+        from nlmestep.tables.frames import tabulate
+
+        return (
+            tabulate(self.compiled.program.unabridged, self._effects(point), tables) if tables else ([], [])
+        )
+
+    def default_items(self, point: Point | None) -> list[str]:
+        program = self.compiled.program
+        names = [name for name in ("ID", "TIME", "DV", "MDV") if name in program.data.columns]
+        etas = [f"ETA{i + 1}" for i in range(0 if program.residual_etas else len(program.layout.omega))]
+        if point is None:
+            return names + etas + ["MIXNUM"] * (program.subpopulations > 1)
+        effects = self._effects(point)
+        has_modes = effects.etas is not None
+        names += etas * has_modes + ["MIXEST"] * (effects.populations is not None) + ["PRED"]
+        if self.compiled.response in ("prediction", "fitted"):
+            names += ["RES", "WRES", *["CIPREDI", "CIWRES", "CWRES"] * has_modes]
+        return names
+
+    def simulate(
+        self,
+        point: Point,
+        tables: Sequence[Table],
+        replication: Replication | None = None,
+        progress: Callable[[int, int], None] | None = None,
+    ) -> tuple[list[pd.DataFrame], list[Diagnostic]]:
+        from nlmestep.simulation.problems import requested
+        from nlmestep.simulation.replicates import simulate_tables
+
+        program, doubts = self.compiled.program.unabridged, list[Diagnostic]()
+        if replication:
+            frame = None if replication.data is None else self.as_items(replication.data)
+            program, doubts = requested(self.compiled.program, replace(replication, data=frame))
+        frames, notes = simulate_tables(program, self._typical(point), tables, self.threads, progress)
+        return frames, doubts + notes
+
+    def as_items(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """A user's rows with the names that the code knows."""
+        return frame
+
+    def next_subproblem(self, x: Floats) -> Model:
+        from nlmestep.models.from_spec import model_of
+        from nlmestep.simulation.problems import next_subproblem
+
+        return model_of(next_subproblem(self.compiled, x), self.threads)
+
+    def _typical(self, point: Point) -> Effects:
+        from nlmestep.tables.columns import Effects
+
+        subjects, response = np.arange(self.compiled.program.data.n_subjects), self.compiled.response
+        variance = self.dispersion(point) if response == "fitted" and point.unit_ofv is not None else 0.0
+        return Effects(point.x, subjects, response=response, added_variance=variance)
+
+    def _effects(self, point: Point) -> Effects:
+        program, typical = self.compiled.program, self._typical(point)
+        if point.unit_ofv is None:
+            return typical
+        subjects = np.searchsorted(program.data.starts, self.first_rows(), side="right") - 1
+        if individuals := self.findings(point).individuals:
+            from nlmestep.models.mixed.subject_pass import APPROXIMATIONS
+
+            return replace(
+                typical,
+                subjects=subjects,
+                etas=individuals.etas if individuals.estimated else None,
+                populations=individuals.subpopulations,
+                objectives=individuals.ofv,
+                conditional=APPROXIMATIONS[self.method].conditional,
+                interaction=APPROXIMATIONS[self.method].interaction,
+            )
+        if "ID" not in program.data.columns or program.residual_etas:
+            return typical
+        totals = np.bincount(subjects, point.unit_ofv, program.data.n_subjects)
+        return replace(typical, objectives=totals.astype(float))

@@ -1,0 +1,31 @@
+"""$PRIOR NWPRI as NONMEM scales it: normal for thetas, inverse Wishart for blocks of OMEGA and SIGMA."""
+
+import numpy as np
+
+from nlmestep.base.arrays import Floats
+from nlmestep.compiler.parameter_layout import Layout
+from nlmestep.control.spec import Prior
+
+
+def penalty(prior: Prior | None, layout: Layout, x: Floats) -> tuple[float, Floats]:
+    """What the prior adds to the objective, and the gradient of that."""
+    if prior is None:
+        return 0.0, np.zeros(len(x))
+    parameters = layout.parameters
+    values = parameters.expand(x)
+    total, gradient = 0.0, np.zeros(len(values))
+    if n := len(prior.theta_mean):
+        distance = values[:n] - prior.theta_mean
+        weighted = np.linalg.solve(np.array(prior.theta_variance), distance)
+        total, gradient[:n] = float(distance @ weighted), 2 * weighted
+    for blocks, places in ((prior.omega, layout.omega), (prior.sigma, layout.sigma)):
+        for block in blocks:
+            span = slice(block.first, block.first + len(block.mode))
+            items = places[span, span]
+            if values[items].any():
+                inverse = np.linalg.inv(values[items])
+                total += block.degrees * (np.sum(inverse * block.mode) + np.linalg.slogdet(values[items])[1])
+                np.add.at(gradient, items, block.degrees * (inverse - inverse @ block.mode @ inverse))
+    for copy, source in parameters.copies.items():
+        gradient[source] += gradient[copy]
+    return total, gradient[parameters.free]

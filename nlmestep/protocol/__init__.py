@@ -1,0 +1,1 @@
+"""What optimisers, the covariance step, analyses and reports know of a model."""

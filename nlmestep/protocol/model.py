@@ -1,0 +1,187 @@
+"""The waist: all that optimisers, the covariance step, inference and reports know of a model."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+from nlmestep.base.arrays import Floats, Ints
+from nlmestep.base.errors import Diagnostic, InputError
+from nlmestep.protocol.parameters import Parameters
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from nlmestep.control.spec import Estimation, Table
+
+_NEEDS_CODE = "That needs a control file with $PRED or $PK, or a MixedModel."
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    """The objective at the free parameters `x`. Where the model fails it is infinite, with the reason."""
+
+    x: Floats
+    ofv: float
+    unit_ofv: Floats | None = None  # without any prior
+    failure: InputError | None = None  # raised if this is the starting point
+    state: Any = None  # the model's own, such as conditional modes
+
+
+@dataclass(frozen=True, eq=False)
+class Slope:
+    """Derivatives of the objective with respect to `x` at a point. Non-finite where the model fails."""
+
+    point: Point
+    gradient: Floats
+    scores: Floats | None = None  # units × parameters: each unit's gradient, without any prior
+    curvature: Floats | None = None  # a cheap, positive semidefinite stand-in for the Hessian
+    state: Any = None
+    score_products: Floats | None = None  # what scoresᵀscores is expected to be, if there are no units
+
+
+@dataclass(frozen=True, eq=False)
+class Individuals:
+    """The random effects of a mixed model at a point. Shrinkages are percentages on the SD scale."""
+
+    ids: Floats
+    etas: Floats  # subjects × etas; zero under FO without POSTHOC
+    covariances: Floats  # subjects × etas × etas (ETC)
+    ofv: Floats
+    estimated: bool  # whether the etas are conditional modes
+    etabar: Floats
+    etabar_se: Floats
+    etabar_p: Floats
+    eta_shrinkage: Floats
+    ebv_shrinkage: Floats
+    eps_shrinkage: Floats
+    n_normal: int  # the observations for which ln 2π was left out
+    subpopulations: Ints | None = None  # the most probable one, from 1, under $MIX
+
+
+@dataclass(frozen=True, eq=False)
+class Findings:
+    """What one kind of model has to say about a point, in forms that any report can show."""
+
+    statistics: Mapping[str, float] = field(default_factory=dict)  # aic, bic, rss, chisq, ...
+    sections: Mapping[str, pd.DataFrame | str] = field(default_factory=dict)  # by title
+    derived: Mapping[str, tuple[float, Floats]] = field(default_factory=dict)  # value and gradient in x
+    individuals: Individuals | None = None
+    paths: pd.DataFrame | None = None  # of a path diagram: lhs, op, rhs, group, estimate, free, latent
+    diagnostics: tuple[Diagnostic, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Replication:
+    """Independent replicates to simulate, in place of what a $SIMULATION record asks for."""
+
+    samples: int
+    seed: int | None = None
+    data: pd.DataFrame | None = None
+
+
+class Model(ABC):
+    """An objective, usually −2 log L, that is a sum over independent units.
+
+    A model never changes and always pickles. Warm starts travel in `Point.state` and `Slope.state`.
+    """
+
+    parameters: Parameters
+    method: str  # fo, foce, focei, laplace, laplacei, ml or ls
+    n_units: int
+    n_observations: int
+    diagnostics: tuple[Diagnostic, ...] = ()  # doubts about the input
+    default_optimizer: str = "bfgs"
+    default_matrix: str = "RSR"
+    has_prior: bool = False
+    has_hessian: bool = False  # in closed form
+    threads: int = 1
+    # False if no dispersion makes the objective a −2 log L. Then only the sandwich, Wald tests and the
+    # bootstrap are valid, and `dispersion` is a rough scale for the search.
+    is_likelihood: bool = True
+
+    @abstractmethod
+    def evaluate(self, x: Floats, near: Slope | None = None) -> Point:
+        """The objective at `x`. Inner searches start from `near`, if given."""
+
+    @abstractmethod
+    def differentiate(self, point: Point) -> Slope:
+        """The derivatives at a point where the objective is finite."""
+
+    @abstractmethod
+    def resample(self, units: Ints) -> Model:
+        """The same model on these units, which may repeat."""
+
+    @abstractmethod
+    def findings(self, point: Point) -> Findings: ...
+
+    def for_step(self, step: Estimation) -> Model:
+        """The model under this step's method. Raises `InputError` if that does not suit it."""
+        if step.method not in (None, self.method):
+            raise InputError(
+                f"method {step.method} does not suit this model", f"Use {self.method}.", step.where
+            )
+        return self
+
+    def hessian(self, point: Point) -> Floats:
+        """The objective's second derivatives, if `has_hessian`."""
+        raise NotImplementedError
+
+    def feasible_start(self, x: Floats) -> Floats:
+        """Given initial values at which the model fails, similar ones at which it works, if it knows any."""
+        return x
+
+    def recheck(self, point: Point) -> Point:
+        """The point again with every inner search also started afresh, in case a warm start misled it."""
+        return point
+
+    def tightened(self) -> Model | None:
+        """The model with tighter numerical tolerances, if it has any."""
+        return None
+
+    def dispersion(self, point: Point) -> float:
+        """The objective that equals one unit of −2 log L: 1, or s² for a sum of squares."""
+        return 1.0
+
+    @property
+    def residual_df(self) -> int | None:
+        """Degrees of freedom where statistics follow t rather than the normal distribution."""
+        return None
+
+    @property
+    def data_items(self) -> list[str]:
+        """The columns that tables can show, without synonyms."""
+        return []
+
+    @property
+    def observed_totals(self) -> tuple[float, float] | None:
+        """The sum and the sum of squares of the observations, which tell one set of them from another."""
+        return None
+
+    def unit_values(self, column: str) -> Floats:
+        """Each unit's first value of a data item, to label or stratify units by."""
+        raise InputError(f"this model has no data item {column}", "Name a column of the data.")
+
+    def default_items(self, point: Point | None) -> list[str]:
+        """What a table shows if nothing else is asked for. Without a point, that of a simulation."""
+        return []
+
+    def tabulate(self, point: Point, tables: Sequence[Table]) -> tuple[list[pd.DataFrame], list[Diagnostic]]:
+        """A frame for each table, and a diagnostic for each item that had to be left out."""
+        raise InputError("this model has no tables", _NEEDS_CODE)
+
+    def simulate(
+        self,
+        point: Point,
+        tables: Sequence[Table],
+        replication: Replication | None = None,
+        progress: Callable[[int, int], None] | None = None,
+    ) -> tuple[list[pd.DataFrame], list[Diagnostic]]:
+        """As `tabulate`, but on simulated data, with the replicates one below another."""
+        raise InputError("this model cannot be simulated", _NEEDS_CODE)
+
+    def next_subproblem(self, x: Floats) -> Model:
+        """The model on the next data set that its $SIMULATION record gives at `x`."""
+        raise InputError("this model cannot be simulated", _NEEDS_CODE)

@@ -1,0 +1,194 @@
+"""Computes the columns of tables, a batch of subjects at a time."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from nlmestep.base.arrays import Floats, Ints
+from nlmestep.base.errors import Diagnostic
+from nlmestep.compiler.dependency_marks import refusals_of
+from nlmestep.compiler.program import Program
+from nlmestep.control.spec import Table
+from nlmestep.tables.expected import Expected
+from nlmestep.tables.items import Items
+from nlmestep.tables.passes import Pass, Rows, offsets_of, rows_of
+from nlmestep.tables.residuals import LINEARISED, Linearised, Observations
+from nlmestep.tables.subject import Request, saved_names
+from nlmestep.tables.whitening import roots_of
+
+_BATCH = 2_000_000  # numbers that one pass over a batch writes
+
+_SPOILT = Diagnostic(
+    "residuals-zero",
+    "As in NONMEM, one observation with F_FLAG above 0 makes all the residuals of its subject 0. "
+    "Set MDVRES=1 on such rows to keep the others.",
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Effects:
+    """What a fit says about the subjects that are tabulated."""
+
+    x: Floats
+    subjects: Ints
+    etas: Floats | None = None  # subjects × all etas; None if they were not estimated
+    populations: Ints | None = None
+    objectives: Floats | None = None
+    response: str = "prediction"
+    conditional: bool = False  # whether the method linearises Y at the modes, rather than at η = 0
+    interaction: bool = False
+    added_variance: float = 0.0
+
+
+def describing_y(program: Program, *others: str) -> tuple[str, ...]:
+    """Y, and those of the variables that say what it means which the code assigns."""
+    return tuple(name for name in ("Y", "F_FLAG", "MDVRES", *others) if name in program.facts.assigned)
+
+
+def drop_unknowable(program: Program, items: Items) -> None:
+    """Leaves out the variables that depend on what is not supported."""
+    for name in list(items.variables):
+        for refusal in refusals_of(Pass(program, Request((name,))).survey, unassigned=False)[:1]:
+            items.leave_out([name], f"{refusal.where}: {refusal.cause}. {refusal.remedy}")
+
+
+class Columns:
+    """The items other than data, on every row of the subjects. `settings` gives those of the residuals."""
+
+    def __init__(self, program: Program, effects: Effects, items: Items, settings: Table) -> None:
+        self._program, self._effects, self._items, self._settings = program, effects, items, settings
+        self.diagnostics: dict[str, Diagnostic] = {}
+        self._carry: dict[object, Floats] = {}
+        self._seeds = np.random.SeedSequence(abs(settings.seed))
+        layout, count = program.layout, len(effects.subjects)
+        self._omega_root, self._sigma_root = roots_of(program, effects.x)
+        self._etas = np.zeros((count, len(layout.omega))) if effects.etas is None else effects.etas
+        self._populations = np.ones(count) if effects.populations is None else 1.0 * effects.populations
+        self._main = self._main_pass()
+        if self._main and refusals_of(self._main.survey, unassigned=False):
+            drop_unknowable(program, items)
+            self._main = self._main_pass()
+
+    def _main_pass(self) -> Pass | None:
+        program, items = self._program, self._items
+        families = [LINEARISED[name] for name in items.linearised]
+        kinds = {kind for kind, _ in items.derivatives.values()}
+        weighs = any(place == 2 for _, place in families) or bool(items.expected)
+        by_eta = "G" in kinds or any(f.slopes and (place == 2 or f.at_modes) for f, place in families)
+        about_y = describing_y(program) if families or kinds or items.expected else ()
+        if not (about_y or items.variables):
+            return None
+        names = tuple(dict.fromkeys([*items.variables, *about_y, *saved_names(program)]))
+        return Pass(program, Request(names, weighs or "H" in kinds, by_eta))
+
+    @cached_property
+    def _sampler(self) -> Pass:
+        return Pass(self._program, Request(describing_y(self._program, "DV_LOQ"), by_epsilon=True))
+
+    def compute(self) -> dict[str, Floats]:
+        effects, items = self._effects, self._items
+        offsets = offsets_of(self._program.data.starts, effects.subjects)
+        columns = {name: np.repeat(self._etas[:, i], np.diff(offsets)) for name, i in items.etas.items()}
+        if effects.objectives is not None:
+            columns |= dict.fromkeys(items.objectives, np.repeat(effects.objectives, np.diff(offsets)))
+        for batch in self._batches(offsets):
+            with np.errstate(all="ignore"):
+                for name, values in self._compute_batch(batch):
+                    if name not in columns:
+                        columns[name] = np.empty(offsets[-1])
+                    columns[name][offsets[batch.start] : offsets[batch.stop]] = values
+        return columns
+
+    def _batches(self, offsets: Ints) -> list[slice]:
+        if not self._main:
+            return []
+        width = self._main.request.width(self._program)
+        width += self._settings.samples * (1 + len(self._sigma_root)) if self._items.expected else 0
+        firsts = np.flatnonzero(np.diff(offsets[:-1] // max(1, _BATCH // width), prepend=-1)).tolist()
+        return list(map(slice, firsts, [*firsts[1:], len(offsets) - 1]))
+
+    def _compute_batch(self, batch: slice) -> Iterator[tuple[str, Floats]]:
+        program, items, passes = self._program, self._items, dict[tuple[bool, int], Rows]()
+        copies = "COMACT" in program.facts.read
+        etas = self._etas[batch][:, list(program.etas)]
+
+        def run(at_modes: bool, copying: int = 0) -> Rows:
+            assert self._main
+            key = (at_modes and self._effects.etas is not None, copying * copies)
+            if key not in passes:
+                passes[key] = self._note_fault(
+                    self._main.run(
+                        self._effects.x,
+                        self._effects.subjects[batch],
+                        etas * key[0],
+                        self._populations[batch],
+                        switches={"COMACT": key[1]},
+                        carry=self._carry.get(key),
+                        saved=run(False, 1) if key[1] == 2 else None,
+                    )
+                )
+                self._carry[key] = passes[key].carry
+            return passes[key]
+
+        for name in items.variables:
+            yield name, run(True, 1 if self._effects.etas is None else 2).values[name]
+        for name, (kind, i) in items.derivatives.items():
+            rows = run(self._effects.conditional)
+            yield name, rows.G[:, program.etas.index(i)] if kind == "G" else rows.H[:, i]
+        if not (items.linearised or items.expected):
+            return
+        observations = self._observations(batch)
+        conditional, interaction = self._effects.conditional, self._effects.interaction
+        linearised = Linearised(observations, run(False), run(conditional), etas * conditional, interaction)
+        if linearised.spoilt.any():
+            self.diagnostics["spoilt"] = _SPOILT
+        for name in items.linearised:
+            family, place = LINEARISED[name]
+            if family.at_modes and not (
+                family.slopes or conditional
+            ):  # individual items after FO with POSTHOC
+                yield name, family.item(place, Linearised(observations, run(False), run(True), etas, False))
+            else:
+                yield name, family.item(place, linearised)
+        if items.expected:
+            expected = self._expected(batch, linearised)
+            yield from ((name, expected.item(name)) for name in items.expected)
+
+    def _observations(self, batch: slice) -> Observations:
+        data, subjects = self._program.data, self._effects.subjects[batch]
+        rows = rows_of(data.starts, subjects)
+        return Observations(
+            data.columns["DV"][rows] if "DV" in data.columns else np.zeros(len(rows)),
+            data.columns["MDV"][rows] == 0,
+            np.repeat(np.arange(len(subjects)), np.diff(offsets_of(data.starts, subjects))),
+            np.cumsum(self._program.column("NEWL2").values[rows] == 1),
+            self._omega_root,
+            self._sigma_root,
+            self._effects.response in ("prediction", "fitted"),
+            self._effects.added_variance,
+            self._settings.cholesky,
+        )
+
+    def _expected(self, batch: slice, linearised: Linearised) -> Expected:
+        subjects, count = self._effects.subjects[batch], self._settings.samples
+        for_etas, for_errors = self._seeds.spawn(2)
+        draws = np.random.default_rng(for_etas).standard_normal(
+            (count * len(subjects), len(self._omega_root))
+        )
+        sampled = self._sampler.run(
+            self._effects.x,
+            np.tile(subjects, count),
+            draws @ self._omega_root.T,
+            np.tile(self._populations[batch], count),
+            switches={"NPDE_MODE": 1.0},
+        )
+        return Expected(linearised, self._note_fault(sampled), for_errors)
+
+    def _note_fault(self, rows: Rows) -> Rows:
+        for doubt in rows.doubts:
+            self.diagnostics.setdefault("failed", doubt)
+        return rows

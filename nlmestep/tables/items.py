@@ -1,0 +1,90 @@
+"""What each name in a table stands for."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+from nlmestep.base.errors import Diagnostic
+from nlmestep.compiler.program import Program
+from nlmestep.tables.expected import EXPECTED
+from nlmestep.tables.residuals import LINEARISED
+from nlmestep.tables.subject import readable_names
+
+_ALWAYS_BUILT_IN = ("PRED", "RES", "WRES")
+_ETA = re.compile(r"ETA([1-9][0-9]*)")
+_DERIVATIVE = re.compile(r"([GH])0*([1-9][0-9]*)1")
+_OTHER_CENSORING = frozenset({"DV_LAQ", "CDF_L", "CDF_LA"})
+
+
+@dataclass
+class Items:
+    """Names by where their values come from."""
+
+    data: list[str] = field(default_factory=list)
+    variables: list[str] = field(default_factory=list)
+    etas: dict[str, int] = field(default_factory=dict)  # with the eta's index
+    derivatives: dict[str, tuple[str, int]] = field(default_factory=dict)  # with G or H, and an index
+    linearised: list[str] = field(default_factory=list)
+    expected: list[str] = field(default_factory=list)
+    objectives: list[str] = field(default_factory=list)
+    left_out: dict[str, str] = field(default_factory=dict)  # with the reason
+
+    def leave_out(self, names: Iterable[str], reason: str) -> None:
+        for name in list(names):
+            self.left_out[name] = reason
+            for kind in (self.variables, self.linearised, self.expected, self.objectives):
+                if name in kind:
+                    kind.remove(name)
+            self.derivatives.pop(name, None)
+
+    @property
+    def diagnostics(self) -> list[Diagnostic]:
+        found = []
+        for reason in dict.fromkeys(self.left_out.values()):
+            names = ", ".join(name for name, own in self.left_out.items() if own == reason)
+            found.append(Diagnostic("table-item-skipped", f"Left out of the tables: {names}. {reason}"))
+        return found
+
+
+def sort_items(program: Program, names: Iterable[str]) -> Items:
+    items, readable = Items(), readable_names(program)
+    n_etas = 0 if program.residual_etas else len(program.layout.omega)
+    # In single-subject data the etas are the residual errors, and NONMEM calls their derivatives G.
+    counts = {"G": len(program.layout.omega), "H": len(program.layout.sigma)}
+    for name in dict.fromkeys(names):
+        eta, derivative = _ETA.fullmatch(name), _DERIVATIVE.fullmatch(name)
+        if name in program.data.columns and name not in _ALWAYS_BUILT_IN:
+            items.data.append(name)
+        elif name in readable and name not in _ALWAYS_BUILT_IN:
+            items.variables.append(name)
+        elif name in LINEARISED:
+            items.linearised.append(name)
+        elif name in EXPECTED:
+            items.expected.append(name)
+        elif name == "OBJI":
+            items.objectives.append(name)
+        elif eta and int(eta[1]) <= n_etas:
+            items.etas[name] = int(eta[1]) - 1
+        elif derivative and int(derivative[2]) <= counts[derivative[1]]:
+            items.derivatives[name] = (
+                "H" if program.residual_etas else derivative[1],
+                int(derivative[2]) - 1,
+            )
+        else:
+            items.left_out[name] = (
+                "No data item, variable or built-in item of this model is called so. "
+                "Check the spelling, and that $INPUT does not DROP it."
+            )
+    still = [name for name, (kind, i) in items.derivatives.items() if kind == "G" and i not in program.etas]
+    items.leave_out(still, "Y is not differentiated by an eta whose variance is fixed at 0. Remove the item.")
+    if "Y" not in program.facts.assigned:
+        needy = [*items.linearised, *items.expected, *items.derivatives]
+        items.leave_out(needy, "The code does not define Y. Define it, or write NOAPPEND.")
+    if used := sorted(_OTHER_CENSORING.intersection(program.facts.assigned)):
+        ranks = [name for name in items.expected if name.startswith("NPD")]
+        items.leave_out(
+            ranks, f"{used[0]} is not supported. Remove it to leave those rows without residuals."
+        )
+    return items

@@ -1,0 +1,147 @@
+"""Kernels that go through every row of some subjects, and what they give."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from nlmestep.base.arrays import Floats, Ints
+from nlmestep.base.errors import Diagnostic, InputError
+from nlmestep.compiler.compiled import kernel_of, needs_general
+from nlmestep.compiler.program import Program
+from nlmestep.compiler.subject import kept_memory
+from nlmestep.dataset.faults import fault_at
+from nlmestep.jit.dual import plain
+from nlmestep.jit.kernel import Kernel
+from nlmestep.jit.staged import INDEX
+from nlmestep.jit.variables import Derivatives, Survey, Tracer
+from nlmestep.pk.body import System
+from nlmestep.tables.subject import SWITCHES, Request, TabledSubject, saved_names
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """The result of a pass. A subject's rows are NaN from the one at which its code failed."""
+
+    values: Mapping[str, Floats]  # by name
+    G: Floats  # rows × etas: ∂Y/∂η
+    H: Floats  # rows × epsilons: ∂Y/∂ε
+    B: Floats  # rows × epsilons × etas: ∂H/∂η
+    carry: Floats  # what the last subject leaves to the next
+    fault: InputError | None  # the first
+
+    @property
+    def doubts(self) -> list[Diagnostic]:
+        if not self.fault:
+            return []
+        message = (
+            f"While the tables were computed, {self.fault.cause}. Items that need such a row, or a later one "
+            f"of its subject, are NaN. {self.fault.remedy}"
+        )
+        return [Diagnostic("table-failed", message)]
+
+
+def offsets_of(starts: Ints, subjects: Ints) -> Ints:
+    """Where each subject's rows begin if they are laid end to end, and then their number."""
+    return np.concatenate(([0], np.cumsum(starts[subjects + 1] - starts[subjects])))
+
+
+def rows_of(starts: Ints, subjects: Ints) -> Ints:
+    offsets = offsets_of(starts, subjects)
+    return np.arange(offsets[-1]) + np.repeat(starts[subjects] - offsets[:-1], np.diff(offsets))
+
+
+class Pass:
+    """Has a survey of its own, since what a table shows need not reach the objective."""
+
+    def __init__(self, program: Program, request: Request, kind: type[TabledSubject] = TabledSubject) -> None:
+        self.program, self.request, self._kind = program, request, kind
+        self.survey: Survey = self._trace(Tracer(), program.system).surveyed()
+        self._n_carried = len(kept_memory(Tracer(survey=self.survey), program).used)
+        self._saved = saved_names(program)
+        self._kernels: dict[bool, Kernel] = {}
+        self._compiling = threading.Lock()
+
+    def _trace(self, k: Tracer, system: System | None) -> Tracer:
+        carry, status = k.output("carry"), k.output("status", INDEX)
+        for task in k.range(0, k.integer("tasks")):
+            k.failure.set(0)
+            memory = kept_memory(k, self.program)
+            carried = memory.used if k.survey else []
+            for i, variable in enumerate(carried):
+                variable.set(carry[i])
+            subject = self._kind(k, self.program, system, task, self.request, memory)
+            subject.walk(subject.write, observed_only=False)
+            carry.write([plain(variable.get()) for variable in carried])
+            status.at(2 * task).write([k.failure.get(), subject.last_row])
+        return k
+
+    def _kernel(self, general: bool) -> Kernel:
+        with self._compiling:
+            if general not in self._kernels:
+                system = self.program.system
+                system = system.without_closed_form() if system and general else system
+                etas = self.program.etas if self.request.by_eta else ()
+                k = self._trace(Tracer(Derivatives(etas), self.survey), system)
+                self._kernels[general] = kernel_of(k, self.program)
+        return self._kernels[general]
+
+    def run(
+        self,
+        x: Floats,
+        subjects: Ints,
+        etas: Floats,
+        populations: Floats,
+        *,
+        switches: Mapping[str, float] | None = None,
+        carry: Floats | None = None,
+        saved: Rows | None = None,
+        arguments: Mapping[str, np.ndarray | int] | None = None,
+        scratch: Mapping[str, np.ndarray] | None = None,
+    ) -> Rows:
+        """`etas` has a row for each of `subjects`, and a column for each eta that varies.
+
+        `arguments` are further ones that the kernel reads, and `scratch` those that it changes too.
+        """
+        data, switches = self.program.data, {**self.program.constants, **(switches or {})}
+        offsets = offsets_of(data.starts, subjects)
+        earlier = np.zeros((offsets[-1], len(self._saved)))
+        if saved and self._saved:
+            earlier = np.column_stack([saved.values[name] for name in self._saved])
+        for general in (False, True):
+            kernel, status = self._kernel(general), np.zeros((len(subjects), 2), dtype=np.int64)
+            rows = np.empty((offsets[-1], self.request.width(self.program)))
+            left = np.zeros(self._n_carried) if carry is None else carry.copy()
+            given = {"x": x, "etas": etas, "populations": populations}
+            kernel(
+                **{name: np.ascontiguousarray(values, dtype=float) for name, values in given.items()},
+                **(arguments or {}),
+                **{name: values.copy() for name, values in (scratch or {}).items()},
+                tasks=len(subjects),
+                subjects=np.ascontiguousarray(subjects, dtype=np.int64),
+                offsets=offsets,
+                switches=np.array([switches[name] for name in SWITCHES], dtype=float),
+                saved=earlier,
+                carry=left,
+                rows=rows,
+                status=status,
+            )
+            failed = np.flatnonzero(status[:, 0])
+            if not any(needs_general(kernel.reason(code)) for code in set(status[failed, 0].tolist())):
+                break
+        firsts = data.starts[subjects[failed]]
+        stops = np.maximum(status[failed, 1], firsts)
+        for task, done in zip(failed.tolist(), (stops - firsts).tolist(), strict=True):
+            rows[offsets[task] + done : offsets[task + 1]] = np.nan
+        fault = fault_at(data, int(stops[0]), kernel.reason(status[failed[0], 0])) if len(failed) else None
+        return self._unpack(rows, left, fault)
+
+    def _unpack(self, rows: Floats, carry: Floats, fault: InputError | None) -> Rows:
+        (m, n), names = self.request.derivatives(self.program), self.request.names
+        by_epsilon = rows[:, len(names) + n :].reshape(len(rows), m, 1 + n)
+        values = {name: rows[:, i] for i, name in enumerate(names)}
+        G = rows[:, len(names) : len(names) + n]
+        return Rows(values, G, by_epsilon[:, :, 0], by_epsilon[:, :, 1:], carry, fault)

@@ -1,0 +1,145 @@
+"""MixedModel: initial values, a DataFrame and a Python function in place of a control file."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable, Collection, Hashable, Mapping
+from itertools import pairwise
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from nlmestep.base.arrays import Floats
+from nlmestep.base.errors import InputError, Location
+from nlmestep.compiler.reserved import RESPONSE_FLAGS
+from nlmestep.control.spec import CodeRecord, Estimation, Spec, Theta, VarianceBlock
+from nlmestep.control.syntax import Assign, Name, Number
+from nlmestep.control.variances import as_matrix, is_banded
+from nlmestep.dataset.spec import Column, DataSpec
+from nlmestep.models.from_spec import model_from_spec
+from nlmestep.models.mixed.model import PopulationModel
+from nlmestep.models.shared.python_function import Bounds, named_parameters
+from nlmestep.protocol.model import Model, Point
+from nlmestep.tracing.rows import Items
+from nlmestep.tracing.trace import place_of, trace
+
+
+class MixedModel(PopulationModel):
+    """A mixed-effects model whose `function(theta, eta, eps, row)` gives Y for one row, as $PRED does.
+
+    The function is called once, on stand-ins for numbers, and compiled. It may return a dict with "Y"
+    and other values to tabulate. `omega` and `sigma` are variances or covariance matrices. `bounds` maps
+    thetas to (lower, upper). `fixed` names thetas, "OMEGA", "SIGMA" or a variance such as "OMEGA(2,2)".
+    `response` says what Y is. The method is FOCE with interaction, or Laplace's if Y can be a likelihood.
+    """
+
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        data: pd.DataFrame,
+        *,
+        theta: Mapping[str, float],
+        omega: ArrayLike,
+        sigma: ArrayLike = (),
+        bounds: Bounds | None = None,
+        fixed: Collection[str] = (),
+        subject: Hashable = "ID",
+        observed: Hashable = "DV",
+        response: Literal["prediction", "likelihood", "-2ll"] = "prediction",
+    ) -> None:
+        if response not in RESPONSE_FLAGS:
+            raise InputError(
+                f"there is no response {response!r}", f"Choose one of {', '.join(RESPONSE_FLAGS)}."
+            )
+        where, items = place_of(function), Items(data, subject, observed)
+        held = {fixed} if isinstance(fixed, str) else set(fixed)
+        variances = {name for name in held - set(theta) if name.startswith(("OMEGA", "SIGMA"))}
+        thetas = tuple(
+            Theta(item.initial, item.lower, item.upper, item.fixed, item.name)
+            for item in named_parameters(theta, bounds, held - variances).items
+        )
+        etas, epsilons = _matrix("omega", omega), _matrix("sigma", sigma)
+        if not len(etas):
+            raise InputError("omega is empty", "Use Likelihood or LeastSquares for a model without etas.")
+        code, returned = trace(function, list(theta), len(etas), len(epsilons), items)
+        if response != "prediction":
+            if "F_FLAG" in returned:
+                raise InputError("F_FLAG and response both say what Y is", "Leave one of them out.", where)
+            code += (Assign(Name("F_FLAG"), Number(RESPONSE_FLAGS[response]), where),)
+        is_normal = response == "prediction" and "F_FLAG" not in returned
+        if is_normal and not len(epsilons):
+            raise InputError(
+                "Y is a prediction, but the model has no residual error",
+                'Give sigma and add eps[0] to Y, or pass response="likelihood" or "-2ll".',
+            )
+        if stray := variances - _fixable("OMEGA", etas) - _fixable("SIGMA", epsilons):
+            raise InputError(
+                f"{min(stray)} cannot be fixed",
+                'Fix all of "OMEGA" or "SIGMA", or a variance that has no covariances, as in "OMEGA(2,2)".',
+            )
+        spec = Spec(
+            where,
+            data=DataSpec(Path(), Location("DataFrame"), tuple(map(Column, items.frame.columns))),
+            code={"PRED": CodeRecord(code, where)},
+            thetas=thetas,
+            omega=_blocks("OMEGA", etas, variances),
+            sigma=_blocks("SIGMA", epsilons, variances),
+            steps=(Estimation("focei" if is_normal else "laplacei"),),
+        )
+        model, doubts = model_from_spec(spec, items.frame, None)
+        assert isinstance(model, PopulationModel)
+        vars(self).update(vars(model), diagnostics=doubts + model.diagnostics)
+        self._returned, self._items = returned, items
+
+    def for_step(self, step: Estimation) -> Model:
+        model = copy.copy(self)
+        vars(model).update(vars(super().for_step(step)), diagnostics=self.diagnostics)
+        return model
+
+    def as_items(self, frame: pd.DataFrame) -> pd.DataFrame:
+        return self._items.alike(frame)
+
+    def default_items(self, point: Point | None) -> list[str]:
+        return [*super().default_items(point), *self._returned]
+
+
+def _matrix(name: str, given: ArrayLike) -> Floats:
+    remedy = "Give a list of variances, or a symmetric, positive definite matrix."
+    try:
+        matrix = np.atleast_1d(np.asarray(given, dtype=float))
+    except (TypeError, ValueError):
+        raise InputError(f"{name} is not an array of numbers", remedy) from None
+    matrix = np.diag(matrix) if matrix.ndim == 1 else matrix
+    is_square = matrix.shape == (len(matrix),) * 2 and np.isfinite(matrix).all()
+    if not is_square or not np.allclose(matrix, matrix.T, rtol=1e-10, atol=0):
+        raise InputError(f"{name} is not a symmetric matrix of numbers", remedy)
+    varies = matrix.any(axis=0)
+    if (np.linalg.eigvalsh(matrix[np.ix_(varies, varies)]) <= 0).any():
+        raise InputError(f"{name} is not positive definite", remedy)
+    return matrix
+
+
+def _spans(matrix: Floats) -> list[tuple[int, int]]:
+    """Where each diagonal block starts and ends."""
+    return list(pairwise(i for i in range(len(matrix) + 1) if not matrix[i:, :i].any()))
+
+
+def _fixable(name: str, matrix: Floats) -> set[str]:
+    return {name, *(f"{name}({end},{end})" for start, end in _spans(matrix) if end == start + 1)}
+
+
+def _blocks(name: str, matrix: Floats, fixed: Collection[str]) -> tuple[VarianceBlock, ...]:
+    blocks = []
+    for start, end in _spans(matrix):
+        values = matrix[start:end, start:end]
+        is_fixed = name in fixed or f"{name}({end},{end})" in fixed or not values.any()
+        if (not values.diagonal().all() and values.any()) or not (is_fixed or is_banded(values)):
+            raise InputError(
+                f"the zeros of {name.lower()} do not form blocks or a band",
+                "Zeros stay zero. Put correlated effects next to each other, or start from a small value.",
+            )
+        blocks.append(VarianceBlock(as_matrix(values), is_fixed))
+    return tuple(blocks)

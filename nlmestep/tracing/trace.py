@@ -1,0 +1,77 @@
+"""Calls a user's function once, on symbols, to get its abbreviated code."""
+
+from __future__ import annotations
+
+import re
+import traceback
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NoReturn
+
+import numpy as np
+
+from nlmestep.base.errors import InputError, Location
+from nlmestep.control.syntax import Assign, Call, Code, Name, Number
+from nlmestep.tracing.rows import RESERVED, Items, Row
+from nlmestep.tracing.symbols import REMEDY, Symbol, Tape, expression_of
+
+
+class _Thetas(dict):
+    def __missing__(self, name: str) -> NoReturn:
+        raise InputError(f"there is no theta called {name!r}", f"The thetas are {', '.join(self)}.")
+
+
+def place_of(function: Callable[..., Any]) -> Location:
+    code = getattr(function, "__code__", None)
+    return Location(code.co_filename, code.co_firstlineno) if code else Location("MixedModel")
+
+
+def trace(
+    function: Callable[..., Any], thetas: Sequence[str], n_etas: int, n_epsilons: int, items: Items
+) -> tuple[Code, list[str]]:
+    """The code, and the names of the values that the function returns besides Y."""
+    tape = Tape(place_of(function))
+
+    def vector(name: str, size: int) -> np.ndarray:
+        return np.array([Symbol(tape, Call(name, (Number(i + 1.0),))) for i in range(size)], dtype=object)
+
+    theta = _Thetas(zip(thetas, vector("THETA", len(thetas)), strict=True))
+    try:
+        result = function(theta, vector("ETA", n_etas), vector("EPS", n_epsilons), Row(tape, items))
+        values = _named(result, items)
+        ends = [Assign(Name(name), expression_of(value), tape.where) for name, value in values.items()]
+    except (TypeError, ValueError, AttributeError, IndexError) as error:
+        raise _explained(error, tape.where) from error
+    return (*tape.statements, *ends), [name for name in values if name != "Y"]
+
+
+def _named(result: object, items: Items) -> dict[str, Any]:
+    given = result if isinstance(result, Mapping) else {"Y": result}
+    values = {str(name).upper(): value for name, value in given.items()}
+    if values.get("Y") is None or len(values) < len(given):
+        raise InputError(
+            "the function returns no Y, or names a value twice",
+            'Return the modelled observation, or a dict such as {"Y": y, "IPRED": f}.',
+        )
+    for name in values.keys() - {"Y", "F_FLAG", "MDVRES"}:
+        if name in RESERVED or name in items.frame.columns or not re.fullmatch(r"[A-Z]\w*", name):
+            raise InputError(
+                f"a returned value cannot be called {name}",
+                "Choose a plain name that is neither a column of the data nor reserved.",
+            )
+    return values
+
+
+def _explained(error: Exception, function: Location) -> InputError:
+    """The error at the last line that ran in the function's own file."""
+    frames = [frame for frame in traceback.extract_tb(error.__traceback__) if frame.filename == function.file]
+    where = Location(function.file, frames[-1].lineno) if frames else function
+    if isinstance(error, InputError):
+        return InputError(error.cause, error.remedy, where)
+    remedy = REMEDY
+    if isinstance(error, IndexError):
+        remedy = "eta has an element for each row of omega, and eps for each row of sigma, counted from 0."
+    elif isinstance(error, AttributeError) and isinstance(error.obj, Row | _Thetas):
+        remedy = f'Write ["{error.name}"] for .{error.name}.'
+    elif not frames:
+        remedy = "It is called as function(theta, eta, eps, row)."
+    return InputError(f"the function cannot be compiled: {error}", remedy, where)
