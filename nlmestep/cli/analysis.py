@@ -7,17 +7,17 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
+from nlmestep.analyses.shared.reference_fit import caveats
 from nlmestep.base.errors import Diagnostic
 from nlmestep.cli.job import Job
 from nlmestep.cli.progress import progress_bar
 from nlmestep.cli.status import Status, status_of
-from nlmestep.inference.reference import caveats
+from nlmestep.covariance.result import Covariance
+from nlmestep.covariance.step import CovStep
 from nlmestep.report.intervals import METHODS, intervals_text, stored_analysis
 from nlmestep.report.provenance import identity
 from nlmestep.report.record import to_json
 from nlmestep.report.text import diagnostics_text
-from nlmestep.steps.cov import CovStep
-from nlmestep.steps.covariance import Covariance
 from nlmestep.steps.results import Fit
 
 

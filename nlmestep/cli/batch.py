@@ -13,7 +13,7 @@ from nlmestep.cli.job import Job
 from nlmestep.cli.pipeline import Plan, solve
 from nlmestep.cli.progress import Watcher, progress_bar
 from nlmestep.cli.status import Status, complain, status_of
-from nlmestep.inference.workers import workers
+from nlmestep.jobs.workers import workers
 from nlmestep.report.folder import ResultsFolder
 from nlmestep.report.outcome import Outcome
 from nlmestep.report.summary import one_line

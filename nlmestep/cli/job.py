@@ -17,6 +17,7 @@ from nlmestep.cli.pipeline import Plan, solve
 from nlmestep.cli.progress import Watcher, passing_line
 from nlmestep.cli.status import show
 from nlmestep.control import read_control
+from nlmestep.covariance.step import check_matrix
 from nlmestep.report.files import copy_of_control, planned_names, run_files
 from nlmestep.report.folder import ResultsFolder
 from nlmestep.report.outcome import Outcome
@@ -24,7 +25,6 @@ from nlmestep.report.provenance import Overrides, data_files, identity, provenan
 from nlmestep.report.starting import left_out, starting_values
 from nlmestep.report.stored import DIFFERS, read_record, restore
 from nlmestep.report.summary import summary_text
-from nlmestep.steps.cov import check_matrix
 from nlmestep.steps.init import InitStep
 from nlmestep.steps.results import Fit, Problem
 

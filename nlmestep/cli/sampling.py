@@ -4,11 +4,11 @@ from argparse import Namespace
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+from nlmestep.analyses.shared.sampled_estimates import Sampled, check_request
 from nlmestep.cli.analysis import Analysis
 from nlmestep.cli.job import Job
 from nlmestep.cli.progress import progress_bar
 from nlmestep.cli.status import Status
-from nlmestep.inference.sampled import Sampled, check_request
 from nlmestep.report.intervals import METHODS, interval_record
 from nlmestep.report.text import frame_text
 

@@ -3,11 +3,11 @@
 import numpy as np
 import pandas as pd
 
-from nlmestep.inference.wald import wald_table
+from nlmestep.covariance.result import Covariance
+from nlmestep.covariance.wald import wald_table
 from nlmestep.report.layout import Layout, on_sd_scale, standard_errors
 from nlmestep.report.lognormal import lognormal_etas
 from nlmestep.report.text import number, text_table
-from nlmestep.steps.covariance import Covariance
 from nlmestep.steps.results import Fit
 
 _HEADINGS = {  # by column, its heading and format

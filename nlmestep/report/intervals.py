@@ -7,10 +7,10 @@ from typing import Any
 
 import pandas as pd
 
-from nlmestep.inference.wald import wald_table
+from nlmestep.covariance.result import Covariance
+from nlmestep.covariance.wald import wald_table
 from nlmestep.protocol.parameters import Parameters
 from nlmestep.report.text import number, text_table
-from nlmestep.steps.covariance import Covariance
 
 METHODS = {"profile": "Profile", "sir": "SIR", "bootstrap": "Bootstrap"}  # by command
 

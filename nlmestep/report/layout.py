@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from nlmestep.base.arrays import Floats
+from nlmestep.covariance.result import Covariance
 from nlmestep.protocol.parameters import Parameters
-from nlmestep.steps.covariance import Covariance
 from nlmestep.steps.printing import METHOD_TITLES
 from nlmestep.steps.results import Fit
 

@@ -8,8 +8,8 @@ import pandas as pd
 
 from nlmestep.base.errors import Diagnostic
 from nlmestep.control.spec import Table
+from nlmestep.covariance.result import Covariance
 from nlmestep.protocol.model import Model, Point
-from nlmestep.steps.covariance import Covariance
 from nlmestep.steps.results import Fit, Problem
 
 

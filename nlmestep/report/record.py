@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from nlmestep import __version__
+from nlmestep.covariance.result import Covariance
 from nlmestep.report.outcome import Outcome, history
-from nlmestep.steps.covariance import Covariance
 from nlmestep.steps.results import Fit
 
 FORMAT = 1

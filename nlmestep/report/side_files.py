@@ -6,6 +6,7 @@ from itertools import chain
 import numpy as np
 
 from nlmestep.base.arrays import Floats
+from nlmestep.covariance.result import Covariance
 from nlmestep.protocol.model import Individuals, Model
 from nlmestep.protocol.parameters import Parameters
 from nlmestep.report.layout import (
@@ -20,7 +21,6 @@ from nlmestep.report.layout import (
 from nlmestep.report.numbers import format_rows
 from nlmestep.report.outcome import Outcome
 from nlmestep.report.restart import FINAL_ROW
-from nlmestep.steps.covariance import Covariance
 from nlmestep.steps.printing import METHOD_TITLES
 from nlmestep.steps.results import Fit
 

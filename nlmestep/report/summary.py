@@ -2,12 +2,12 @@
 
 import pandas as pd
 
+from nlmestep.covariance.result import Covariance
 from nlmestep.report.estimates import estimates_table, estimates_text
 from nlmestep.report.later import later_text
 from nlmestep.report.layout import has_errors
 from nlmestep.report.outcome import Outcome
 from nlmestep.report.text import diagnostics_text, statistics_text
-from nlmestep.steps.covariance import Covariance
 from nlmestep.steps.printing import heading, is_covariance, objective, verdict, verdict_word
 from nlmestep.steps.results import Fit
 

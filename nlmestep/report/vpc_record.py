@@ -6,8 +6,8 @@ from typing import Any
 
 import pandas as pd
 
+from nlmestep.analyses.vpc.predictive_check import VPC
 from nlmestep.base.errors import Diagnostic
-from nlmestep.inference.vpc import VPC
 
 _FRAMES = ("table", "points")
 _SETTINGS = [field.name for field in fields(VPC) if field.name not in (*_FRAMES, "diagnostics")]

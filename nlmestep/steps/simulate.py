@@ -13,7 +13,7 @@ from nlmestep.base.errors import InputError, expect
 from nlmestep.control.spec import Table
 from nlmestep.protocol.model import Replication
 from nlmestep.steps.results import Fit, Problem
-from nlmestep.steps.tables import distinct, named_items, with_doubts
+from nlmestep.steps.tab import distinct, named_items, with_doubts
 
 
 def simulate(

@@ -6,7 +6,7 @@ import pytest
 from studies import CENSORED, CONTROL, TIMES, censored, evaluated, study, two_endpoints
 
 from nlmestep import InputError, vpc
-from nlmestep.inference.vpc_bins import automatic_edges, bin_numbers
+from nlmestep.analyses.vpc.bins import automatic_edges, bin_numbers
 
 
 def codes(check):
@@ -61,7 +61,7 @@ def test_the_seed_decides_the_result(true_fit, check):
 
 
 def test_blocks_of_replicates_are_independent(true_fit, check, monkeypatch):
-    monkeypatch.setattr("nlmestep.inference.vpc._AT_ONCE", 1200 * 30)
+    monkeypatch.setattr("nlmestep.analyses.vpc.predictive_check._AT_ONCE", 1200 * 30)
     done = []
     blocks = vpc(true_fit, 100, progress=lambda count, total: done.append((count, total)))
     assert done == [(count, 100) for count in range(1, 101)]

@@ -9,7 +9,7 @@ from textbook import GIRTH, HEIGHT, ROOT, SAMPLE, VOLUME, codes, example, fit, n
 
 import nlmestep
 from nlmestep import RAM, InputError, LeastSquares, Likelihood, bootstrap
-from nlmestep.inference.bootstrap import units_of
+from nlmestep.analyses.bootstrap.nonparametric import units_of
 
 SCORES = pd.read_csv(ROOT / "data/holzinger.csv")
 

@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 from workspace import ROOT, SAMPLE, edit, launch, nlmestep, record
 
-from nlmestep.inference.bootstrap import units_of
+from nlmestep.analyses.bootstrap.nonparametric import units_of
 
 KILLED_AT_THE_FOURTH = """
 import os, nlmestep.inference.bootstrap
-from nlmestep.inference.bootstrap import units_of
+from nlmestep.analyses.bootstrap.nonparametric import units_of
 nlmestep.inference.bootstrap.units_of = lambda *given: os._exit(9) if given[2] == 4 else units_of(*given)
 """
 

@@ -8,8 +8,8 @@ from scipy import stats
 from textbook import GIRTH, HEIGHT, ROOT, SAMPLE, VOLUME, codes, example, fit, normal, normal_rows, trees
 
 from nlmestep import RAM, InputError, LeastSquares, Likelihood, sir
-from nlmestep.inference.unbounded import Unbounded
 from nlmestep.optimize.objective import Block, Domain
+from nlmestep.optimize.unbounded import Unbounded
 
 N, MEAN, SQUARES = len(SAMPLE), SAMPLE.mean(), len(SAMPLE) * SAMPLE.var()
 SCORES = pd.read_csv(ROOT / "data/holzinger.csv")

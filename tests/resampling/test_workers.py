@@ -11,11 +11,11 @@ import pytest
 from textbook import fit, normal
 
 from nlmestep import InputError, sir
-from nlmestep.inference.workers import map_tasks, workers
+from nlmestep.jobs.workers import map_tasks, workers
 
 UNGUARDED = """
 import os, time
-from nlmestep.inference.workers import map_tasks
+from nlmestep.jobs.workers import map_tasks
 print("begun", flush=True)
 for _, worker in map_tasks(lambda _, wait: time.sleep(wait) or os.getpid(), None, [0, 600, 600], jobs=2):
     print(worker, flush=True)

@@ -11,7 +11,7 @@ import pytest
 from textbook import GIRTH, HEIGHT, ROOT, SAMPLE, VOLUME, example, fit, normal, normal_rows, trees
 
 from nlmestep import CovStep, EstStep, InitStep, InputError, Likelihood
-from nlmestep.steps.cov import check_matrix
+from nlmestep.covariance.step import check_matrix
 
 
 @pytest.fixture(scope="module")

@@ -4,9 +4,9 @@ from argparse import Namespace
 from functools import partial
 from typing import Any
 
+from nlmestep.analyses.bootstrap.nonparametric import Bootstrap, bootstrap, strata_of
 from nlmestep.cli.sampling import read_job, sample
 from nlmestep.cli.status import Status
-from nlmestep.inference.bootstrap import Bootstrap, bootstrap, strata_of
 
 
 def execute(arguments: Namespace) -> Status:

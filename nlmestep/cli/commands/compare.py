@@ -4,9 +4,9 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
+from nlmestep.analyses.compare.comparison import Comparison, compare
 from nlmestep.cli.job import Job
 from nlmestep.cli.status import Status, show, status_of
-from nlmestep.inference.compare import Comparison, compare
 from nlmestep.report.stored import find_record
 from nlmestep.report.text import diagnostics_text, number, text_table
 from nlmestep.steps.printing import objective, verdict_word

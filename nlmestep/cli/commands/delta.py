@@ -3,12 +3,12 @@
 import re
 from argparse import Namespace
 
+from nlmestep.analyses.hypotheses.delta_method import delta_method
+from nlmestep.analyses.shared.formulas import parse_formula
 from nlmestep.base.errors import InputError
 from nlmestep.cli.analysis import Analysis
 from nlmestep.cli.job import Job
 from nlmestep.cli.status import Status
-from nlmestep.inference.delta import delta_method
-from nlmestep.inference.formulas import parse_formula
 from nlmestep.report.text import frame_text
 from nlmestep.steps.est import EstStep
 

@@ -2,11 +2,11 @@
 
 from argparse import Namespace
 
+from nlmestep.analyses.profile.profile_likelihood import profile
 from nlmestep.cli.analysis import Analysis
 from nlmestep.cli.job import Job
 from nlmestep.cli.progress import progress_bar
 from nlmestep.cli.status import Status
-from nlmestep.inference.profile import profile
 from nlmestep.report.intervals import interval_record
 
 

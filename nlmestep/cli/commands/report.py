@@ -3,10 +3,10 @@
 from argparse import Namespace
 from dataclasses import replace
 
+from nlmestep.analyses.shared.observations import observed
 from nlmestep.cli.analysis import Analysis
 from nlmestep.cli.job import Job
 from nlmestep.cli.status import Status, status_of
-from nlmestep.inference.observed import observed
 from nlmestep.report.intervals import METHODS
 from nlmestep.report.page.document import page_text
 from nlmestep.report.stored import DIFFERS, read_record, restore

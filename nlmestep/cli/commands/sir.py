@@ -3,9 +3,9 @@
 from argparse import Namespace
 from typing import Any
 
+from nlmestep.analyses.sir.importance_resampling import SIR, require_likelihood, sir
 from nlmestep.cli.sampling import read_job, sample
 from nlmestep.cli.status import Status
-from nlmestep.inference.sir import SIR, require_likelihood, sir
 
 
 def execute(arguments: Namespace) -> Status:

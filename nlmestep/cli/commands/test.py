@@ -2,11 +2,11 @@
 
 from argparse import Namespace
 
+from nlmestep.analyses.hypotheses.hypothesis_test import hypothesis_test
+from nlmestep.analyses.shared.formulas import parse_equations
 from nlmestep.cli.analysis import Analysis
 from nlmestep.cli.job import Job
 from nlmestep.cli.status import Status
-from nlmestep.inference.formulas import parse_equations
-from nlmestep.inference.hypotheses import hypothesis_test
 from nlmestep.report.text import frame_text
 from nlmestep.steps.est import EstStep
 

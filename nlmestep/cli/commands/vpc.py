@@ -2,12 +2,12 @@
 
 from argparse import Namespace
 
+from nlmestep.analyses.vpc.design import check_options
+from nlmestep.analyses.vpc.predictive_check import vpc
 from nlmestep.cli.analysis import Analysis
 from nlmestep.cli.job import Job
 from nlmestep.cli.progress import progress_bar
 from nlmestep.cli.status import Status
-from nlmestep.inference.vpc import vpc
-from nlmestep.inference.vpc_design import check_options
 from nlmestep.report.plots import predictive
 from nlmestep.report.plots.canvas import house_style, image_bytes
 from nlmestep.report.text import frame_text

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from nlmestep import __version__
+from nlmestep.covariance.result import Covariance
 from nlmestep.report.estimates import estimates_table, estimates_text
 from nlmestep.report.layout import Layout, has_errors
 from nlmestep.report.listing.blocks import Lines, banner, indented, setting
@@ -17,7 +18,6 @@ from nlmestep.report.numbers import format_rows
 from nlmestep.report.outcome import Outcome
 from nlmestep.report.summary import MATRIX_TITLES, figures_text
 from nlmestep.report.text import diagnostics_text, frame_text, number, text_table
-from nlmestep.steps.covariance import Covariance
 from nlmestep.steps.printing import METHOD_TITLES, paragraph, verdict
 from nlmestep.steps.results import Fit, Problem
 

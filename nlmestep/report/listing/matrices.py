@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from nlmestep.base.arrays import Floats
+from nlmestep.covariance.result import Covariance
 from nlmestep.protocol.parameters import Parameters
 from nlmestep.report.layout import (
     Layout,
@@ -17,7 +18,6 @@ from nlmestep.report.layout import (
     standard_errors,
 )
 from nlmestep.report.listing.blocks import Lines, banner, setting, triangle, vector
-from nlmestep.steps.covariance import Covariance
 from nlmestep.steps.results import Fit
 
 _LARGEST_WITH_GAPS = 60  # larger matrices leave out the rows of what was not estimated

@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
+from nlmestep.covariance.result import Covariance
 from nlmestep.protocol.model import Individuals
 from nlmestep.report.layout import Layout, SearchPath, has_errors, method_title
 from nlmestep.report.listing.blocks import Lines, indented, labelled_row, setting, wrapped
-from nlmestep.steps.covariance import Covariance
 from nlmestep.steps.printing import paragraph
 from nlmestep.steps.results import Fit
 

@@ -8,13 +8,13 @@ from typing import Any
 import pandas as pd
 
 from nlmestep.base.errors import Diagnostic
+from nlmestep.covariance.result import Covariance
 from nlmestep.report.intervals import METHODS, name_columns
 from nlmestep.report.layout import has_errors
 from nlmestep.report.page.markup import Html, picture, remark, table, tag
 from nlmestep.report.page.opening import digits, doubt_list, span
 from nlmestep.report.plots import predictive, uncertainty
 from nlmestep.report.vpc_record import vpc_from_record
-from nlmestep.steps.covariance import Covariance
 from nlmestep.steps.results import Fit
 
 Record = Mapping[str, Any]

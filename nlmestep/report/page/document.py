@@ -7,11 +7,11 @@ from importlib.resources import files
 from typing import Any
 
 from nlmestep import __version__
+from nlmestep.covariance.result import Covariance
 from nlmestep.report.outcome import Outcome
 from nlmestep.report.page import analyses, opening, sections
 from nlmestep.report.page.markup import Html, joined, tag
 from nlmestep.report.plots.canvas import house_style
-from nlmestep.steps.covariance import Covariance
 from nlmestep.steps.results import Fit
 
 # Should any text ever pass for markup, the browser will still run nothing and fetch nothing.

@@ -4,12 +4,12 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from nlmestep.base.errors import Diagnostic
+from nlmestep.covariance.result import Covariance
 from nlmestep.report.estimates import column_cells, estimates_table
 from nlmestep.report.layout import has_errors
 from nlmestep.report.page.markup import Html, joined, remark, table, tag
 from nlmestep.report.summary import MATRIX_TITLES
 from nlmestep.report.text import number
-from nlmestep.steps.covariance import Covariance
 from nlmestep.steps.printing import METHOD_TITLES, heading, objective
 from nlmestep.steps.results import Fit
 

@@ -4,15 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
+from nlmestep.analyses.shared.observations import Observed, covariate_items, has_predictions, observed
 from nlmestep.base.errors import InputError
-from nlmestep.inference.observed import Observed, covariate_items, has_predictions, observed
+from nlmestep.covariance.doubtful_errors import HIGH_SHRINKAGE
+from nlmestep.covariance.result import Covariance
 from nlmestep.report.page.markup import Html, frame_table, picture, remark, tag
 from nlmestep.report.plots import etas, matrices, observations
 from nlmestep.report.plots.diagram import path_diagram
 from nlmestep.report.plots.search import search_path
 from nlmestep.report.text import statistics_text
-from nlmestep.steps.covariance import Covariance
-from nlmestep.steps.curvature.cautions import HIGH_SHRINKAGE
 from nlmestep.steps.results import Fit
 
 

@@ -9,9 +9,9 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from nlmestep.analyses.shared.observations import covariate_items
 from nlmestep.base.arrays import Floats
 from nlmestep.base.errors import InputError, expect
-from nlmestep.inference.observed import covariate_items
 from nlmestep.report.plots.canvas import BLUE, GREY, INK, RED, SMALL, WIDTH, describe, dots, legend, panels
 from nlmestep.report.plots.trend import draw_trend
 from nlmestep.steps.posthoc import PostHocEta

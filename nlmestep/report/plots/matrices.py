@@ -9,6 +9,8 @@ from matplotlib.ticker import MaxNLocator
 
 from nlmestep.base.arrays import Floats
 from nlmestep.base.errors import InputError, expect
+from nlmestep.covariance.doubtful_errors import ILL_CONDITIONED
+from nlmestep.covariance.result import Covariance
 from nlmestep.report.layout import has_errors
 from nlmestep.report.plots.canvas import (
     BLUE,
@@ -22,8 +24,6 @@ from nlmestep.report.plots.canvas import (
     plain,
     short_names,
 )
-from nlmestep.steps.covariance import Covariance
-from nlmestep.steps.curvature.cautions import ILL_CONDITIONED
 from nlmestep.steps.results import Fit
 
 _MOST_FIGURES, _MOST_NAMES = 22, 70  # the largest matrices with room for their values, and for every name

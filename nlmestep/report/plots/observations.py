@@ -10,8 +10,8 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from nlmestep.analyses.shared.observations import Observed, observed
 from nlmestep.base.errors import InputError
-from nlmestep.inference.observed import Observed, observed
 from nlmestep.report.plots.canvas import BLUE, GREY, INK, describe, dots, legend, logarithmic, panels
 from nlmestep.report.plots.trend import draw_trend
 from nlmestep.steps.results import Fit

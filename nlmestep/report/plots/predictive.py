@@ -10,8 +10,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.markers import TICKUP
 
+from nlmestep.analyses.vpc.predictive_check import VPC
 from nlmestep.base.errors import expect
-from nlmestep.inference.vpc import VPC
 from nlmestep.report.plots.canvas import BLUE, GREY, INK, RED, describe, dots, legend, logarithmic, panels
 
 _MEDIAN = "#d98a2b"

@@ -11,11 +11,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
+from nlmestep.analyses.bootstrap.nonparametric import Bootstrap
+from nlmestep.analyses.profile.profile_likelihood import Profile
+from nlmestep.analyses.sir.importance_resampling import SIR
 from nlmestep.base.errors import expect
-from nlmestep.inference.bootstrap import Bootstrap
-from nlmestep.inference.profile import Profile
-from nlmestep.inference.sir import SIR
-from nlmestep.inference.wald import wald_table
+from nlmestep.covariance.result import Covariance
+from nlmestep.covariance.wald import wald_table
 from nlmestep.report.intervals import METHODS
 from nlmestep.report.plots.canvas import (
     BLUE,
@@ -30,7 +31,6 @@ from nlmestep.report.plots.canvas import (
     plain,
     short_names,
 )
-from nlmestep.steps.covariance import Covariance
 from nlmestep.steps.results import Fit
 
 MOST_PARAMETERS = 40

@@ -1,0 +1,1 @@
+"""What goes on from a fit. Each analysis has a package, and none imports another."""

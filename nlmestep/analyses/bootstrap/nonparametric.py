@@ -1,0 +1,220 @@
+"""The nonparametric bootstrap: the model fitted again to units drawn with replacement."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from nlmestep.analyses.shared.reference_fit import fit_of, hessian_of, refit_step
+from nlmestep.analyses.shared.sampled_estimates import (
+    Centre,
+    Sampled,
+    check_request,
+    derived_values,
+    generator,
+)
+from nlmestep.base.arrays import Floats, Ints
+from nlmestep.base.errors import Diagnostic, InputError
+from nlmestep.control.spec import Estimation
+from nlmestep.covariance.result import Covariance
+from nlmestep.jobs.journal import Journal, digest
+from nlmestep.jobs.workers import workers
+from nlmestep.protocol.model import Model, Slope
+from nlmestep.steps.minimise import domain_of, minimise
+from nlmestep.steps.results import Fit
+
+_FEW_UNITS = 20  # below this, percentile intervals are clearly too short
+_FEW_IN_TAIL = 5
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Bootstrap(Sampled):
+    replicates: pd.DataFrame  # by number from 1, those that converged: a column for each parameter
+    ofv: pd.Series  # of the same replicates
+    failures: pd.Series  # by number, why each of the others is left out
+    resumed: int  # how many came from the journal
+
+    @property
+    def summary(self) -> str:
+        kept, failed = len(self.replicates), len(self.failures)
+        resumed = f" Resumed with {self.resumed} already saved." if self.resumed else ""
+        return f"{kept} of {kept + failed} replicates converged and {failed} failed.{resumed}"
+
+
+@dataclass(frozen=True, eq=False)
+class _Plan:
+    model: Model
+    step: Estimation
+    x: Floats
+    hessian: Floats | None
+    informed: np.ndarray  # the parameters that the whole data say something about
+    strata: list[Ints]
+    seed: int
+    derived: bool
+
+
+def bootstrap(
+    fit: Fit | Covariance,
+    samples: int = 1000,
+    *,
+    seed: int = 1,
+    stratify: str | ArrayLike | None = None,
+    level: float = 0.95,
+    jobs: int | None = 1,
+    scheduler: str | None = None,
+    journal: str | os.PathLike[str] | None = None,
+    progress: Callable[[int, int], None] | None = None,
+) -> Bootstrap:
+    """Percentile intervals and standard errors from `samples` refits, each started at the estimates.
+
+    `stratify` names a data item, or gives a label for each unit; units are then drawn within each value.
+    Replicate i depends only on `seed` and i, whether it runs in one of `jobs` processes or on a Dask
+    `scheduler`. Each is added to the file `journal`, and those already there are not fitted again.
+    `progress(done, total)` counts the rest.
+    """
+    check_request(samples, seed, level)
+    fit = fit_of(fit)
+    strata = strata_of(fit.model, stratify)
+    saved, centre = Journal(journal), Centre.of(fit)
+    plan = _Plan(
+        fit.model,
+        refit_step(fit),
+        centre.fit.point.x,
+        hessian_of(centre.covariance),
+        _informed(centre.slope),
+        strata,
+        int(seed),
+        bool(fit.findings.derived),
+    )
+    job = digest("bootstrap", centre.fingerprint, plan.seed, [stratum.tolist() for stratum in strata])
+    numbers = range(1, samples + 1)
+    keys = [f"{job}:{number}" for number in numbers]
+    resumed = sum(key in saved for key in keys)
+    with workers(_replicate, plan, jobs=jobs, scheduler=scheduler) as run:
+        for done, _ in enumerate(saved.complete(run, numbers, keys), 1):
+            if progress:
+                progress(done, samples - resumed)
+
+    outcomes = pd.Series([saved[key] for key in keys], pd.Index(numbers, name="replicate"), dtype=object)
+    failed = np.array([isinstance(outcome, str) for outcome in outcomes])
+    rows = np.array(list(outcomes[~failed]), dtype=float).reshape(-1, 1 + len(centre.names))
+    replicates = pd.DataFrame(rows[:, 1:], outcomes.index[~failed], centre.names)
+    failures = outcomes[failed].rename("failure")
+    table = centre.table(_statistics(rows[:, 1:], level), centre.on_ridges)
+    return Bootstrap(
+        fit=centre.fit,
+        level=level,
+        seed=plan.seed,
+        table=table,
+        diagnostics=(
+            *centre.doubts(fit),
+            *_on_bounds(centre, table),
+            *_doubts(plan, len(rows), failures, level),
+        ),
+        replicates=replicates,
+        ofv=pd.Series(rows[:, 0], replicates.index, name="ofv"),
+        failures=failures,
+        resumed=resumed,
+    )
+
+
+def strata_of(model: Model, stratify: str | ArrayLike | None) -> list[Ints]:
+    """The units of each stratum. Refuses a model that has nothing to resample."""
+    model.resample(np.arange(model.n_units))
+    labels = model.unit_values(stratify) if isinstance(stratify, str) else stratify
+    labels = np.zeros(model.n_units) if labels is None else np.asarray(labels)
+    if labels.shape != (model.n_units,) or pd.isna(labels).any():
+        remedy = "Give one value for each unit, with none missing."
+        raise InputError(f"the strata do not label each of the {model.n_units} units", remedy)
+    codes = pd.factorize(labels)[0]
+    if codes.max() + 1 == model.n_units:
+        cause = "there is only one unit" if model.n_units == 1 else "each unit is alone in its stratum"
+        remedy = "Use SIR or a profile." if model.n_units == 1 else "Stratify by an item with few values."
+        raise InputError(f"{cause}, so every resample would be the data themselves", remedy)
+    return np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
+
+
+def units_of(strata: list[Ints], seed: int, number: int) -> Ints:
+    random = generator(seed, number)
+    return np.sort(np.concatenate([random.choice(stratum, len(stratum)) for stratum in strata]))
+
+
+def _replicate(plan: _Plan, number: int) -> list[float] | str:
+    """The objective and the estimates, or why there are none."""
+    try:
+        model = plan.model.resample(units_of(plan.strata, plan.seed, number))
+        found = minimise(model, plan.x, plan.step, hessian=plan.hessian)
+        # Such a parameter stays where it began, which would pass for great precision.
+        if (idle := plan.informed & ~_informed(found.slope)).any():
+            parameters = model.parameters
+            names = [parameters.labels.get(name, name) for name in np.array(parameters.free_names)[idle]]
+            return f"no unit drawn says anything about {', '.join(names)}"
+        if not found.converged:
+            return found.message
+        return [found.point.ofv, *found.point.x.tolist(), *derived_values(model, found.point, plan.derived)]
+    except InputError as error:
+        return error.cause
+
+
+def _informed(slope: Slope) -> np.ndarray:
+    matrix = slope.scores if slope.curvature is None else slope.curvature
+    assert matrix is not None
+    return (matrix != 0).any(axis=0)
+
+
+def _statistics(values: Floats, level: float) -> dict[str, Floats]:
+    if len(values) < 2:
+        values = np.full((2, values.shape[1]), np.nan)
+    # The (n + 1)p-th ordered value leaves a share p below it on average.
+    lower, median, upper = np.quantile(values, [(1 - level) / 2, 0.5, (1 + level) / 2], 0, method="weibull")
+    mean, se = values.mean(axis=0), values.std(axis=0, ddof=1)
+    return {"mean": mean, "median": median, "se": se, "lower": lower, "upper": upper}
+
+
+def _on_bounds(centre: Centre, table: pd.DataFrame) -> Iterator[Diagnostic]:
+    parameters = centre.fit.model.parameters
+    domain, limits = domain_of(parameters), table.iloc[: len(parameters.free)]
+    lower, upper = limits["lower"].to_numpy(), limits["upper"].to_numpy()
+    sizes = np.where(centre.covariance.se.isna(), abs(parameters.start), 0.0) + upper - lower
+    reached = np.minimum(lower - domain.lower, domain.upper - upper) <= 1e-4 * sizes
+    if reached.any():
+        yield Diagnostic(
+            "limit-on-bound",
+            f"So many replicates of {centre.spell(limits.index[reached])} end on a bound that it is a limit "
+            "of the interval. The spread then shows the bound, and not the data alone. Use a profile, "
+            "or widen the bound if it is your own.",
+        )
+
+
+def _doubts(plan: _Plan, kept: int, failures: pd.Series, level: float) -> Iterator[Diagnostic]:
+    if len(failures):
+        causes = "; ".join(f"{cause} ({count})" for cause, count in failures.value_counts().head(3).items())
+        yield Diagnostic(
+            "replicates-failed",
+            f"{len(failures)} of {kept + len(failures)} replicates are left out: {causes}. They are often "
+            "the extreme ones, so the intervals may be too narrow. Stratify, or compare with a profile.",
+        )
+    if kept < (needed := round(2 * _FEW_IN_TAIL / (1 - level))):
+        yield Diagnostic(
+            "few-replicates",
+            f"With {kept} replicates, each limit rests on fewer than {_FEW_IN_TAIL}. Use at least {needed}.",
+        )
+    n_units, n_strata = plan.model.n_units, len(plan.strata)
+    if n_units < _FEW_UNITS or n_units < _FEW_UNITS // 2 * n_strata:
+        within = f" in {n_strata} strata" if n_strata > 1 else ""
+        yield Diagnostic(
+            "few-units-to-resample",
+            f"Resamples of {n_units} units{within} vary less than new studies would, so the intervals are "
+            "too narrow, most of all for variances. Compare with SIR or a profile.",
+        )
+    if plan.model.has_prior:
+        yield Diagnostic(
+            "bootstrap-under-prior",
+            "The prior is the same in every replicate, so its own uncertainty is missing and the intervals "
+            "of the parameters that it holds are too narrow. Use SIR, which gives the posterior.",
+        )

@@ -1,0 +1,227 @@
+"""Runs side by side, and the likelihood-ratio test between two of them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from nlmestep.analyses.shared.reference_fit import fit_of
+from nlmestep.base.errors import Diagnostic, InputError
+from nlmestep.covariance.result import Covariance
+from nlmestep.covariance.wald import chi_squared_test
+from nlmestep.steps.printing import Tabled
+from nlmestep.steps.results import Fit
+
+Result = Fit | Covariance | Mapping[str, Any]  # the last is a run's JSON record
+
+_STATISTICS = ("aic", "bic", "chisq", "cfi", "rmsea", "srmr")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Comparison(Tabled):
+    """Each run is set against the first. `p` is from the likelihood-ratio test, which needs nesting."""
+
+    table: pd.DataFrame  # a row for each run
+    estimates: pd.DataFrame  # a column for each run, and a row for each label or, without one, name
+    se: pd.DataFrame
+    diagnostics: tuple[Diagnostic, ...]
+
+    def _heading(self) -> str:
+        return "Each run against the first"
+
+    def __repr__(self) -> str:
+        return f"{self.estimates.to_string(na_rep='')}\n\n{super().__repr__()}"
+
+    def _repr_html_(self) -> str:
+        return self.estimates.to_html(na_rep="") + super()._repr_html_()
+
+
+@dataclass(frozen=True, eq=False)
+class _Run:
+    method: str
+    ofv: float
+    converged: bool | None
+    counts: tuple[int, int]  # of units and observations
+    data: str | None  # what tells one data file from another, where that is known
+    totals: Sequence[float | None] | None  # of the observations and their squares, where those are known
+    n_normal: int | None  # the observations of a mixed model that are not given by a likelihood
+    has_prior: bool
+    residual_df: int | None
+    n_parameters: int
+    statistics: Mapping[str, float | None]
+    condition_number: float | None
+    parameters: pd.DataFrame  # estimate and se, by label or name
+
+    @property
+    def at_optimum(self) -> bool:
+        return bool(self.converged) or not self.n_parameters
+
+    @property
+    def saturated(self) -> float:
+        """The objective of the model that χ² measures from; NaN if there is none."""
+        chisq = self.statistics.get("chisq")
+        return self.ofv - chisq if chisq is not None and self.method == "ml" else math.nan
+
+
+def compare(runs: Mapping[str, Result] | Sequence[Result]) -> Comparison:
+    """Fits, covariances or stored JSON records side by side, by name or in a list. None is fitted again."""
+    if not isinstance(runs, Iterable) or isinstance(runs, str):
+        raise InputError(f"compare needs several runs, not a {type(runs).__name__}", "Give a list or a dict.")
+    if not isinstance(runs, Mapping):
+        runs = {f"run {number}": result for number, result in enumerate(runs, 1)}
+    if not runs:
+        raise InputError("there are no runs to compare", "Give at least one.")
+    summaries = {name: _summary(result) for name, result in runs.items()}
+    first_name, first = next(iter(summaries.items()))
+    rows, diagnostics = {}, []
+    for name, run in summaries.items():
+        rows[name] = _row(run)
+        if not run.at_optimum:
+            state = "was only evaluated" if run.converged is None else "did not converge"
+            message = f"{name} {state}, so its objective may be too high. Let it converge first."
+            diagnostics.append(Diagnostic("reference-not-converged", message))
+        if run is first:
+            continue
+        if obstacle := _obstacle(first, run):
+            message = f"The objectives of {first_name} and {name} cannot be compared: {obstacle}. "
+            diagnostics.append(Diagnostic("not-comparable", message + "Compare only their estimates."))
+            continue
+        rows[name]["delta_ofv"] = run.ofv - first.ofv
+        small, large = sorted((first, run), key=lambda each: each.n_parameters)
+        if not _test_obstacle(small, large):
+            rows[name]["p"] = _test(small, large)["p"]
+    table = pd.DataFrame.from_dict(rows, orient="index").dropna(axis=1, how="all")
+    estimates, se = (
+        pd.concat({name: run.parameters[column] for name, run in summaries.items()}, axis=1)
+        for column in ("estimate", "se")
+    )
+    return Comparison(table, estimates, se, tuple(diagnostics))
+
+
+def likelihood_ratio_test(restricted: Result, full: Result) -> pd.Series:
+    """The statistic, df and p for a model against a larger one that contains it; F for least squares.
+
+    That the first is a special case of the second is the caller's word.
+    """
+    small, large = _summary(restricted), _summary(full)
+    if obstacle := _obstacle(small, large) or _test_obstacle(small, large):
+        raise InputError(
+            f"there is no likelihood-ratio test between these fits: {obstacle}",
+            "Give two converged, nested fits of the same data by one method, the smaller first.",
+        )
+    return pd.Series(_test(small, large), name="lr")
+
+
+def _obstacle(a: _Run, b: _Run) -> str | None:
+    """Why two objectives are not on one scale, if they are not."""
+    if a.method != b.method:
+        return f"the methods differ ({a.method} and {b.method})"
+    # Without random effects the units only group the rows for S, and leave the objective as it is.
+    if a.counts[1] != b.counts[1] or (a.counts != b.counts and a.method not in ("ml", "ls")):
+        return "one has {} units and {} observations, and the other {} and {}".format(*a.counts, *b.counts)
+    if a.totals and b.totals and not all(map(_is_same_total, a.totals, b.totals)):
+        return "their observations differ, as when DV is another column or on another scale"
+    if None not in (a.n_normal, b.n_normal) and a.n_normal != b.n_normal:
+        return (
+            f"one predicts {a.n_normal} observations and the other {b.n_normal}, the rest being likelihoods"
+        )
+    if a.data and b.data and a.data != b.data:
+        return "the data files differ"
+    if abs(a.saturated - b.saturated) > 1e-3:
+        return "they describe different variables or data, since their saturated models differ"
+    if a.has_prior or b.has_prior:
+        return "a prior is part of an objective"
+    return None
+
+
+def _is_same_total(a: float | None, b: float | None) -> bool:
+    return a is None or b is None or math.isclose(a, b, rel_tol=1e-9, abs_tol=1e-9)
+
+
+def _test_obstacle(small: _Run, large: _Run) -> str | None:
+    if large.method == "ls" and not (large.residual_df and large.ofv > 0):
+        return "the objective is not a likelihood"
+    if small.n_parameters >= large.n_parameters:
+        return f"the first has {small.n_parameters} parameters and the second {large.n_parameters}"
+    if not (small.at_optimum and large.at_optimum):
+        return "one of them did not converge, or was only evaluated"
+    if _rise(small, large) < -0.01:
+        return "the smaller model has the lower objective"
+    return None
+
+
+def _rise(small: _Run, large: _Run) -> float:
+    return (small.ofv - large.ofv) / (large.ofv / large.residual_df if large.residual_df else 1.0)
+
+
+def _test(small: _Run, large: _Run) -> dict[str, float]:
+    restrictions = large.n_parameters - small.n_parameters
+    return chi_squared_test(max(_rise(small, large), 0.0), restrictions, large.residual_df)
+
+
+def _row(run: _Run) -> dict[str, Any]:
+    return {
+        "method": run.method,
+        "converged": run.converged,
+        "observations": run.counts[1],
+        "parameters": run.n_parameters,
+        "ofv": run.ofv,
+        "delta_ofv": math.nan,
+        "p": math.nan,
+        **{name: run.statistics.get(name) for name in _STATISTICS},
+        "condition_number": run.condition_number,
+    }
+
+
+def _summary(result: Result) -> _Run:
+    record = result if isinstance(result, Mapping) else _as_record(result)
+    if record.get("ofv") is None:
+        raise InputError("a run has no objective to compare", "Give runs that have an $ESTIMATION step.")
+    covariance, labels = record["covariance"] or {}, record["labels"]
+    parameters = pd.DataFrame({"estimate": record["estimates"], "se": covariance.get("se", {})}, dtype=float)
+    parameters = parameters.loc[[n for n, v in record["estimates"].items() if v or n in record["estimated"]]]
+    shown = parameters.index.map(lambda name: labels.get(name, name))
+    parameters.index = shown.where(~shown.duplicated(keep=False), parameters.index)
+    return _Run(
+        method=record["method"],
+        ofv=record["ofv"],
+        converged=record["converged"],
+        counts=(record["n_subjects"], record["n_observations"]),
+        data=record.get("inputs", {}).get("data_sha256"),
+        totals=record.get("observed_totals"),
+        n_normal=record.get("n_normal"),
+        has_prior=record["has_prior"],
+        residual_df=record["residual_df"],
+        n_parameters=len(record["estimated"]),
+        statistics=record["fit"],
+        condition_number=covariance.get("condition_number"),
+        parameters=parameters,
+    )
+
+
+def _as_record(result: Fit | Covariance) -> dict[str, Any]:
+    if isinstance(result, Covariance):
+        covariance = {"se": result.se, "condition_number": result.condition_number}
+        return _as_record(result.fit) | {"covariance": covariance}
+    fit = fit_of(result)
+    model, individuals = fit.model, fit.findings.individuals
+    return {
+        "method": model.method,
+        "ofv": fit.ofv,
+        "converged": fit.converged,
+        "n_subjects": model.n_units,
+        "n_observations": model.n_observations,
+        "observed_totals": model.observed_totals,
+        "n_normal": individuals and individuals.n_normal,
+        "has_prior": model.has_prior,
+        "residual_df": model.residual_df,
+        "estimates": fit.estimates.to_dict(),
+        "estimated": model.parameters.free_names,
+        "labels": model.parameters.labels,
+        "fit": fit.findings.statistics,
+        "covariance": None,
+    }

@@ -1,0 +1,1 @@
+"""The delta method, and tests of equations in the parameters."""

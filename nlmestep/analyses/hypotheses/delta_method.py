@@ -1,0 +1,78 @@
+"""The delta method: standard errors for functions of the parameters."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from nlmestep.analyses.shared.formulas import Formula, all_at, parse_formula
+from nlmestep.analyses.shared.reference_fit import caveats, covariance_of, reference_doubts
+from nlmestep.base.arrays import Floats
+from nlmestep.base.errors import Diagnostic, InputError
+from nlmestep.covariance.result import Covariance
+from nlmestep.covariance.wald import wald_table
+from nlmestep.steps.printing import Tabled
+from nlmestep.steps.results import Fit
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Delta(Tabled):
+    table: pd.DataFrame  # a row for each expression: estimate, se, z or t, p, lower, upper
+    cov: pd.DataFrame
+    level: float
+    diagnostics: tuple[Diagnostic, ...]
+
+    def _heading(self) -> str:
+        return f"Delta method, with {100 * self.level:g}% intervals"
+
+
+def delta_method(
+    fit: Fit | Covariance, expression: str | Sequence[str] | Mapping[str, str], *, level: float = 0.95
+) -> Delta:
+    """The estimate, standard error and Wald interval of an expression, a list, or a mapping of named ones.
+
+    They rest on the covariance given, or else on the fit's default one. An expression in a parameter
+    that has no standard error gets none.
+    """
+    texts = [expression] if isinstance(expression, str) else expression
+    named = dict(texts) if isinstance(texts, Mapping) else {text: text for text in texts}
+    covariance = covariance_of(fit)
+    fit, names = covariance.fit, list(named)
+    values, gradients = at_estimates([parse_formula(text, fit) for text in named.values()], fit)
+    cov = propagate(gradients, covariance)
+    table = pd.DataFrame({"estimate": values, "se": np.sqrt(np.diag(cov))}, index=names)
+    table = table.join(wald_table(table["estimate"], table["se"], fit.model.residual_df, level))
+    doubts = reference_doubts(fit) + caveats(covariance)
+    if missing := ", ".join(table.index[table["se"].isna()]):
+        message = (
+            f"There is no standard error for {missing}, because a parameter involved has none. "
+            "The covariance step says why."
+        )
+        doubts += (Diagnostic("wald-unavailable", message),)
+    return Delta(table, pd.DataFrame(cov, index=names, columns=names), level, doubts)
+
+
+def at_estimates(formulas: Sequence[Formula], fit: Fit) -> tuple[Floats, Floats]:
+    """As `all_at`, but refuses what is not finite."""
+    if not formulas:
+        raise InputError("there is no expression", "Give at least one.")
+    values, gradients = all_at(formulas, fit.model, fit.point.x)
+    for formula, value, gradient in zip(formulas, values, gradients, strict=True):
+        if not np.isfinite([value, *gradient]).all():
+            raise InputError(
+                f"{formula.text!r} or its slope is not finite at the estimates",
+                "Look for a division by zero, or a root or logarithm of a number that is not positive.",
+            )
+    return values, gradients
+
+
+def propagate(gradients: Floats, covariance: Covariance) -> Floats:
+    """AVAᵀ, with NaN for each row of A that involves a parameter without a standard error."""
+    cov = covariance.cov.to_numpy()
+    result = gradients @ np.nan_to_num(cov) @ gradients.T
+    unknown = (gradients[:, covariance.se.isna().to_numpy()] != 0).any(axis=1)
+    result[unknown, :] = result[:, unknown] = np.nan
+    return result

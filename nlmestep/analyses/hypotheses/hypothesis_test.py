@@ -1,0 +1,173 @@
+"""Wald, likelihood-ratio and score tests of equations in the parameters."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from nlmestep.analyses.hypotheses.delta_method import at_estimates, propagate
+from nlmestep.analyses.hypotheses.restricted_fit import Restricted, restrict
+from nlmestep.analyses.shared.formulas import Formula, all_at, parse_equations
+from nlmestep.analyses.shared.reference_fit import LOWER, caveats, covariance_of, fit_of, reference_doubts
+from nlmestep.base.arrays import Floats
+from nlmestep.base.errors import Diagnostic, InputError
+from nlmestep.covariance.result import Covariance
+from nlmestep.covariance.wald import chi_squared_test
+from nlmestep.optimize import matrices
+from nlmestep.optimize.walk import Settings, Walk
+from nlmestep.protocol.model import Slope
+from nlmestep.steps.minimise import domain_of
+from nlmestep.steps.printing import Tabled
+from nlmestep.steps.results import Fit
+
+_DOUBTS = {
+    "wald-unavailable": "The hypotheses involve a parameter with no standard error, or a singular "
+    "covariance, so there is no Wald test. Use the likelihood-ratio test.",
+    "not-a-likelihood": "This objective is not a likelihood, so only the Wald test is valid. "
+    "Fit by maximum likelihood for the other two.",
+    "restricted-not-converged": "The search under the hypotheses did not converge, so the likelihood-ratio "
+    "statistic may be too large and the score statistic wrong. Fit the restricted model by itself.",
+    "better-optimum": "The objective is lower under the hypotheses than at the estimates, which are "
+    "therefore not the optimum. Start again from the restricted estimates.",
+    "test-on-boundary": "The hypotheses put a parameter on its boundary, where the tests are conservative. "
+    "For a single variance, halve the p-value of the likelihood-ratio test.",
+    "score-information": "The observed information is not positive definite under the hypotheses, so the "
+    "score test uses the expected information or, failing that, S. Prefer the likelihood-ratio test.",
+}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class HypothesisTest(Tabled):
+    hypotheses: tuple[str, ...]
+    table: pd.DataFrame  # the rows wald, lr and lm: statistic, df, p, and residual_df if they are F tests
+    matrix: str  # the covariance that the Wald test used
+    restricted: pd.Series | None  # the estimates under the hypotheses
+    restricted_ofv: float
+    diagnostics: tuple[Diagnostic, ...]
+
+    def _heading(self) -> str:
+        return f"Hypothesis: {' and '.join(self.hypotheses)}"
+
+
+def hypothesis_test(fit: Fit | Covariance, hypotheses: str | Sequence[str]) -> HypothesisTest:
+    """Tests equations such as "CL + V = 25", all together.
+
+    The Wald test uses the covariance given, or else the fit's default one.
+    """
+    texts = (hypotheses,) if isinstance(hypotheses, str) else tuple(hypotheses)
+    given = fit_of(fit)
+    equations = [equation for text in texts for equation in parse_equations(text, given)]
+    _require_independent(equations, given)
+    covariance = covariance_of(fit)
+    fit, model = covariance.fit, covariance.fit.model
+
+    if not model.dispersion(fit.point) > 0:
+        raise InputError("the model fits exactly, so there is nothing to test", "Its errors are zero.")
+    values = {"wald": _wald(equations, covariance), "lr": math.nan, "lm": math.nan}
+    doubts = {"wald-unavailable": math.isnan(values["wald"]), "not-a-likelihood": not model.is_likelihood}
+    estimates, ofv = None, math.nan
+    if model.is_likelihood:
+        restricted = restrict(covariance, equations)
+        values["lr"], values["lm"], further = _from_restricted(fit, restricted, equations)
+        doubts |= further
+        point = restricted.slope.point
+        estimates = pd.Series(model.parameters.expand(point.x), index=model.parameters.names, name="estimate")
+        ofv = point.ofv
+    rows = [chi_squared_test(value, len(equations), model.residual_df) for value in values.values()]
+    own = [Diagnostic(code, _DOUBTS[code]) for code in doubts if doubts[code]]
+    diagnostics = (*reference_doubts(fit), *caveats(covariance), *own)
+    table = pd.DataFrame(rows, index=list(values))
+    return HypothesisTest(texts, table, covariance.matrix, estimates, ofv, diagnostics)
+
+
+def _require_independent(equations: Sequence[Formula], fit: Fit) -> None:
+    gradients = at_estimates(equations, fit)[1]
+    for equation, gradient in zip(equations, gradients, strict=True):
+        if not gradient.any():
+            raise InputError(
+                f"{equation.text!r} involves no estimated parameter", "Free one, or test another."
+            )
+    gradients = gradients / np.maximum(abs(gradients).max(axis=0), 1e-300)
+    if np.linalg.matrix_rank(gradients / abs(gradients).max(axis=1)[:, None], tol=1e-10) < len(equations):
+        raise InputError(
+            "the hypotheses repeat or contradict each other", "Leave out those that the rest settle."
+        )
+
+
+def _wald(equations: Sequence[Formula], covariance: Covariance) -> float:
+    values, gradients = at_estimates(equations, covariance.fit)
+    cov = propagate(gradients, covariance)
+    return float(values @ np.linalg.solve(cov, values)) if _is_definite(cov) else math.nan
+
+
+def _from_restricted(
+    fit: Fit, restricted: Restricted, equations: Sequence[Formula]
+) -> tuple[float, float, dict[str, bool]]:
+    """The likelihood-ratio and score statistics, and whether each doubt about them holds."""
+    unit = fit.model.dispersion(fit.point)
+    rise = (restricted.slope.point.ofv - fit.ofv) / unit
+    on_boundary = _reaches_boundary(fit, restricted.slope.point.x)
+    with np.errstate(all="ignore"):
+        decrease, substituted = _score(fit, restricted.slope, equations, on_boundary)
+    doubts = {
+        "restricted-not-converged": not restricted.converged,
+        "better-optimum": rise < -LOWER,
+        "test-on-boundary": on_boundary,
+        "score-information": substituted,
+    }
+    return math.nan if rise < -LOWER else max(rise, 0.0), decrease / unit, doubts
+
+
+def _score(fit: Fit, slope: Slope, equations: Sequence[Formula], on_boundary: bool) -> tuple[float, bool]:
+    """The decrease that the gradient promises, and whether the observed information had to be replaced."""
+    walk = Walk(fit.model, domain_of(fit.model.parameters), slope, Settings())
+    # The statistic is that of the natural parameters. But a gradient that a bound holds back is no
+    # evidence against the hypotheses, and only the search's own coordinates discount it.
+    walk.recentre(natural=True)
+    normals = all_at(equations, fit.model, slope.point.x)[1]
+    if _is_held_by_bounds(walk, normals):
+        walk.recentre()
+    substituted = False
+    if fit.model.residual_df is None:  # least squares takes JᵀJ, as its standard errors do
+        observed = matrices.differenced(walk)
+        if not on_boundary and _is_definite(observed):
+            return matrices.predicted_decrease(observed, walk.gradient), False
+        substituted = True
+    matrix = matrices.at_hand(walk, caution=0.0)
+    return math.nan if matrix is None else matrices.predicted_decrease(matrix, walk.gradient), substituted
+
+
+def _is_held_by_bounds(walk: Walk, normals: Floats) -> bool:
+    """Whether the gradient has a part that the hypotheses, with these gradients, do not account for."""
+    scale = np.sqrt(abs(np.diag(matrices.fresh(walk))) * walk.dispersion)
+    rows, gradient = np.nan_to_num(normals / scale), walk.gradient / scale
+    rows /= np.maximum(abs(rows).max(axis=1, keepdims=True), 1e-300)
+    rest = gradient - rows.T @ np.linalg.lstsq(rows.T, gradient, rcond=None)[0]
+    return bool(np.linalg.norm(rest) > 0.03)
+
+
+def _reaches_boundary(fit: Fit, x: Floats) -> bool:
+    """Whether a parameter has covered all but a millionth of the way from its estimate to a bound.
+
+    Or a block, from its estimate to a singular matrix.
+    """
+    parameters = fit.model.parameters
+    domain = domain_of(parameters)
+    for block in domain.blocks:
+        before, after = (np.linalg.eigvalsh(block.matrix(at))[0] for at in (fit.point.x, x))
+        if after < 1e-6 * before:
+            return True
+    moved = abs(x - fit.point.x)
+    significant = moved > 1e-6 * abs(parameters.start)
+    return bool((significant & (np.minimum(x - domain.lower, domain.upper - x) < 1e-6 * moved)).any())
+
+
+def _is_definite(matrix: Floats) -> bool:
+    diagonal = np.diag(matrix)
+    if not (np.isfinite(matrix).all() and (diagonal > 0).all()):
+        return False
+    return bool(np.linalg.eigvalsh(matrix / np.sqrt(np.outer(diagonal, diagonal)))[0] > 1e-12)

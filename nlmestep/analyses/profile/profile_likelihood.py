@@ -1,0 +1,151 @@
+"""Profile-likelihood intervals and their curves."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from time import perf_counter
+
+import numpy as np
+import pandas as pd
+
+from nlmestep.analyses.profile.one_side import Branch, Origin, follow
+from nlmestep.analyses.shared.reference_fit import fit_of, hessian_of, reference_doubts, refit_step
+from nlmestep.base.errors import Diagnostic, InputError
+from nlmestep.covariance.result import Covariance
+from nlmestep.covariance.step import CovStep
+from nlmestep.covariance.wald import critical_value
+from nlmestep.jobs.workers import map_tasks
+from nlmestep.protocol.parameters import Parameters
+from nlmestep.steps.est import fit_at
+from nlmestep.steps.minimise import minimise
+from nlmestep.steps.printing import Tabled
+from nlmestep.steps.results import Fit
+
+_MAX_RESTARTS = 3
+_OPEN = {
+    "bound": "its bound is reached first",
+    "level": "the objective levels off",
+    "failed": "the model fails further out",
+    "better": "the objective keeps falling",
+}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Profile(Tabled):
+    fit: Fit  # a new one if a better optimum was found
+    level: float
+    cutoff: float  # the rise of the objective, in −2 log L, that marks a limit
+    table: pd.DataFrame  # by parameter: estimate, lower, upper; NaN for an open end
+    curves: dict[str, pd.DataFrame]  # by parameter, in ascending value: value, ofv, rise, converged
+    diagnostics: tuple[Diagnostic, ...]
+
+    @property
+    def intervals(self) -> pd.DataFrame:
+        return self.table[["lower", "upper"]]
+
+    def _heading(self) -> str:
+        return f"{100 * self.level:g}% profile-likelihood intervals"
+
+
+def profile(
+    fit: Fit | Covariance,
+    names: str | Sequence[str] | None = None,
+    *,
+    level: float = 0.95,
+    jobs: int | None = 1,
+    scheduler: str | None = None,
+    progress: Callable[[int, int], None] | None = None,
+) -> Profile:
+    """The intervals of the parameters with these names or labels, or of all that are estimated.
+
+    Each side of each parameter is a task for `jobs` processes or a Dask `scheduler`, and
+    `progress(done, total)` is called as they finish. If one finds a lower objective, the model is
+    fitted again from there and profiled afresh.
+    """
+    known, given = fit if isinstance(fit, Covariance) else None, fit_of(fit)
+    fit = given
+    if not fit.model.is_likelihood:
+        raise InputError("this objective is not a likelihood, so it has no profile", "Use METHOD=ML.")
+    cutoff = critical_value(level, fit.model.residual_df)
+    places = _places(fit.model.parameters, [names] if isinstance(names, str) else names)
+    tasks = [(place, side) for place in places for side in (-1, 1)]
+    for restarts in range(_MAX_RESTARTS + 1):
+        fit, origin = _origin(known if known and not restarts else CovStep(fit, matrix="R"), cutoff)
+        found: dict[tuple[int, int], Branch] = {}
+        for index, branch in map_tasks(follow, origin, tasks, jobs=jobs, scheduler=scheduler):
+            found[tasks[index]] = branch
+            if progress:
+                progress(len(found), len(tasks))
+        branches = {task: found[task] for task in tasks}
+        if restarts == _MAX_RESTARTS or all(branch.ending != "better" for branch in branches.values()):
+            break
+        began = perf_counter()
+        best = min(
+            (node for branch in branches.values() for node in branch.nodes), key=lambda node: node.rise
+        )
+        better = minimise(fit.model, best.x, origin.step)
+        fit = fit_at(better, fit.problem, fit.model, fit.step, began, fit.previous)
+
+    free = fit.model.parameters.free_names
+    rows = {free[i]: [fit.point.x[i], branches[i, -1].limit, branches[i, 1].limit] for i in places}
+    table = pd.DataFrame.from_dict(rows, orient="index", columns=["estimate", "lower", "upper"])
+    curves = {free[i]: _curve(fit, branches[i, -1], branches[i, 1]) for i in places}
+    return Profile(fit, level, cutoff**2, table, curves, _diagnostics(given, fit, branches))
+
+
+def _places(parameters: Parameters, names: Sequence[str] | None) -> list[int]:
+    free = list(parameters.free)
+    places = []
+    for name in parameters.free_names if names is None or not len(names) else names:
+        index = parameters.index(name)
+        if (index := parameters.copies.get(index, index)) not in free:
+            raise InputError(f"{name} is fixed or follows from others", "Profile an estimated parameter.")
+        places.append(free.index(index))
+    if not places:
+        raise InputError("every parameter is fixed", "Let at least one be estimated.")
+    return list(dict.fromkeys(places))
+
+
+def _origin(covariance: Covariance, cutoff: float) -> tuple[Fit, Origin]:
+    fit = covariance.fit
+    if fit.model.dispersion(fit.point) <= 0:
+        raise InputError("the model fits exactly, so it has no profile", "Its intervals have no width.")
+    sizes = np.maximum(abs(fit.point.x), abs(fit.model.parameters.start))
+    se = covariance.se.to_numpy()
+    spreads = np.where(se > 0, se, 0.1 * np.where(sizes > 0, sizes, 1.0))
+    slope = fit.slope or fit.model.differentiate(fit.point)
+    return fit, Origin(fit.model, refit_step(fit), slope, hessian_of(covariance), spreads, cutoff)
+
+
+def _curve(fit: Fit, below: Branch, above: Branch) -> pd.DataFrame:
+    unit = fit.model.dispersion(fit.point)
+    nodes = sorted([*below.nodes, *above.nodes[1:]], key=lambda node: node.value)
+    rows = [(node.value, fit.ofv + unit * node.rise, node.rise, node.converged) for node in nodes]
+    return pd.DataFrame(rows, columns=["value", "ofv", "rise", "converged"])
+
+
+def _diagnostics(given: Fit, fit: Fit, branches: dict[tuple[int, int], Branch]) -> tuple[Diagnostic, ...]:
+    diagnostics = list(reference_doubts(fit))
+    parameters = fit.model.parameters
+    names = [parameters.labels.get(name, name) for name in parameters.free_names]
+    if fit is not given:
+        values = ", ".join(f"{name} = {value:.6g}" for name, value in zip(names, fit.point.x, strict=True))
+        message = (
+            f"The objective falls from {given.ofv:.8g} to {fit.ofv:.8g} at {values}. The intervals are "
+            "around that better optimum. Run the model again from there."
+        )
+        diagnostics.append(Diagnostic("better-optimum", message))
+    for (place, side), branch in branches.items():
+        end = f"{'lower' if side < 0 else 'upper'} limit of {names[place]}"
+        if branch.ending != "crossed":
+            last = branch.nodes[-1]
+            message = (
+                f"There is no {end}: {_OPEN[branch.ending]}. At {last.value:.4g} the objective has risen by "
+                f"only {last.rise:.3g}. Report the interval as open on this side."
+            )
+            diagnostics.append(Diagnostic("profile-open-ended", message))
+        elif not branch.nodes[-1].converged:
+            message = f"The search at the {end} did not converge, so the interval may be too narrow."
+            diagnostics.append(Diagnostic("profile-not-converged", f"{message} Compare it with a bootstrap."))
+    return tuple(diagnostics)

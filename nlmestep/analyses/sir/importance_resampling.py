@@ -1,0 +1,262 @@
+"""Sampling importance resampling: intervals from the likelihood's whole shape, with no refitting."""
+
+from __future__ import annotations
+
+import math
+import os
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from nlmestep.analyses.shared.reference_fit import LOWER, fit_of
+from nlmestep.analyses.shared.sampled_estimates import (
+    Centre,
+    Sampled,
+    check_request,
+    derived_values,
+    generator,
+)
+from nlmestep.analyses.sir.normal_approximation import first_proposal
+from nlmestep.analyses.sir.proposal import Proposal, effective_size, importance_weights
+from nlmestep.analyses.sir.target_density import Posterior, far_distances, flat_in_deviations, posterior_of
+from nlmestep.base.arrays import Floats
+from nlmestep.base.errors import Diagnostic, InputError
+from nlmestep.covariance.result import Covariance
+from nlmestep.jobs.journal import Journal, digest
+from nlmestep.jobs.workers import workers
+from nlmestep.protocol.model import Model
+from nlmestep.steps.results import Fit
+
+_MIN_ROUNDS, _MAX_ROUNDS = 4, 12
+_CHUNK = 50  # draws in a task
+_FEW_IN_TAIL = 5  # effective draws beyond a limit
+_TOO_FEW = 5  # effective draws in all, for any interval
+_SETTLED = 1.15  # the factor by which a round may widen a parameter's spread
+_MUCH = 0.05  # a share of the draws or of their weight
+# Coverages of joint regions. If much weight lies outside the first, only the second is sampled.
+_IMPLAUSIBLE, _CONFINED = 1 - 1e-4, 0.99
+_IN_DEVIATIONS = Diagnostic(
+    "sir-flat-in-deviations",
+    "There are few units for so many variances and covariances, and taking all their values as equally "
+    "likely would inflate them. Standard deviations and correlations are taken as equally likely instead. "
+    "Compare with a profile, or state a prior.",
+)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SIR(Sampled):
+    draws: pd.DataFrame  # resampled, so that each counts the same: a column for each parameter
+    rounds: pd.DataFrame  # by round from 1: proposed, failed and ess so far, and the spread's largest growth
+
+    @property
+    def ess(self) -> float:
+        """The effective sample size."""
+        return float(self.rounds["ess"].iloc[-1])
+
+    @property
+    def summary(self) -> str:
+        proposed = self.rounds["proposed"].iloc[-1]
+        return f"Effective sample size {self.ess:.0f}, from {proposed} draws in {len(self.rounds)} rounds."
+
+
+def sir(
+    fit: Fit | Covariance,
+    samples: int = 1000,
+    *,
+    seed: int = 1,
+    level: float = 0.95,
+    jobs: int | None = 1,
+    scheduler: str | None = None,
+    journal: str | os.PathLike[str] | None = None,
+    progress: Callable[[int, int], None] | None = None,
+) -> SIR:
+    """Intervals, standard errors and means of the normalised likelihood or, under a prior, the posterior.
+
+    Each round draws `samples` parameter vectors from a proposal fitted to all the earlier ones. After
+    four rounds, more follow until the effective sample size reaches `samples` and the spread has stopped
+    growing, up to twelve. `jobs`, `scheduler`, `journal` and `progress` are as in `bootstrap`.
+    """
+    check_request(samples, seed, level)
+    fit = fit_of(fit)
+    require_likelihood(fit.model)
+    saved, centre = Journal(journal), Centre.of(fit)
+    escaped: list[int] = []
+    while True:
+        posterior, unbounded = posterior_of(centre, escaped)
+        drawn = _draw(posterior, centre, samples, int(seed), saved, jobs, scheduler, progress)
+        if not drawn.escaped:
+            break
+        escaped += drawn.escaped
+    posterior, u, rows, weights, ceiling, rounds, _ = drawn
+
+    kept = weights > 0
+    values, weights = np.hstack([posterior.chart(u[kept])[0], rows[kept, 1:]]), weights[kept]
+    chosen = generator(int(seed), 0).choice(len(values), samples, p=weights)
+    doubts = centre.doubts(fit) + ([_confined(ceiling)] if math.isfinite(ceiling) else [])
+    doubts += [_IN_DEVIATIONS] if posterior.chart.powers.any() else []
+    blank = centre.names if effective_size(weights) < _TOO_FEW else centre.on_ridges + unbounded
+    history = pd.DataFrame(rounds, range(1, len(rounds) + 1), ["proposed", "failed", "ess", "growth"])
+    return SIR(
+        fit=centre.fit,
+        level=level,
+        seed=int(seed),
+        table=centre.table(_statistics(values, weights, level), blank),
+        diagnostics=(*doubts, *_doubts(centre, unbounded, history, rows[:, 0].min(), level)),
+        draws=pd.DataFrame(values[chosen], columns=centre.names),
+        rounds=history.rename_axis("round"),
+    )
+
+
+class _Drawn(NamedTuple):
+    posterior: Posterior
+    u: Floats
+    rows: Floats  # the objective, then the defined parameters
+    weights: Floats
+    ceiling: float  # the rise beyond which draws do not count
+    rounds: list[tuple[int, int, float, float]]
+    escaped: list[int]  # the places in x that ran off along a plateau, which ends the rounds
+
+
+def _draw(
+    posterior: Posterior,
+    centre: Centre,
+    samples: int,
+    seed: int,
+    saved: Journal,
+    jobs: int | None,
+    scheduler: str | None,
+    progress: Callable[[int, int], None] | None,
+) -> _Drawn:
+    posterior, proposals = _begin(posterior, centre.covariance.r.to_numpy())
+    job, ceiling, rounds = digest("sir", centre.fingerprint, posterior.chart.moving.tolist()), math.inf, []
+    u, rows = np.empty((0, len(posterior.chart.moving))), np.empty((0, 1 + len(centre.fit.findings.derived)))
+    spread = np.sqrt(np.diag(proposals[0].scale))
+    with workers(_evaluate, (posterior, rows.shape[1]), jobs=jobs, scheduler=scheduler) as run:
+        for number in range(1, _MAX_ROUNDS + 1):
+            fresh = proposals[-1].draw(generator(seed, number), samples)
+            chunks = np.array_split(fresh, math.ceil(samples / _CHUNK))
+            keys = [digest(job, chunk.tobytes()) for chunk in chunks]
+            for done, _ in enumerate(saved.complete(run, chunks, keys), 1):
+                if progress:
+                    progress(len(u) + done * samples // len(chunks), max(number, _MIN_ROUNDS) * samples)
+            u, rows = np.vstack([u, fresh]), np.vstack([rows, *(saved[key] for key in keys)])
+            rises = posterior.rise(rows[:, 0])[0]
+            weights = _weights(posterior, u, rises, ceiling, proposals)
+            if weights[rises > posterior.edge(_IMPLAUSIBLE)].sum() > _MUCH:
+                ceiling = posterior.edge(_CONFINED)
+                weights = _weights(posterior, u, rises, ceiling, proposals)
+            before, spread = spread, _spread(u, weights)
+            ess, growth = effective_size(weights), float(np.max(spread / np.maximum(before, 1e-150)))
+            rounds.append((len(u), int(np.isinf(rows[:, 0]).sum()), ess, growth))
+            far = abs(posterior.chart(u)[0] - centre.fit.point.x) > far_distances(centre)
+            escaped = np.flatnonzero(weights @ far > _MUCH).tolist()
+            # A single round may miss a long tail by chance.
+            settled = number >= _MIN_ROUNDS and ess >= samples and max(growth, rounds[-2][-1]) < _SETTLED
+            if settled or escaped:
+                break
+            proposals.append(proposals[-1].adapted(u, weights))
+    return _Drawn(posterior, u, rows, weights, ceiling, rounds, escaped)
+
+
+def require_likelihood(model: Model) -> None:
+    if not model.is_likelihood:
+        raise InputError(
+            "this objective is not a likelihood, so SIR has no weights", "Use METHOD=ML, or the bootstrap."
+        )
+
+
+def _begin(posterior: Posterior, r: Floats) -> tuple[Posterior, list[Proposal]]:
+    proposal, shift = first_proposal(posterior, r)
+    model = posterior.model
+    if model.parameters.blocks and not model.has_prior and shift > max(len(proposal.centre) / 4, 2.5):
+        posterior = flat_in_deviations(posterior)
+        proposal = first_proposal(posterior, r)[0]
+    return posterior, [proposal]
+
+
+def _evaluate(shared: tuple[Posterior, int], u: Floats) -> list[list[float]]:
+    """For each draw, the objective and then the defined parameters."""
+    (posterior, width), rows = shared, []
+    for x, volume in zip(*posterior.chart(u), strict=True):
+        row = [math.inf] * width
+        if np.isfinite([*x, volume]).all():
+            with np.errstate(all="ignore"):
+                point = posterior.model.evaluate(x, posterior.slope)
+                if math.isfinite(point.ofv):
+                    row = [point.ofv, *derived_values(posterior.model, point, width > 1)]
+        rows.append(row)
+    return rows
+
+
+def _weights(
+    posterior: Posterior, u: Floats, rises: Floats, ceiling: float, proposals: list[Proposal]
+) -> Floats:
+    if not (rises < ceiling).any():
+        remedy = "Raise the number of samples, or bound the parameters to where the model is defined."
+        raise InputError("the model fails, or fits far worse, at every draw", remedy)
+    log_density = np.where(rises < ceiling, posterior.chart(u)[1] - rises / 2, -math.inf)
+    return importance_weights(u, log_density, proposals)
+
+
+def _statistics(values: Floats, weights: Floats, level: float) -> dict[str, Floats]:
+    """From all the weighted draws: resampling them first would only add noise."""
+    shares = [(1 - level) / 2, 0.5, (1 + level) / 2]
+    lower, median, upper = np.quantile(values, shares, axis=0, weights=weights, method="inverted_cdf")
+    mean, se = weights @ values, _spread(values, weights)
+    return {"mean": mean, "median": median, "se": se, "lower": lower, "upper": upper}
+
+
+def _spread(values: Floats, weights: Floats) -> Floats:
+    return np.linalg.norm(np.sqrt(weights)[:, None] * (values - weights @ values), axis=0)
+
+
+def _confined(ceiling: float) -> Diagnostic:
+    return Diagnostic(
+        "sir-confined",
+        "The likelihood dies away too slowly to be normalised: by their sheer volume, values that the data "
+        f"reject would get much of the weight. Only those within {ceiling:.1f} of the least −2 log L (the "
+        f"joint {_CONFINED:.0%} region) are counted, and the limits depend on that choice. Prefer a profile, "
+        "or add bounds or a prior.",
+    )
+
+
+def _doubts(
+    centre: Centre, unbounded: list[str], rounds: pd.DataFrame, least: float, level: float
+) -> Iterator[Diagnostic]:
+    proposed, failed, ess = rounds[["proposed", "failed", "ess"]].iloc[-1]
+    if unbounded:
+        yield Diagnostic(
+            "sir-unbounded",
+            f"The likelihood does not die away as {centre.spell(unbounded)} grow(s) in size, so it cannot be "
+            "normalised. The other intervals are given the estimate(s). Add a bound or a prior.",
+        )
+    if ess < 2 * _FEW_IN_TAIL / (1 - level) or ess < 0.02 * proposed:
+        result = (
+            "there are no intervals" if ess < _TOO_FEW else "the limits are rough and probably too narrow"
+        )
+        yield Diagnostic(
+            "sir-few-effective",
+            f"The {proposed:.0f} draws are worth only {ess:.0f} independent ones, so {result}. "
+            "Raise the number of samples, or use a profile.",
+        )
+    if (growth := rounds["growth"].iloc[-2:].max()) >= _SETTLED:
+        yield Diagnostic(
+            "sir-not-settled",
+            f"A last round still widened the draws {growth:.2f} times, so the tails are not all "
+            "found and the intervals are too narrow. Use a profile, or add bounds or a prior.",
+        )
+    if failed > _MUCH * proposed:
+        yield Diagnostic(
+            "sir-draws-failed",
+            f"The model fails at {failed:.0f} of {proposed:.0f} draws, which count as impossible. If they "
+            "are not, the intervals are too narrow. Guard the model's code, or bound its parameters.",
+        )
+    if least < centre.fit.ofv - LOWER * centre.fit.model.dispersion(centre.fit.point):
+        yield Diagnostic(
+            "sir-lower-objective",
+            f"A draw has the objective {least:.8g}, below the fit's {centre.fit.ofv:.8g}. Run the model "
+            "again from the medians.",
+        )

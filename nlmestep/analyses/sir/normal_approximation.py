@@ -1,0 +1,90 @@
+"""The normal approximation that SIR starts from.
+
+It is taken in unbounded coordinates, where even an estimate on a boundary has a peak inside. So it
+needs no standard errors.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from nlmestep.analyses.sir.proposal import Proposal
+from nlmestep.analyses.sir.target_density import Posterior
+from nlmestep.base.arrays import Floats, Ints
+from nlmestep.base.errors import InputError
+from nlmestep.control.spec import Estimation
+from nlmestep.protocol.model import Findings, Model, Point, Slope
+from nlmestep.protocol.parameters import Parameter, Parameters
+from nlmestep.steps.minimise import minimise
+
+_STEP = 0.01  # for differences of the gradient, in conditional standard deviations
+
+
+def first_proposal(posterior: Posterior, r: Floats) -> tuple[Proposal, float]:
+    """The proposal, and how far the density's peak is from the estimates, as a rise in −2 log L."""
+    chart, point = posterior.chart, posterior.slope.point
+    start, large = chart.locate(point.x)
+    jacobian = chart.derivatives(start)[0]
+    precision = abs(np.diag(jacobian.T @ np.nan_to_num(r) @ jacobian)) / posterior.model.dispersion(point)
+    precision += large**-2.0
+    spreads = np.where(precision > 0, precision, (0.1 * abs(start) + 0.1) ** -2) ** -0.5
+    rises = []
+    for pull in (1.0, 0.5, 0.25, 0.1):  # with little data, volume alone can draw the peak off to infinity
+        model = _InChart(posterior, start, spreads, pull)
+        peak = minimise(model, np.zeros(len(start)), Estimation(maxeval=100 + 5 * len(start))).slope
+        rises.append(float(posterior.rise(np.array(peak.state.point.ofv))[0]))
+        if rises[-1] < posterior.edge(0.9):
+            break
+    values, vectors = np.linalg.eigh(_curvature(model, peak))
+    root = spreads[:, None] * vectors / np.sqrt(np.maximum(abs(values), 1e-12 * abs(values).max()))
+    return Proposal(start + spreads * peak.point.x, root @ root.T), rises[0]
+
+
+def _curvature(model: Model, peak: Slope) -> Floats:
+    rows = np.eye(len(peak.gradient))  # what is assumed where the model fails on both sides
+    for i, step in enumerate(_STEP * rows):
+        sides = [(sign, model.evaluate(peak.point.x + sign * step, peak)) for sign in (1, -1)]
+        rates = [
+            sign * (model.differentiate(side).gradient - peak.gradient) / (2 * _STEP)
+            for sign, side in sides
+            if math.isfinite(side.ofv)
+        ]
+        if rates and np.isfinite(rates).all():
+            rows[i] = np.mean(rates, axis=0)
+    return (rows + rows.T) / 2
+
+
+class _InChart(Model):
+    """−2 log density of the chart's coordinates, centred and scaled, with the volume to the power `pull`.
+
+    Each `state` is the model's own point or slope.
+    """
+
+    method = "density"
+
+    def __init__(self, posterior: Posterior, centre: Floats, spreads: Floats, pull: float) -> None:
+        self.posterior, self.centre, self.spreads, self.pull = posterior, centre, spreads, pull
+        self.parameters = Parameters(tuple(Parameter(str(i), 1.0) for i in range(len(centre))))
+
+    def evaluate(self, x: Floats, near: Slope | None = None) -> Point:
+        (natural,), (volume,) = self.posterior.chart((self.centre + self.spreads * x)[None])
+        if not np.isfinite([*natural, volume]).all():
+            return Point(x, math.inf)
+        point = self.posterior.model.evaluate(natural, near.state if near else self.posterior.slope)
+        rise = self.posterior.rise(np.array(point.ofv))[0]
+        return Point(x, float(rise - 2 * self.pull * volume), failure=point.failure, state=point)
+
+    def differentiate(self, point: Point) -> Slope:
+        slope = self.posterior.model.differentiate(point.state)
+        jacobian, swelling = self.posterior.chart.derivatives(self.centre + self.spreads * point.x)
+        rate = self.posterior.rise(np.array(slope.point.ofv))[1]
+        gradient = rate * slope.gradient @ jacobian - 2 * self.pull * swelling
+        return Slope(point, self.spreads * gradient, state=slope)
+
+    def resample(self, units: Ints) -> Model:
+        raise InputError("a density has no units", "Resample the model itself.")
+
+    def findings(self, point: Point) -> Findings:
+        return Findings()

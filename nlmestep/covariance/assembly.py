@@ -1,0 +1,100 @@
+"""The labelled result of the covariance step, and its tables for the listing."""
+
+from __future__ import annotations
+
+import math
+from time import perf_counter
+
+import numpy as np
+import pandas as pd
+
+from nlmestep.base.arrays import Floats, Ints
+from nlmestep.base.errors import Diagnostic
+from nlmestep.covariance.doubtful_errors import cautions
+from nlmestep.covariance.identifiability import Fault
+from nlmestep.covariance.influence import Influence
+from nlmestep.covariance.missing_errors import causes
+from nlmestep.covariance.r_matrix import Survey
+from nlmestep.covariance.result import Covariance
+from nlmestep.covariance.sandwich import Correlations, Estimate, Inversions
+from nlmestep.steps.results import Fit
+
+
+def assemble(
+    fit: Fit, inversions: Inversions, asked: str, earlier: list[Diagnostic], began: float
+) -> Covariance:
+    """`earlier` says what was done to the fit beforehand, and `began` is the `perf_counter` at the start."""
+    found, names = inversions.survey, list(fit.model.parameters.free_names)
+    estimate = inversions.closest_to(asked)
+    correlations, influence = Correlations.of(estimate), Influence.of(inversions, estimate)
+    moving, known, se = found.face.moving, estimate.known, estimate.se[correlations.among]
+    index = pd.Index(names)
+
+    def labelled(values: Floats, places: Ints) -> pd.DataFrame:
+        full = np.full((len(names),) * 2, math.nan)
+        full[np.ix_(places, places)] = values
+        return pd.DataFrame(full, index, index)
+
+    cov = labelled(estimate.cov[np.ix_(known, known)], moving[known])
+    doubts = [*earlier, *causes(fit, inversions, asked, estimate), *cautions(fit, inversions, estimate)]
+    return Covariance(
+        fit=fit,
+        matrix=estimate.matrix,
+        cov=cov,
+        se=pd.Series(estimate.se, index[moving], name="se").reindex(index),
+        corr=labelled(correlations.matrix, moving[correlations.among]),
+        inverse=labelled(correlations.inverse / se / se[:, None], moving[correlations.among]),
+        r=labelled(found.r, found.measured.moving),
+        s=None if found.site.s is None else pd.DataFrame(found.site.s, index, index),
+        eigenvalues=pd.Series(correlations.values, range(1, len(se) + 1), name="eigenvalue"),
+        condition_number=correlations.condition_number,
+        condition_number_sqrt=math.sqrt(correlations.condition_number),
+        unidentified=_unidentified(found, estimate, names),
+        derived=_derived(fit, found, estimate),
+        influence=influence.frame() if influence else None,
+        sections=_sections(inversions, influence),
+        diagnostics=(*doubts, *(influence.doubts() if influence else ())),
+        seconds=perf_counter() - began,
+    )
+
+
+def _unidentified(found: Survey, estimate: Estimate, names: list[str]) -> tuple[dict[str, float], ...]:
+    flat = (way.weights for way in estimate.faults if way.fault in (Fault.RIDGE, Fault.FLAT))
+    ridges = [{names[found.face.moving[k]]: float(way[k]) for k in np.flatnonzero(way)} for way in flat]
+    return (*ridges, *({names[place]: 1.0} for place in found.inert))
+
+
+def _derived(fit: Fit, found: Survey, estimate: Estimate) -> pd.DataFrame:
+    """By the delta method. What is constant along a ridge has an error, though its parts have none."""
+    rows = []
+    for value, natural in fit.findings.derived.values():
+        gradient = natural[found.face.moving]
+        terms = [way.weights * gradient / found.spectrum.scale for way in estimate.faults]
+        unknown = np.delete(natural, found.face.moving).any() or any(
+            abs(along.sum()) > 1e-4 * abs(along).sum() for along in terms
+        )
+        rows.append((value, math.nan if unknown else np.sqrt(gradient @ estimate.cov @ gradient)))
+    return pd.DataFrame(rows, list(fit.findings.derived), ["estimate", "se"], dtype=float)
+
+
+def _sections(inversions: Inversions, influence: Influence | None) -> dict[str, pd.DataFrame | str]:
+    found, sections = inversions.survey, dict[str, pd.DataFrame | str]()
+    spectrum, names = found.spectrum, [found.site.names[place] for place in found.face.moving]
+    if not names:
+        return sections
+    if len(inversions.estimates) > 1:
+        errors = {matrix: estimate.se for matrix, estimate in inversions.estimates.items()}
+        sections["Standard errors from each matrix"] = pd.DataFrame(errors, pd.Index(names, name="Parameter"))
+    rank = len(names) - spectrum.count(Fault.RIDGE, Fault.FLAT, Fault.BLURRED)
+    values = [f"{value:10.3g}" for value in spectrum.values]
+    sections["Rank and accuracy of R"] = "\n".join(
+        [
+            f"R has rank {rank} of {len(found.measured.moving)}. Its numerical error leaves about "
+            f"{np.clip(math.floor(spectrum.digits), 0, 12)} digit(s) in standard errors that use it.",
+            "Its eigenvalues, once it is scaled to a unit diagonal, are",
+            *("".join(values[first : first + 10]) for first in range(0, len(values), 10)),
+        ]
+    )
+    if influence:
+        sections["Most influential units"] = influence.leaders()
+    return sections

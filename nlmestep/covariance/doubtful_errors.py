@@ -1,0 +1,121 @@
+"""Doubts about standard errors that do exist."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from nlmestep.base.errors import Diagnostic
+from nlmestep.covariance.optimum import in_words
+from nlmestep.covariance.sandwich import Correlations, Estimate, Inversions
+from nlmestep.steps.results import Fit
+
+_CORRELATION = 0.95
+ILL_CONDITIONED = 1000  # a condition number
+HIGH_SHRINKAGE = 30  # percent
+_DISAGREEMENT = 2.0  # a ratio of standard errors
+_MOST_PAIRS = 5
+
+
+def cautions(fit: Fit, inversions: Inversions, estimate: Estimate) -> Iterator[Diagnostic]:
+    yield from _disagreement(inversions)
+    yield from _collinearity(inversions, estimate)
+    yield from _shrinkage(fit, inversions)
+
+
+def _disagreement(inversions: Inversions) -> Iterator[Diagnostic]:
+    """R and S estimate the same matrix if the model is right."""
+    site, estimates = inversions.survey.site, inversions.estimates
+    if not {"R", "RSR"} <= set(estimates) or inversions.few_units or inversions.survey.spectrum.digits < 1:
+        return
+    ratios = estimates["RSR"].se / estimates["R"].se
+    # For a variance, S is a mean of squares whose relative variance is 14, so few units differ by chance.
+    limit = max(math.log(_DISAGREEMENT), 1.75 * math.sqrt(14 / site.model.n_units))
+    distances = np.nan_to_num(abs(np.log(ratios)))
+    if apart := [k for k in np.argsort(-distances) if distances[k] > limit]:
+        names = [site.names[place] for place in inversions.survey.face.moving]
+        yield Diagnostic(
+            "r-s-disagree",
+            "R and S disagree: the sandwich's standard error is "
+            f"{in_words([f'{ratios[k]:.2g} times that from R for {names[k]}' for k in apart[:3]])}"
+            f"{f', with {len(apart) - 3} more' * (len(apart) > 3)}. That hints at outliers, heavy tails or a "
+            "wrong model of the variability. Check the residuals, and trust the larger error or a bootstrap.",
+        )
+
+
+def _collinearity(inversions: Inversions, estimate: Estimate) -> Iterator[Diagnostic]:
+    """Only what R shows too is laid to the model, since S from few units makes correlations of its own."""
+    site, moving = inversions.survey.site, inversions.survey.face.moving
+    ours, from_r = Correlations.of(estimate), Correlations.of(inversions.closest_to("R"))
+    if estimate.matrix == "EXPECTED":
+        from_r = ours
+    places, confirmed = moving[ours.among], np.ones((len(moving),) * 2, dtype=bool)
+    confirmed[np.ix_(from_r.among, from_r.among)] = abs(from_r.matrix) > _CORRELATION - 0.05
+    strengths = np.tril(abs(ours.matrix) * confirmed[np.ix_(ours.among, ours.among)], -1)
+    pairs = sorted(np.argwhere(strengths > _CORRELATION).tolist(), key=lambda pair: -strengths[tuple(pair)])
+    if pairs:
+        shown = [
+            f"{site.listed(places[[j, i]])} ({_near_one(ours.matrix[i, j])})" for i, j in pairs[:_MOST_PAIRS]
+        ]
+        more = f"; and {len(pairs) - len(shown)} more pair(s)" * (len(pairs) > len(shown))
+        yield Diagnostic(
+            "high-correlation",
+            f"These estimates are strongly correlated: {'; '.join(shown)}{more}. The data determine a "
+            "combination far better than either. Centre covariates, reparametrise, or fix one of a pair.",
+        )
+    if not ours.condition_number > ILL_CONDITIONED or (inversions.few_units and estimate.matrix == "RSR"):
+        return
+    # By how much the other parameters inflate each variance.
+    inflation = ours.vectors**2 @ (1 / np.maximum(ours.values, 1e-15))
+    behind = np.flatnonzero(inflation > 0.1 * inflation.max())
+    lead = (
+        f"The condition number is {ours.condition_number:.3g}, mostly through {site.listed(places[behind])}"
+    )
+    if from_r.condition_number <= ILL_CONDITIONED / 3:
+        yield Diagnostic(
+            "ill-conditioned",
+            f"{lead}. From R alone it is {from_r.condition_number:.3g}, so the cause is S, which rests on "
+            f"{site.model.n_units} units for {len(moving)} parameters. Compare with MATRIX=R.",
+        )
+    elif sorted(behind.tolist(), reverse=True) not in pairs:
+        yield Diagnostic(
+            "ill-conditioned",
+            f"{lead}, which can nearly stand in for each other. Simplify that part of the model, and check "
+            "their intervals with a profile.",
+        )
+
+
+def _near_one(correlation: float) -> str:
+    """With digits enough to tell it from 1."""
+    return f"{correlation:.{min(1 - math.floor(math.log10(max(1 - abs(correlation), 1e-9))), 9)}f}"
+
+
+def _shrinkage(fit: Fit, inversions: Inversions) -> Iterator[Diagnostic]:
+    individuals, names = fit.findings.individuals, fit.model.parameters.free_names
+    if individuals is None or not individuals.estimated:
+        return
+    parameters, estimates = fit.model.parameters, fit.estimates
+    moving = {names[place] for place in inversions.survey.face.moving}
+    moving |= {parameters.names[c] for c, its in parameters.copies.items() if parameters.names[its] in moving}
+    # A variance at 0 is named elsewhere, and one that is fixed next to 0 is meant to shrink.
+    high = [
+        f"{effect}({k}) ({value:.0f}%)"
+        for effect, matrix, values in (
+            ("ETA", "OMEGA", individuals.eta_shrinkage),
+            ("EPS", "SIGMA", individuals.eps_shrinkage),
+        )
+        for k, value in enumerate(values, 1)
+        if value > HIGH_SHRINKAGE
+        and (
+            (name := f"{matrix}({k},{k})") in moving or (name not in names and estimates.get(name, 0) > 0.01)
+        )
+    ]
+    if high:
+        yield Diagnostic(
+            "high-shrinkage",
+            f"Shrinkage is high for {in_words(high)}: each subject's data say little about its own values. "
+            "The population estimates stand, but plots of etas and individual predictions can mislead. "
+            "Judge covariates by the objective, and the fit by simulation.",
+        )

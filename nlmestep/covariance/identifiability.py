@@ -1,0 +1,142 @@
+"""The directions in which the objective rises, and those in which it does not."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from enum import Enum
+
+import numpy as np
+
+from nlmestep.base.arrays import Bools, Floats
+from nlmestep.covariance.active_set import Face
+from nlmestep.covariance.optimum import Site
+from nlmestep.covariance.r_accuracy import Measurement
+
+SINGULAR = 1e-13  # an eigenvalue of exact first derivatives' products, relative to the largest
+
+_SIGNIFICANT = 3.0  # an eigenvalue of R counts from so many times its error
+_SHARP = 1e-4  # an eigenvalue that is zero to within less than this is flat, and not merely unknown
+
+
+class Fault(Enum):
+    RIDGE = "no first derivative sees it, wherever the estimates are"
+    FLAT = "R is zero"
+    FALLING = "R is negative"
+    BLURRED = "R is lost in its own error"
+
+
+@dataclass(frozen=True, eq=False)
+class Direction:
+    fault: Fault
+    weights: Floats  # of length 1 in scaled coordinates, with 0 for the parameters that it does not concern
+
+
+@dataclass(frozen=True, eq=False)
+class Spectrum:
+    """R's eigenvectors, in coordinates that are scaled to give it a unit diagonal."""
+
+    measurement: Measurement
+    scale: Floats
+    values: Floats  # ascending, with 0 for each ridge
+    vectors: Floats  # the columns span all but the ridges
+    rising: Bools  # of those columns
+    faults: tuple[Direction, ...]
+    digits: float  # that R's error leaves in the standard errors
+
+    def basis(self, *, rising_only: bool) -> Floats:
+        return (self.vectors[:, self.rising] if rising_only else self.vectors) / self.scale[:, None]
+
+    def count(self, *faults: Fault) -> int:
+        return sum(direction.fault in faults for direction in self.faults)
+
+
+def examine(site: Site, face: Face, measurement: Measurement) -> Spectrum:
+    """Sorts the directions, with the help of the first derivatives.
+
+    R alone cannot find a curved ridge, such as that of CL, V and F: whatever gradient the search has
+    left gives it an eigenvalue of that size and of either sign. But no unit's score has any part along it.
+    """
+    seen = _first_order(site, face, measurement)
+    diagonal = np.maximum(abs(np.diag(measurement.r)), 0.0 if seen is None else 1e-3 * np.diag(seen))
+    scale = np.sqrt(np.where(diagonal > 0, diagonal, site.unit / site.sizes[face.moving] ** 2))
+    r, seen = (None if m is None else m / scale / scale[:, None] for m in (measurement.r, seen))
+    assert r is not None
+    # In standard errors: how far the leftover gradient would move each parameter, and the parameter itself.
+    leftover = abs(face.gradients(site.slope.gradient, site.x)) / (2 * scale * math.sqrt(site.unit))
+    radii = np.maximum(abs(site.x[face.moving]) * scale / math.sqrt(site.unit), 1.0)
+
+    ridges: Floats = np.zeros((len(r), 0))
+    if seen is not None and (site.slope.curvature is not None or site.model.n_units > len(r)):
+        unseen = null_space(seen)
+        values, vectors = _within(r, unseen)
+        blur = measurement.blur(vectors / scale[:, None])
+        ridges = vectors[:, abs(values) <= _SHARP + _SIGNIFICANT * blur + np.linalg.norm(leftover)]
+    values, vectors = _within(r, np.linalg.svd(ridges)[0][:, ridges.shape[1] :])
+    blur = _SIGNIFICANT * measurement.blur(vectors / scale[:, None]) + SINGULAR
+    # A ridge that bends no more tightly than products and logarithms do gets at most this from the gradient.
+    induced = 20 * (leftover @ abs(vectors)) * (abs(vectors) / radii[:, None]).max(axis=0, initial=0.0)
+    explained = abs(values) <= np.minimum(induced, 1e-3)
+    if seen is not None:
+        explained &= (vectors * (seen @ vectors)).sum(axis=0) < 0.03 * abs(values)
+    unresolved = abs(values) <= blur
+    flat = explained | (unresolved & (blur < _SHARP))
+    rising = (values > 0) & ~flat & ~unresolved
+
+    inverse = (vectors[:, rising] / values[rising]) @ vectors[:, rising].T
+    variances = np.diag(inverse)
+    uncertain = np.maximum(abs(values), blur)
+    faults = _separate(Fault.RIDGE, ridges, 1e-10, variances)
+    faults += _separate(Fault.FLAT, vectors[:, flat], uncertain[flat].max(initial=1e-10), variances)
+    for k in np.flatnonzero(~flat & ~rising):
+        faults += _separate(
+            Fault.BLURRED if unresolved[k] else Fault.FALLING, vectors[:, [k]], 1e-2, variances
+        )
+    concerned = np.any([np.zeros(len(r)), *(direction.weights for direction in faults)], axis=0)
+    error = (measurement.blur(inverse / scale[:, None]) / variances)[~concerned]
+    digits = -math.log10(error.max(initial=1e-16 if error.size or not unresolved.any() else 1.0))
+    values = np.sort(np.concatenate([values, np.zeros(ridges.shape[1])]))
+    return Spectrum(measurement, scale, values, vectors, rising, tuple(faults), digits)
+
+
+def null_space(matrix: Floats) -> Floats:
+    values, vectors = np.linalg.eigh(matrix)
+    return vectors[:, values <= SINGULAR * values.max(initial=0.0)]
+
+
+def prior_information(measurement: Measurement) -> Floats:
+    """The prior's share of R, without the negative part that an inverse Wishart has far from its mode."""
+    scale = np.sqrt(np.maximum(abs(np.diag(measurement.r)), 1e-200))
+    values, vectors = np.linalg.eigh(measurement.prior / scale / scale[:, None])
+    return (vectors * np.where(values > 1e-9, values, 0.0)) @ vectors.T * scale * scale[:, None]
+
+
+def _first_order(site: Site, face: Face, measurement: Measurement) -> Floats | None:
+    """An estimate of R that takes first derivatives only."""
+    prior = prior_information(measurement) if site.model.has_prior else 0.0
+    if site.slope.curvature is not None:
+        return face.form(site.slope.curvature) / 2 + prior
+    return None if site.s is None else face.form(site.s) / site.unit + prior
+
+
+def _within(matrix: Floats, basis: Floats) -> tuple[Floats, Floats]:
+    values, vectors = np.linalg.eigh(basis.T @ matrix @ basis)
+    return values, basis @ vectors
+
+
+def _separate(fault: Fault, vectors: Floats, eigenvalue: float, variances: Floats) -> list[Direction]:
+    """Directions with the same span that share as few parameters as elimination can arrange.
+
+    A parameter is concerned if a direction with this eigenvalue would double its variance.
+    """
+    rows, pivots = vectors.T.copy(), []
+    for k in range(len(rows)):
+        row, column = divmod(int(abs(rows[k:]).argmax()), rows.shape[1])
+        rows[[k, k + row]] = rows[[k + row, k]]
+        pivot = rows[k] / rows[k, column]
+        rows -= np.outer(rows[:, column], pivot)
+        rows[k] = pivot
+        pivots.append(column)
+    rows = rows[np.argsort(pivots)] / np.linalg.norm(rows[np.argsort(pivots)], axis=1, keepdims=True)
+    least = np.sqrt(np.minimum(eigenvalue * np.maximum(variances, 1.0), 0.01))
+    return [Direction(fault, np.where(abs(row) >= np.minimum(least, row.max()), row, 0.0)) for row in rows]

@@ -1,0 +1,137 @@
+"""From R, S and the expected information to covariance matrices."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from nlmestep.base.arrays import Bools, Floats
+from nlmestep.covariance.identifiability import Direction, Fault, null_space, prior_information
+from nlmestep.covariance.r_matrix import Survey
+
+MATRICES = ("RSR", "R", "S", "EXPECTED")
+
+_SILENT = 1e-3  # S relative to R along a direction, given many units
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """One kind of covariance matrix on a survey's face. It is a generalised inverse if there are faults."""
+
+    matrix: str
+    cov: Floats
+    faults: tuple[Direction, ...]
+
+    @property
+    def known(self) -> Bools:
+        return ~np.any([np.zeros(len(self.cov)), *(direction.weights for direction in self.faults)], axis=0)
+
+    @property
+    def se(self) -> Floats:
+        return np.where(self.known, np.sqrt(np.diag(self.cov).clip(0)), math.nan)
+
+
+@dataclass(frozen=True, eq=False)
+class Inversions:
+    survey: Survey
+
+    @cached_property
+    def r_inverse(self) -> Floats:
+        spectrum = self.survey.spectrum
+        return _inverse(spectrum.measurement.r, spectrum.basis(rising_only=True))
+
+    @cached_property
+    def few_units(self) -> bool:
+        """The scores sum to 0 at an optimum, so S has a rank of at most one less than their number."""
+        site = self.survey.site
+        return site.slope.scores is not None and site.model.n_units <= self.survey.spectrum.vectors.shape[1]
+
+    @cached_property
+    def _s_with_prior(self) -> Floats | None:
+        """A prior stands for earlier data, whose scores would have varied as much as it curves."""
+        site, face = self.survey.site, self.survey.face
+        prior = prior_information(self.survey.spectrum.measurement) if site.model.has_prior else 0.0
+        return None if site.s is None else face.form(site.s) + prior
+
+    @cached_property
+    def unscored(self) -> Floats:
+        """R's share along the directions in which no unit's score varies, which stands in for S there.
+
+        A parameter that one unit alone informs has a score of 0, and would seem to be known exactly.
+        """
+        site, spectrum, s = self.survey.site, self.survey.spectrum, self._s_with_prior
+        r, basis = spectrum.measurement.r, spectrum.basis(rising_only=True)
+        if s is None or self.few_units or not site.model.is_likelihood:
+            return 0 * r
+        whitened = basis / np.sqrt((basis * (r @ basis)).sum(axis=0))
+        ratios, vectors = np.linalg.eigh(whitened.T @ s @ whitened / site.unit)
+        # With hardly more units than parameters, the least ratio is tiny by chance.
+        chance = (1 - math.sqrt(len(ratios) / site.model.n_units)) ** 4
+        silent = r @ whitened @ vectors[:, ratios < _SILENT * chance * min(ratios.max(initial=0.0), 1.0)]
+        return site.unit * silent @ silent.T
+
+    @cached_property
+    def estimates(self) -> dict[str, Estimate]:
+        """Each kind that is valid for this model and exists at this point."""
+        site, spectrum = self.survey.site, self.survey.spectrum
+        unit, found = site.model.dispersion(site.slope.point), {}
+        s = None if self._s_with_prior is None else self._s_with_prior + self.unscored
+        if s is not None and not (self.few_units and site.model.n_units == 1 and site.model.is_likelihood):
+            sandwich = self.r_inverse @ s @ self.r_inverse
+            found["RSR"] = Estimate("RSR", (sandwich + sandwich.T) / 2, spectrum.faults)
+        if not site.model.is_likelihood:
+            return found
+        found["R"] = Estimate("R", unit * self.r_inverse, spectrum.faults)
+        curvature = site.slope.curvature
+        first_order = {
+            "S": None if s is None or self.few_units else s / site.unit,
+            "EXPECTED": None if curvature is None else self.survey.face.form(curvature) / 2,
+        }
+        basis = spectrum.basis(rising_only=False)
+        ridges = tuple(direction for direction in spectrum.faults if direction.fault is Fault.RIDGE)
+        for matrix, information in first_order.items():
+            if information is not None and not null_space(basis.T @ information @ basis).size:
+                found[matrix] = Estimate(matrix, unit * _inverse(information, basis), ridges)
+        return found
+
+    def closest_to(self, matrix: str) -> Estimate:
+        """The one asked for or, if that does not exist, the one from R or else the sandwich."""
+        return self.estimates.get(matrix) or self.estimates.get("R") or self.estimates["RSR"]
+
+
+def _inverse(matrix: Floats, basis: Floats) -> Floats:
+    """Of the matrix within the span of the columns of `basis`."""
+    inverse = basis @ np.linalg.solve(basis.T @ matrix @ basis, basis.T)
+    return (inverse + inverse.T) / 2
+
+
+@dataclass(frozen=True, eq=False)
+class Correlations:
+    """Of the estimates that have a standard error above 0."""
+
+    among: Bools
+    matrix: Floats
+    values: Floats  # ascending
+    vectors: Floats
+
+    @classmethod
+    def of(cls, estimate: Estimate) -> Correlations:
+        among = estimate.se > 0
+        se = estimate.se[among]
+        matrix = estimate.cov[np.ix_(among, among)] / se / se[:, None]
+        np.fill_diagonal(matrix, 1.0)
+        values, vectors = np.linalg.eigh(matrix)
+        return cls(among, matrix, np.where(values > 1e-15 * len(se), values, 0.0), vectors)
+
+    @property
+    def condition_number(self) -> float:
+        return float(self.values[-1] / self.values[0]) if len(self.values) else math.nan
+
+    @property
+    def inverse(self) -> Floats:
+        if not self.values.all():
+            return np.full_like(self.matrix, math.nan)
+        return (self.vectors / self.values) @ self.vectors.T

@@ -1,0 +1,65 @@
+"""From a fit to the site at which its covariance is taken."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+import pandas as pd
+
+from nlmestep.base.arrays import Bools, Floats
+from nlmestep.base.errors import Diagnostic, InputError
+from nlmestep.covariance.optimum import Site, in_words
+from nlmestep.protocol.model import Model
+from nlmestep.steps.results import Fit
+
+_MOST_SINGULAR = 0.1  # of the units
+
+
+def site_of(fit: Fit) -> tuple[Site, tuple[Diagnostic, ...]]:
+    """Without any unit whose objective is singular here, since its derivatives would drown all the others."""
+    model, slope = fit.model, fit.slope or fit.model.differentiate(fit.point)
+    if fit.converged is False and math.isfinite((again := model.evaluate(fit.point.x, slope)).ofv):
+        slope = model.differentiate(again)  # far from the optimum, the search's inner tolerances were loose
+    whole = Site(model, slope, _labels(model))
+    if slope.scores is None or not (singular := _singular(slope.scores)).any():
+        return whole, ()
+    others = model.resample(np.flatnonzero(~singular))
+    if not math.isfinite((point := others.evaluate(whole.x)).ofv):
+        return whole, ()
+    names = in_words([str(label) for label in whole.units[singular]])
+    message = (
+        f"The objective of {whole.units.name} {names} is singular here: its gradient is infinite, or dwarfs "
+        "that of all the other units together, which no minimum allows. It was left out of R and S, so the "
+        "standard errors are only a guide. Check its records, and fit the model without it or more simply."
+    )
+    site = Site(others, others.differentiate(point), whole.units[~singular])
+    return site, (Diagnostic("singular-unit", message),)
+
+
+def _singular(scores: Floats) -> Bools:
+    """At a minimum the other units' scores balance each unit's, however far out its data lie."""
+    sizes = np.where(np.isfinite(scores), abs(scores), math.inf)
+    singular, most = np.zeros(len(scores), dtype=bool), int(_MOST_SINGULAR * len(scores))
+    while singular.sum() < most and scores.size:
+        rows, columns = sizes.argmax(axis=0), np.arange(sizes.shape[1])
+        largest = sizes[rows, columns]
+        rest = np.where(np.isinf(sizes) | (np.arange(len(sizes))[:, None] == rows), 0.0, sizes).sum(axis=0)
+        votes = np.bincount(rows[(largest > 10 * rest) & (rest > 0)], minlength=1)
+        if votes.max() <= len(columns) / 2:
+            break
+        singular[votes.argmax()], sizes[votes.argmax()] = True, 0.0
+    return singular
+
+
+def _labels(model: Model) -> pd.Index:
+    """The data's ID, or else the units' numbers from 1."""
+    numbers = pd.RangeIndex(1, model.n_units + 1, name="Unit")
+    try:
+        ids = np.asarray(model.unit_values("ID"))
+    except InputError:
+        return numbers
+    if len(ids) > 1 and (ids == ids[0]).all():  # the units are one subject's observations
+        return numbers
+    whole = ids.dtype.kind == "f" and (ids == ids.round()).all() and (abs(ids) < 2**53).all()
+    return pd.Index(ids.astype(np.int64) if whole else ids, name="ID")

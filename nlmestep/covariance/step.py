@@ -1,0 +1,86 @@
+"""CovStep: the uncertainty of the estimates, or the reason why it cannot be given."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from time import perf_counter
+
+import numpy as np
+
+from nlmestep.base.errors import Diagnostic, InputError, expect
+from nlmestep.covariance.assembly import assemble
+from nlmestep.covariance.r_matrix import Tally, sharpened, survey
+from nlmestep.covariance.result import Covariance
+from nlmestep.covariance.saddle import escape, may_move
+from nlmestep.covariance.sandwich import MATRICES, Inversions
+from nlmestep.covariance.singular_units import site_of
+from nlmestep.protocol.model import Model, Slope
+from nlmestep.steps.results import Fit, Problem
+
+_MOST_SADDLES = 5
+
+
+def CovStep(
+    fit: Fit, *, matrix: str | None = None, progress: Callable[[int, int], None] | None = None
+) -> Covariance:
+    """The standard errors of a fit, with a diagnostic for each one that is missing or doubtful.
+
+    `matrix` is RSR (the sandwich), R, S or EXPECTED, and overrides $COVARIANCE. `progress(done, total)`
+    is called as R is measured. If the fit is at a saddle point the search is resumed, so take the
+    estimates from the result's own `fit`.
+    """
+    expect(fit, Fit, "EstStep")
+    began, tally = perf_counter(), Tally(progress)
+    matrix = _chosen(fit.problem, fit.model, matrix)
+    saddles: list[Diagnostic] = []
+    with np.errstate(all="ignore"):
+        while True:
+            site, left_out = site_of(fit)
+            _require_parts(matrix, site.slope)
+            found = survey(site, tally)
+            if matrix in ("RSR", "R") or matrix not in Inversions(found).estimates:
+                found = sharpened(found, tally)
+            movable = may_move(fit) and not left_out and len(saddles) < _MOST_SADDLES
+            if not (movable and (lower := escape(fit, found))):
+                return assemble(fit, Inversions(found), matrix, [*saddles, *left_out], began)
+            fit = lower[0]
+            saddles.append(lower[1])
+
+
+def check_matrix(problem: Problem, matrix: str | None) -> None:
+    """Refuses, before any time is spent on a search, a matrix that CovStep would refuse after it."""
+    steps = problem.spec.steps
+    model = problem.model.for_step(steps[-1]) if len(steps) > 1 else problem.model
+    if (matrix := _chosen(problem, model, matrix)) not in ("R", model.default_matrix):
+        point = problem.start if model is problem.model else model.evaluate(model.parameters.start)
+        if math.isfinite(point.ofv):
+            _require_parts(matrix, model.differentiate(point))
+
+
+def _chosen(problem: Problem, model: Model, matrix: str | None) -> str:
+    request = problem.spec.covariance
+    matrix = str(matrix or (request and request.matrix) or model.default_matrix).upper()
+    if matrix not in MATRICES:
+        raise InputError(f"there is no matrix called {matrix}", f"Choose one of {', '.join(MATRICES)}.")
+    if not model.is_likelihood and matrix != "RSR":
+        raise InputError(
+            f"this objective is not a likelihood, so MATRIX={matrix} would give wrong standard errors",
+            "Use the sandwich, RSR, which is the default.",
+        )
+    return matrix
+
+
+def _require_parts(matrix: str, slope: Slope) -> None:
+    if not np.isfinite(slope.gradient).all():  # then the parts are missing for another reason
+        return
+    if matrix in ("RSR", "S") and slope.scores is None and slope.score_products is None:
+        raise InputError(
+            f"MATRIX={matrix} needs the score of each independent unit, and this model has no units",
+            "Use MATRIX=R, or give the data row by row.",
+        )
+    if matrix == "EXPECTED" and slope.curvature is None:
+        raise InputError(
+            "MATRIX=EXPECTED needs the expected information, which only least squares and RAM models have",
+            "Use RSR, R or S.",
+        )

@@ -1,1 +1,0 @@
-"""What refits or resamples a fit."""

@@ -1,1 +1,0 @@
-"""The parts of the covariance step: R, its inversion, and the diagnoses that follow from them."""
