@@ -29,7 +29,7 @@ _HOMES = {
     "profile": "analyses.profile.profile_likelihood",
     "simulate": "steps.simulate",
     "vpc": "analyses.vpc.predictive_check",
-    "load_fit": "report.stored",
+    "load_fit": "store.stored_fit",
 }
 
 __all__ = sorted(_HOMES)

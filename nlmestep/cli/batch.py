@@ -14,9 +14,9 @@ from nlmestep.cli.pipeline import Plan, solve
 from nlmestep.cli.progress import Watcher, progress_bar
 from nlmestep.cli.status import Status, complain, status_of
 from nlmestep.jobs.workers import workers
-from nlmestep.report.folder import ResultsFolder
-from nlmestep.report.outcome import Outcome
 from nlmestep.report.summary import one_line
+from nlmestep.store.folder import ResultsFolder
+from nlmestep.store.outcome import Outcome
 
 
 def run_batch(arguments: Namespace) -> Status:

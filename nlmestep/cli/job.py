@@ -18,15 +18,15 @@ from nlmestep.cli.progress import Watcher, passing_line
 from nlmestep.cli.status import show
 from nlmestep.control import read_control
 from nlmestep.covariance.step import check_matrix
-from nlmestep.report.files import copy_of_control, planned_names, run_files
-from nlmestep.report.folder import ResultsFolder
-from nlmestep.report.outcome import Outcome
-from nlmestep.report.provenance import Overrides, data_files, identity, provenance
-from nlmestep.report.starting import left_out, starting_values
-from nlmestep.report.stored import DIFFERS, read_record, restore
+from nlmestep.report.run_files import copy_of_control, planned_names, run_files
 from nlmestep.report.summary import summary_text
 from nlmestep.steps.init import InitStep
 from nlmestep.steps.results import Fit, Problem
+from nlmestep.store.folder import ResultsFolder
+from nlmestep.store.outcome import Outcome
+from nlmestep.store.provenance import Overrides, data_files, identity, provenance
+from nlmestep.store.starting_values import left_out, starting_values
+from nlmestep.store.stored_fit import DIFFERS, read_record, restore
 
 
 @dataclass(frozen=True)

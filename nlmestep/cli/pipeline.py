@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 from nlmestep.base.errors import Diagnostic, InputError
 from nlmestep.cli.progress import Watcher
 from nlmestep.covariance.step import CovStep
-from nlmestep.report.outcome import Outcome
-from nlmestep.report.tables import review_tables
+from nlmestep.report.table_files import review_tables
 from nlmestep.steps.est import EstStep
 from nlmestep.steps.further_problems import following, subproblems_after
 from nlmestep.steps.results import Problem
+from nlmestep.store.outcome import Outcome
 
 
 @dataclass(frozen=True)

@@ -10,9 +10,9 @@ from nlmestep.base.arrays import Floats
 from nlmestep.base.errors import InputError
 from nlmestep.cli.status import show
 from nlmestep.protocol.model import Model
-from nlmestep.report.folder import ResultsFolder
-from nlmestep.report.side_files import restart_text
+from nlmestep.report.nonmem_files import restart_text
 from nlmestep.steps.printing import objective
+from nlmestep.store.folder import ResultsFolder
 
 Advance = Callable[[int, int], None]  # called with how many are done, and of how many
 

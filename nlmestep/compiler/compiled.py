@@ -20,7 +20,7 @@ from nlmestep.jit.dual import plain
 from nlmestep.jit.kernel import Kernel
 from nlmestep.jit.staged import Number
 from nlmestep.jit.variables import Survey, Tracer
-from nlmestep.pk.body import System
+from nlmestep.pk.compartments import System
 from nlmestep.pk.solver import NO_CLOSED_FORM
 
 # Tightening stops here: tighter steps would drown in rounding.

@@ -21,7 +21,7 @@ from nlmestep.control.spec import Spec
 from nlmestep.dataset.table import Dataset
 from nlmestep.jit.columns import Column
 from nlmestep.jit.variables import Survey
-from nlmestep.pk.body import System
+from nlmestep.pk.compartments import System
 from nlmestep.pk.events import Events
 from nlmestep.pk.ode import Tolerance
 from nlmestep.pk.structure import Structure, structure_of

@@ -17,9 +17,9 @@ from nlmestep.jit.columns import Row
 from nlmestep.jit.dual import Dual, equal, select, split
 from nlmestep.jit.staged import INDEX, Number
 from nlmestep.jit.variables import Tracer
-from nlmestep.pk.agenda import Moment
-from nlmestep.pk.body import System
-from nlmestep.pk.course import Course
+from nlmestep.pk.compartments import System
+from nlmestep.pk.event_loop import Course
+from nlmestep.pk.pending import Moment
 from nlmestep.pk.solver import Coefficients, Watch
 
 Values = Mapping[str, Number]

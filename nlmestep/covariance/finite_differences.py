@@ -11,7 +11,7 @@ from nlmestep.base.arrays import Floats
 from nlmestep.covariance.active_set import Face
 from nlmestep.covariance.optimum import Site
 from nlmestep.covariance.r_accuracy import Measurement
-from nlmestep.optimize.chart import admits
+from nlmestep.optimize.transform import admits
 from nlmestep.protocol.model import Slope
 
 SHORTEST = 1e-8  # of a step, relative to the value that it changes

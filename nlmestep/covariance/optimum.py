@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 
 from nlmestep.base.arrays import Floats
-from nlmestep.optimize.chart import admits
 from nlmestep.optimize.objective import Domain
+from nlmestep.optimize.transform import admits
 from nlmestep.protocol.model import Model, Point, Slope
 from nlmestep.steps.minimise import domain_of
 

@@ -6,12 +6,12 @@ import numpy as np
 
 from nlmestep.base.arrays import Bools, Floats
 from nlmestep.base.errors import InputError
+from nlmestep.dataset.diagnostics import find_traps
 from nlmestep.dataset.filters import apply_filters
 from nlmestep.dataset.sheet import Sheet, read_sheet
 from nlmestep.dataset.spec import DATE_ITEMS, DOSE_ITEMS, DataSpec
 from nlmestep.dataset.table import Dataset
 from nlmestep.dataset.times import days, has_clock_times, hours, since_restart
-from nlmestep.dataset.traps import find_traps
 
 _UNSUPPORTED = ("RAW_", "MRG_", "RPT_", "REPL_")
 _UNSUPPORTED_WITH_EVENTS = ("CONT", "CALL", "XVID1", "XVID2", "XVID3", "XVID4", "XVID5")

@@ -7,9 +7,11 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from nlmestep.base.arrays import Floats
-from nlmestep.optimize import borrowed, directions, matrices, step_rules
-from nlmestep.optimize.obstacles import Creeping, crept_outwards, is_in_pit
-from nlmestep.optimize.walk import Walk
+from nlmestep.optimize import directions, matrices
+from nlmestep.optimize import line_search as step_rules
+from nlmestep.optimize import scipy_optimisers as borrowed
+from nlmestep.optimize.false_convergence import Creeping, crept_outwards, is_in_pit
+from nlmestep.optimize.search_state import Walk
 
 _PATIENCE = 8  # iterations in a row that neither gain nor expect less than before
 _NEGLIGIBLE = 1e-7  # a gain in −2 log L

@@ -10,8 +10,8 @@ from itertools import pairwise
 
 from nlmestep.base.arrays import Floats
 from nlmestep.optimize import matrices
-from nlmestep.optimize.chart import admits
-from nlmestep.optimize.walk import Walk
+from nlmestep.optimize.search_state import Walk
+from nlmestep.optimize.transform import admits
 
 Direction = Callable[[Walk, Floats | None], Iterator[Floats]]
 

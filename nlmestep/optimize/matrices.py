@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from nlmestep.base.arrays import Floats
-from nlmestep.optimize.walk import Walk
+from nlmestep.optimize.search_state import Walk
 
 _FLAT = 1e-14  # eigenvalues of a matrix with unit diagonal are raised to this
 

@@ -12,8 +12,7 @@ import numpy as np
 from nlmestep.base.arrays import Floats
 from nlmestep.optimize import matrices
 from nlmestep.optimize.descent import OPTIMIZERS
-from nlmestep.optimize.objective import Derivatives, Domain, Objective, Value
-from nlmestep.optimize.obstacles import (
+from nlmestep.optimize.false_convergence import (
     Creeping,
     crept_outwards,
     falls_at_bound,
@@ -21,7 +20,8 @@ from nlmestep.optimize.obstacles import (
     runaway,
     slide_along_kink,
 )
-from nlmestep.optimize.walk import Iterate, OutOfEvaluations, Settings, Trial, Walk
+from nlmestep.optimize.objective import Derivatives, Domain, Objective, Value
+from nlmestep.optimize.search_state import Iterate, OutOfEvaluations, Settings, Trial, Walk
 
 TOLERANCE = 1e-4  # in −2 log L: the estimates are within a hundredth of a standard error of the optimum
 _CORRECTIONS = 4

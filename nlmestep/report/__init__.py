@@ -1,1 +1,1 @@
-"""The listing, NONMEM's side files, JSON, HTML and plots."""
+"""Showing results: the summary, the listing, NONMEM's files, the HTML page and the plots."""

@@ -4,12 +4,12 @@ import pandas as pd
 
 from nlmestep.covariance.result import Covariance
 from nlmestep.report.estimates import estimates_table, estimates_text
-from nlmestep.report.later import later_text
+from nlmestep.report.further_problems import later_text
 from nlmestep.report.layout import has_errors
-from nlmestep.report.outcome import Outcome
 from nlmestep.report.text import diagnostics_text, statistics_text
 from nlmestep.steps.printing import heading, is_covariance, objective, verdict, verdict_word
 from nlmestep.steps.results import Fit
+from nlmestep.store.outcome import Outcome
 
 _MOST_ROWS = 30
 MATRIX_TITLES = {

@@ -21,7 +21,7 @@ from nlmestep.jit.columns import Row
 from nlmestep.jit.dual import select
 from nlmestep.jit.staged import INDEX, Number, negation
 from nlmestep.jit.variables import Tracer
-from nlmestep.pk.body import System
+from nlmestep.pk.compartments import System
 from nlmestep.tables.subject import Request, TabledSubject
 
 EXHAUSTED = InputError("the random numbers drawn beforehand are used up", "More are drawn.")

@@ -11,7 +11,7 @@ import pandas as pd
 
 from nlmestep.base.errors import InputError
 from nlmestep.control.spec import Estimation
-from nlmestep.optimize.walk import Iterate, Progress
+from nlmestep.optimize.search_state import Iterate, Progress
 from nlmestep.protocol.model import Model, Point
 from nlmestep.steps.minimise import Minimum, minimise
 from nlmestep.steps.options import override

@@ -12,10 +12,10 @@ import numpy as np
 from nlmestep.base.arrays import Floats
 from nlmestep.base.errors import Diagnostic, InputError
 from nlmestep.control.spec import Estimation
-from nlmestep.optimize.chart import Chart
 from nlmestep.optimize.objective import Block, Domain
 from nlmestep.optimize.search import Outcome, Status, search
-from nlmestep.optimize.walk import Iterate, Progress, Settings, is_finite
+from nlmestep.optimize.search_state import Iterate, Progress, Settings, is_finite
+from nlmestep.optimize.transform import Chart
 from nlmestep.protocol.model import Model, Point, Slope
 from nlmestep.protocol.parameters import Parameters
 

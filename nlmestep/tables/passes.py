@@ -18,7 +18,7 @@ from nlmestep.jit.dual import plain
 from nlmestep.jit.kernel import Kernel
 from nlmestep.jit.staged import INDEX
 from nlmestep.jit.variables import Derivatives, Survey, Tracer
-from nlmestep.pk.body import System
+from nlmestep.pk.compartments import System
 from nlmestep.tables.subject import SWITCHES, Request, TabledSubject, saved_names
 
 

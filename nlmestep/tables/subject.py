@@ -16,7 +16,7 @@ from nlmestep.jit.columns import Row
 from nlmestep.jit.dual import dual, equal, select, split
 from nlmestep.jit.staged import INDEX, Number
 from nlmestep.jit.variables import Tracer
-from nlmestep.pk.body import System
+from nlmestep.pk.compartments import System
 
 # Reserved variables whose values are given when a kernel is called.
 SWITCHES = ("COMACT", "NPDE_MODE", "IREP")

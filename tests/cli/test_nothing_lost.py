@@ -11,8 +11,8 @@ import pytest
 from workspace import MAIN, THEO, contents, edit, launch, nlmestep, record
 
 from nlmestep.cli import job, pipeline
-from nlmestep.report.folder import ResultsFolder
-from nlmestep.report.restart import read_estimates
+from nlmestep.store.ext_reader import read_estimates
+from nlmestep.store.folder import ResultsFolder
 
 posix_only = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals and limits")
 

@@ -4,8 +4,8 @@ import pytest
 from textbook import codes, fit, logistic, normal, trees
 
 from nlmestep import CovStep, InputError, compare, likelihood_ratio_test
-from nlmestep.report.outcome import Outcome
-from nlmestep.report.record import run_record, to_json
+from nlmestep.store.outcome import Outcome
+from nlmestep.store.run_record import run_record, to_json
 
 
 @pytest.fixture(scope="module")

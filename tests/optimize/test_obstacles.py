@@ -3,7 +3,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from nlmestep.optimize.obstacles import crept_outwards
+from nlmestep.optimize.false_convergence import crept_outwards
 
 
 @pytest.mark.parametrize(("curvature", "escaping"), [(1e3, (0,)), (1e-3, ())])

@@ -8,7 +8,7 @@ import pytest
 
 from nlmestep.base.errors import InputError
 from nlmestep.control.spec import Estimation
-from nlmestep.optimize.chart import Chart, admits
+from nlmestep.optimize.transform import Chart, admits
 from nlmestep.protocol.model import Findings, Model, Point, Slope
 from nlmestep.protocol.parameters import Parameter, Parameters
 from nlmestep.steps.minimise import domain_of, minimise

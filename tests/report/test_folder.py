@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 from nlmestep import InputError
-from nlmestep.report.folder import ResultsFolder
+from nlmestep.store.folder import ResultsFolder
 
 
 def run(mark, *more):

@@ -1,7 +1,7 @@
 import pytest
 
 from nlmestep import InputError
-from nlmestep.report.restart import read_estimates
+from nlmestep.store.ext_reader import read_estimates
 
 TITLE = "TABLE NO.     1: First Order: Goal Function=MINIMUM VALUE OF OBJECTIVE FUNCTION: Problem=1\n"
 ENDED = [

@@ -4,7 +4,7 @@ import pytest
 
 from nlmestep import InputError
 from nlmestep.control.spec import Table, TableItem
-from nlmestep.report.tables import file_name, review_tables, table_text
+from nlmestep.report.table_files import file_name, review_tables, table_text
 
 ITEMS = (TableItem("ID", "ID"), TableItem("DV", "CONC"))
 

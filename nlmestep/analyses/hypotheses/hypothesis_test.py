@@ -18,7 +18,7 @@ from nlmestep.base.errors import Diagnostic, InputError
 from nlmestep.covariance.result import Covariance
 from nlmestep.covariance.wald import chi_squared_test
 from nlmestep.optimize import matrices
-from nlmestep.optimize.walk import Settings, Walk
+from nlmestep.optimize.search_state import Settings, Walk
 from nlmestep.protocol.model import Slope
 from nlmestep.steps.minimise import domain_of
 from nlmestep.steps.printing import Tabled

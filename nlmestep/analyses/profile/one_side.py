@@ -13,7 +13,7 @@ from nlmestep.analyses.shared.reference_fit import LOWER
 from nlmestep.base.arrays import Floats
 from nlmestep.base.errors import InputError
 from nlmestep.control.spec import Estimation
-from nlmestep.optimize.chart import admits
+from nlmestep.optimize.transform import admits
 from nlmestep.protocol.model import Model, Slope
 from nlmestep.steps.minimise import domain_of, minimise
 

@@ -15,7 +15,7 @@ import numpy as np
 from nlmestep.analyses.shared.sampled_estimates import Centre
 from nlmestep.base.arrays import Floats
 from nlmestep.base.errors import InputError
-from nlmestep.optimize.chart import admits
+from nlmestep.optimize.transform import admits
 from nlmestep.optimize.unbounded import Unbounded
 from nlmestep.protocol.model import Model, Slope
 from nlmestep.steps.minimise import domain_of

@@ -8,7 +8,7 @@ from nlmestep.cli.status import Status, show
 from nlmestep.control import read_control
 from nlmestep.control.spec import Spec
 from nlmestep.models.from_spec import check_code
-from nlmestep.report.tables import review_tables
+from nlmestep.report.table_files import review_tables
 from nlmestep.report.text import diagnostics_text
 from nlmestep.steps.options import method_refusal, override
 from nlmestep.steps.printing import heading, objective, paragraph

@@ -7,9 +7,9 @@ from typing import Any
 from nlmestep.analyses.compare.comparison import Comparison, compare
 from nlmestep.cli.job import Job
 from nlmestep.cli.status import Status, show, status_of
-from nlmestep.report.stored import find_record
 from nlmestep.report.text import diagnostics_text, number, text_table
 from nlmestep.steps.printing import objective, verdict_word
+from nlmestep.store.stored_fit import find_record
 
 _FIGURES = {  # by column of the comparison, its title and how to show a value
     "converged": ("Search", verdict_word),

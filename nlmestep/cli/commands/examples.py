@@ -6,7 +6,7 @@ from pathlib import Path
 import nlmestep
 from nlmestep.base.errors import InputError, Location
 from nlmestep.cli.status import Status, show
-from nlmestep.report.disk import writing_to
+from nlmestep.store.disk import writing_to
 
 _FOLDERS = ("controlfiles", "data")
 

@@ -9,8 +9,8 @@ from nlmestep.cli.job import Job
 from nlmestep.cli.status import Status, status_of
 from nlmestep.report.intervals import METHODS
 from nlmestep.report.page.document import page_text
-from nlmestep.report.stored import DIFFERS, read_record, restore
 from nlmestep.steps.est import EstStep
+from nlmestep.store.stored_fit import DIFFERS, read_record, restore
 
 
 def execute(arguments: Namespace) -> Status:

@@ -11,9 +11,9 @@ from nlmestep.cli.status import Status
 from nlmestep.report.plots import predictive
 from nlmestep.report.plots.canvas import house_style, image_bytes
 from nlmestep.report.text import frame_text
-from nlmestep.report.vpc_record import vpc_record
 from nlmestep.steps.est import EstStep
 from nlmestep.steps.printing import paragraph
+from nlmestep.store.vpc_record import vpc_record
 
 
 def execute(arguments: Namespace) -> Status:

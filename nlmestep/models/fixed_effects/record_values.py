@@ -20,7 +20,7 @@ from nlmestep.jit.dual import plain, split
 from nlmestep.jit.staged import INDEX, WIDTH, Number
 from nlmestep.jit.variables import Derivatives, Tracer, lanes_of
 from nlmestep.models.shared.python_function import Undefined
-from nlmestep.pk.body import System
+from nlmestep.pk.compartments import System
 
 
 class RecordValues:

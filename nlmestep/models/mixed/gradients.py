@@ -20,7 +20,7 @@ from nlmestep.models.mixed.engine import Engine, Place, Tangents, Tasks
 from nlmestep.models.mixed.mode_search import mode_fields
 from nlmestep.models.mixed.objective import congruent, times
 from nlmestep.models.mixed.tangents import G_ROWS, L_ROW, T_ROW
-from nlmestep.pk.body import System
+from nlmestep.pk.compartments import System
 
 _SETTLED = 1e-8  # a search that gave up at a larger decrement met a kink, where Newton's step means nothing
 

@@ -23,7 +23,7 @@ from nlmestep.jit.linear import SMALL, invert
 from nlmestep.jit.staged import INDEX, Number, as_real, negation
 from nlmestep.jit.variables import Derivatives, Tracer
 from nlmestep.models.mixed.subject_pass import Sweep
-from nlmestep.pk.body import System
+from nlmestep.pk.compartments import System
 
 _NEAR = 1e-5  # below this decrement, the fall in J can be lost in rounding or solver noise
 _NOISE = 1e-10  # and a step that promises less than this is not worth shortening

@@ -18,7 +18,7 @@ from nlmestep.jit.columns import Row
 from nlmestep.jit.dual import equal, select, split
 from nlmestep.jit.staged import INDEX, Number, negation
 from nlmestep.jit.variables import Shape, Tracer, Variables
-from nlmestep.pk.body import System
+from nlmestep.pk.compartments import System
 
 _ABSENT = -math.inf  # the variance of a row that was not normal in the reference pass
 _NO_REFERENCE = InputError(

@@ -14,7 +14,7 @@ from nlmestep.jit.dual import LAPLACIAN, Dual, plain, select, split
 from nlmestep.jit.staged import INDEX, LANES, WIDTH, Number, negation
 from nlmestep.jit.variables import Derivatives, Tracer, lane_dual, lanes_of
 from nlmestep.models.mixed.subject_pass import Sweep
-from nlmestep.pk.body import System
+from nlmestep.pk.compartments import System
 
 # The rows of a task's result; those of g follow.
 L_ROW, T_ROW, G_ROWS = 0, 1, slice(2, None)

@@ -14,8 +14,8 @@ from nlmestep.report.layout import has_errors
 from nlmestep.report.page.markup import Html, picture, remark, table, tag
 from nlmestep.report.page.opening import digits, doubt_list, span
 from nlmestep.report.plots import predictive, uncertainty
-from nlmestep.report.vpc_record import vpc_from_record
 from nlmestep.steps.results import Fit
+from nlmestep.store.vpc_record import vpc_from_record
 
 Record = Mapping[str, Any]
 

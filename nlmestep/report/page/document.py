@@ -8,11 +8,11 @@ from typing import Any
 
 from nlmestep import __version__
 from nlmestep.covariance.result import Covariance
-from nlmestep.report.outcome import Outcome
 from nlmestep.report.page import analyses, opening, sections
 from nlmestep.report.page.markup import Html, joined, tag
 from nlmestep.report.plots.canvas import house_style
 from nlmestep.steps.results import Fit
+from nlmestep.store.outcome import Outcome
 
 # Should any text ever pass for markup, the browser will still run nothing and fetch nothing.
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"

@@ -12,10 +12,10 @@ import pandas as pd
 
 from nlmestep.base.errors import Diagnostic, InputError, Location
 from nlmestep.control import read_control
-from nlmestep.report.provenance import Overrides, provenance
-from nlmestep.report.record import FORMAT
 from nlmestep.steps.init import InitStep
 from nlmestep.steps.results import Fit, Problem
+from nlmestep.store.provenance import Overrides, provenance
+from nlmestep.store.run_record import FORMAT
 
 DIFFERS = "stored-fit-differs"
 _SAME_OFV = 1e-3  # in −2 log L

@@ -6,14 +6,14 @@ from typing import Any
 
 from nlmestep.base.errors import InputError
 from nlmestep.control.spec import Spec
-from nlmestep.report.folder import ResultsFolder
-from nlmestep.report.later import table_files
+from nlmestep.report.further_problems import table_files
 from nlmestep.report.listing import listing_text
-from nlmestep.report.outcome import Outcome
-from nlmestep.report.provenance import control_copy
-from nlmestep.report.record import run_record, to_json
-from nlmestep.report.side_files import side_files
-from nlmestep.report.tables import file_name
+from nlmestep.report.nonmem_files import side_files
+from nlmestep.report.table_files import file_name
+from nlmestep.store.folder import ResultsFolder
+from nlmestep.store.outcome import Outcome
+from nlmestep.store.provenance import control_copy
+from nlmestep.store.run_record import run_record, to_json
 
 _SUFFIXES = (".json", ".lst", ".ext", ".restart.ext", ".cov", ".cor", ".coi", ".phi")
 

@@ -9,9 +9,9 @@ import numpy as np
 
 from nlmestep.base.arrays import Bools, Floats
 from nlmestep.optimize import matrices
-from nlmestep.optimize.chart import admits
-from nlmestep.optimize.step_rules import search_along
-from nlmestep.optimize.walk import Walk
+from nlmestep.optimize.line_search import search_along
+from nlmestep.optimize.search_state import Walk
+from nlmestep.optimize.transform import admits
 
 _LEVEL = 1e-3  # a change in −2 log L that counts as none
 _RISE = 0.1  # and one that clearly counts

@@ -8,7 +8,7 @@ import numpy as np
 from nlmestep.base.errors import Diagnostic
 from nlmestep.control.spec import Spec, VarianceBlock
 from nlmestep.protocol.parameters import Parameters
-from nlmestep.report.restart import read_estimates
+from nlmestep.store.ext_reader import read_estimates
 
 _ROUNDING = 1e-5  # relative, of the six digits in an .ext file
 _LEAST_EIGENVALUE = 1e-7  # of a block's correlations

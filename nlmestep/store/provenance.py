@@ -11,8 +11,8 @@ from typing import Any
 
 from nlmestep.base.errors import InputError, Location
 from nlmestep.control.spec import Spec
-from nlmestep.report.disk import checksum
 from nlmestep.steps.results import Fit
+from nlmestep.store.disk import checksum
 
 _DATA_RECORD = re.compile(
     r"""^([ \t]*\$(?:DATA?|INFI?L?E?)(?:[\s,]|;.*)+)("[^"\n]*"|'[^'\n]*'|[^\s,;]+)""",

@@ -10,8 +10,8 @@ from nlmestep.jit.columns import Row
 from nlmestep.jit.dual import divide, equal, plain, select, with_plain
 from nlmestep.jit.staged import Number, negation
 from nlmestep.jit.variables import Tracer
-from nlmestep.pk.agenda import ModelTimes, Moment, Queue
-from nlmestep.pk.body import Body, Dose, System, pick
+from nlmestep.pk.compartments import Body, Dose, System, pick
+from nlmestep.pk.pending import ModelTimes, Moment, Queue
 from nlmestep.pk.solver import Coefficients
 from nlmestep.pk.steady_state import settle
 

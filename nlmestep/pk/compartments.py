@@ -12,9 +12,9 @@ from nlmestep.jit.columns import Row
 from nlmestep.jit.dual import divide, equal, plain, select
 from nlmestep.jit.staged import Number, negation
 from nlmestep.jit.variables import Tracer, differs
-from nlmestep.pk.agenda import Queue
 from nlmestep.pk.events import MODELLED_DURATION, MODELLED_RATE, Events
 from nlmestep.pk.ode import Tolerance
+from nlmestep.pk.pending import Queue
 from nlmestep.pk.solver import Coefficients, Interval, Method, Solver
 from nlmestep.pk.structure import Structure
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from nlmestep.base.arrays import Floats
 from nlmestep.optimize import matrices
-from nlmestep.optimize.walk import Trial, Walk
+from nlmestep.optimize.search_state import Trial, Walk
 
 _SUFFICIENT = 1e-4  # the share of the decrease promised by the gradient that a step must deliver
 _MAX_TRIALS = 40

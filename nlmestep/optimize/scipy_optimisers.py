@@ -8,7 +8,7 @@ import numpy as np
 
 from nlmestep.base.arrays import Floats
 from nlmestep.optimize import matrices
-from nlmestep.optimize.walk import Walk
+from nlmestep.optimize.search_state import Walk
 
 
 class _Failed(Exception):

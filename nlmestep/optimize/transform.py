@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from nlmestep.base.arrays import Floats
+from nlmestep.optimize.links import Cholesky, OneSided, Piece, TwoSided
 from nlmestep.optimize.objective import Domain
-from nlmestep.optimize.pieces import Cholesky, OneSided, Piece, TwoSided
 
 _COMPLEX_STEP = 1e-30
 _BATCH = 50_000  # numbers asked of a piece in one call, which bounds the memory for a large block

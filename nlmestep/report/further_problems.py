@@ -5,9 +5,9 @@ from itertools import chain, groupby
 
 import pandas as pd
 
-from nlmestep.report.outcome import Outcome
-from nlmestep.report.tables import file_name, table_text
+from nlmestep.report.table_files import file_name, table_text
 from nlmestep.steps.printing import counted, objective, verdict_word
+from nlmestep.store.outcome import Outcome
 
 
 def table_files(outcome: Outcome) -> dict[str, Iterable[str]]:

@@ -17,7 +17,7 @@ from itertools import count
 from pathlib import Path
 
 from nlmestep.base.errors import InputError, Location
-from nlmestep.report.disk import checksum, locked, write_through, writing_to
+from nlmestep.store.disk import checksum, locked, write_through, writing_to
 
 Files = Mapping[str, Iterable[str] | bytes]  # by name, the content
 

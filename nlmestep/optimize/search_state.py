@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from nlmestep.base.arrays import Floats
-from nlmestep.optimize.chart import Chart, admits
 from nlmestep.optimize.objective import Derivatives, Domain, Objective, Value
+from nlmestep.optimize.transform import Chart, admits
 
 Progress = Callable[[int, float, Floats], None]
 

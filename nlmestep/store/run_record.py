@@ -11,8 +11,8 @@ import pandas as pd
 
 from nlmestep import __version__
 from nlmestep.covariance.result import Covariance
-from nlmestep.report.outcome import Outcome, history
 from nlmestep.steps.results import Fit
+from nlmestep.store.outcome import Outcome, history
 
 FORMAT = 1
 

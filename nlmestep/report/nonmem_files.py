@@ -19,10 +19,10 @@ from nlmestep.report.layout import (
     standard_errors,
 )
 from nlmestep.report.numbers import format_rows
-from nlmestep.report.outcome import Outcome
-from nlmestep.report.restart import FINAL_ROW
 from nlmestep.steps.printing import METHOD_TITLES
 from nlmestep.steps.results import Fit
+from nlmestep.store.ext_reader import FINAL_ROW
+from nlmestep.store.outcome import Outcome
 
 _GOAL = "Goal Function=MINIMUM VALUE OF OBJECTIVE FUNCTION: "
 _NOT_ESTIMATED = 1e10

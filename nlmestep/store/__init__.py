@@ -1,0 +1,1 @@
+"""Keeping results and loading them again: the results folder and its JSON records."""
