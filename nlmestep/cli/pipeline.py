@@ -21,17 +21,17 @@ class Plan:
 
 
 def solve(plan: Plan, watcher: Watcher) -> Outcome:
-    """The first problem, with its further subproblems and the further problems in `later`."""
+    """The first problem, with its further subproblems and the further problems in `further`."""
     problem = plan.problem
     first = _solve_one(plan, watcher, subproblem=1)
-    later, notes = list[Outcome](), list[Diagnostic]()
-    later += _solve_each(plan, subproblems_after(problem, problem.start.x), 2, watcher, notes)
+    further, notes = list[Outcome](), list[Diagnostic]()
+    further += _solve_each(plan, subproblems_after(problem, problem.start.x), 2, watcher, notes)
     for spec in problem.spec.followers:
         # --no-cov shows as a first problem whose $COVARIANCE is not followed.
         covariance = bool(spec.covariance) and (plan.covariance or not problem.spec.covariance)
         own = replace(plan, covariance=covariance)
-        later += _solve_each(own, following(spec, problem, first.fit), 1, watcher, notes)
-    return replace(first, later=tuple(later), notes=(*first.notes, *notes))
+        further += _solve_each(own, following(spec, problem, first.fit), 1, watcher, notes)
+    return replace(first, further=tuple(further), notes=(*first.notes, *notes))
 
 
 def _solve_each(

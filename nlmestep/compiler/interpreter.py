@@ -15,7 +15,7 @@ from functools import reduce
 
 from nlmestep.base.errors import InputError, Location
 from nlmestep.base.limits import MAX_LOOP_ITERATIONS, MAX_SELECTED_ELEMENTS
-from nlmestep.compiler import functions as library
+from nlmestep.compiler import intrinsics
 from nlmestep.compiler.analysis import assigned_in, statements
 from nlmestep.compiler.dependency_marks import LostDerivative
 from nlmestep.compiler.memory import Memory
@@ -32,7 +32,7 @@ _ARITHMETIC = {
     "+": operator.add,
     "-": operator.sub,
     "*": operator.mul,
-    "/": lambda a, b: divide(a, library.settled(b)),
+    "/": lambda a, b: divide(a, intrinsics.settled(b)),
     "**": fn.power,
 }
 _COMPARISONS = {
@@ -142,7 +142,7 @@ class Interpreter:
 
     def _watch_jumps(self, function: str, *arguments: Number) -> None:
         if self._watch:
-            for distance in library.distances_to_jumps(function, *arguments):
+            for distance in intrinsics.distances_to_jumps(function, *arguments):
                 self._watch(distance)
 
     def _elements(self, reference: syntax.Name | syntax.Call) -> list[tuple[Number, str]]:
@@ -270,7 +270,7 @@ class Interpreter:
             case syntax.Call("DOSREC", (syntax.Name(item),)):
                 return self._lookup(f"DOSREC {item}", self._where)
             case syntax.Call(name) if name not in self._language.shapes:
-                if library.SYNONYMS.get(name, name) in library.FUNCTIONS:
+                if intrinsics.SYNONYMS.get(name, name) in intrinsics.FUNCTIONS:
                     return self._apply(expression)
         result = 0.0
         for chosen, key in self._elements(expression):
@@ -294,25 +294,25 @@ class Interpreter:
                 self._watch(self.k.note(left, switch) - self.k.note(right, switch))
             return _COMPARISONS[symbol](plain(left), plain(right))
         if self._language.protect:
-            right = library.nonzero(right) if symbol == "/" else right
-            left = library.nonzero(left) if symbol == "**" else left
+            right = intrinsics.nonzero(right) if symbol == "/" else right
+            left = intrinsics.nonzero(left) if symbol == "**" else left
         result = _ARITHMETIC[symbol](left, right)
         whole = all(isinstance(o, syntax.Name) and o.name in self._language.integers for o in operands)
         return self._whole(result) if whole else result
 
     def _apply(self, call: syntax.Call) -> Number:
-        name = library.SYNONYMS.get(call.name, call.name)
-        function, least, most = library.FUNCTIONS[
-            library.PROTECTED.get(name, name) if self._language.protect else name
+        name = intrinsics.SYNONYMS.get(call.name, call.name)
+        function, least, most = intrinsics.FUNCTIONS[
+            intrinsics.PROTECTED.get(name, name) if self._language.protect else name
         ]
         if not least <= len(call.arguments) <= most:
             remedy = f"Give it {least}{' or more' if most > least else ''}."
             raise InputError(f"{call.name} has the wrong number of arguments", remedy, self._where)
         arguments = [self.number(argument) for argument in call.arguments]
-        if name in library.STEPWISE:
+        if name in intrinsics.STEPWISE:
             self._watch_jumps(name, *arguments)
         result = function(*arguments)
-        if name in library.WITHOUT_DERIVATIVE_IN_NONMEM:
+        if name in intrinsics.WITHOUT_DERIVATIVE_IN_NONMEM:
             return self.k.note(result, LostDerivative(name, self._where))
         return result
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from nlmestep.base.errors import InputError
 from nlmestep.base.limits import MAX_L2_GROUP
-from nlmestep.compiler.functions import normal_cdf
+from nlmestep.compiler.intrinsics import normal_cdf
 from nlmestep.compiler.memory import EPSILON
 from nlmestep.compiler.program import Program
 from nlmestep.compiler.reserved import LIMITS, RESPONSE_FLAGS

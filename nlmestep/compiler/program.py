@@ -10,9 +10,7 @@ import numpy as np
 
 from nlmestep.base.arrays import Floats, Ints
 from nlmestep.base.errors import InputError
-from nlmestep.compiler import analysis, reserved
-from nlmestep.compiler import reachability as calls
-from nlmestep.compiler import skipped_rows as skipped
+from nlmestep.compiler import analysis, reachability, reserved, skipped_rows
 from nlmestep.compiler.dependency_marks import UsesColumn
 from nlmestep.compiler.interpreter import Language
 from nlmestep.compiler.parameter_layout import layout_of
@@ -57,7 +55,7 @@ class Subproblem:
 class Program:
     def __init__(self, spec: Spec, data: Dataset, subproblem: Subproblem | None = None) -> None:
         self.spec, self.subproblem, self.layout = spec, subproblem, layout_of(spec)
-        self.all_data, self.data = data, skipped.for_estimation(data)
+        self.all_data, self.data = data, skipped_rows.for_estimation(data)
         self.residual_etas = has_residual_etas(spec)
         self.etas = () if self.residual_etas else self.layout.etas
         self.residual = self.layout.omega if self.residual_etas else self.layout.sigma
@@ -68,7 +66,7 @@ class Program:
             self.blocks.pop("DES", None)  # NONMEM wants one for steady state, and it may be a dummy
         reads_initial = {"A_0"} & analysis.read_in(sum(self.blocks.values(), ()))
         if reads_initial and "PK" in self.blocks:
-            self.blocks["PK"] = calls.with_initial_amounts(self.blocks["PK"])
+            self.blocks["PK"] = reachability.with_initial_amounts(self.blocks["PK"])
         self.last_block = "PRED" if "PRED" in self.blocks else "ERROR"
         self.code = sum(self.blocks.values(), ())
         self._check_blocks()
@@ -76,7 +74,7 @@ class Program:
         random = {"ETA", "EPS", "ERR"} | (
             {"A", "F"} if spec.kinetics and spec.omega and not self.residual_etas else set()
         )
-        lasting = {*spec.arrays, "COM", "MTIME", *reads_initial, *calls.only_simulated(self.code)}
+        lasting = {*spec.arrays, "COM", "MTIME", *reads_initial, *reachability.only_simulated(self.code)}
         self.facts = analysis.facts_of(self.code, random, epsilons, lasting)
         reserved.refuse_unsupported(self.facts)
         self._check_targets()
@@ -93,7 +91,7 @@ class Program:
         """The program on every row, as tables and simulations run it."""
         if self.data is self.all_data:
             return self
-        return Program(self.spec, skipped.for_tables(self.all_data), self.subproblem)
+        return Program(self.spec, skipped_rows.for_tables(self.all_data), self.subproblem)
 
     @cached_property
     def constants(self) -> Mapping[str, float]:
@@ -125,7 +123,7 @@ class Program:
 
     def _check_targets(self) -> None:
         """A simulation block may change a parameter or a random effect, as long as nothing is simulated."""
-        idle = () if self.spec.simulation else calls.simulation_blocks(self.code)
+        idle = () if self.spec.simulation else reachability.simulation_blocks(self.code)
         for block, code in self.blocks.items():
             for a in analysis.assignments(code):
                 if (name := a.target.name) in ("THETA", "ETA", "EPS", "ERR") and a in idle:
@@ -138,7 +136,7 @@ class Program:
     def _check_items(self) -> None:
         """Refuses what looks as if it changed the data or the likelihood, and would be passed over."""
         items = self.data.columns.keys()
-        for s in calls.only_initialising(self.code):
+        for s in reachability.only_initialising(self.code):
             if (isinstance(s, syntax.Assign) and s.target.name in items) or (
                 isinstance(s, syntax.Invoke) and s.name == "PASS"
             ):
@@ -256,7 +254,7 @@ class Program:
     def unknowable(self) -> Mapping[str, InputError]:
         """Variables whose value from before a call depends on how NONMEM calls the code."""
         found = {}
-        for name, where in calls.initialised_once(self.code).items():
+        for name, where in reachability.initialised_once(self.code).items():
             cause = f"{name} is set in a block for ICALL=0 or 1, which is not supported"
             found[name] = InputError(cause, "Set it under IF (NEWIND.EQ.0), or on every record.", where)
         equations, pk = self.blocks.get("DES", ()), analysis.assignments(self.blocks.get("PK", ()))

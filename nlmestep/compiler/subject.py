@@ -18,7 +18,7 @@ from nlmestep.jit.dual import Dual, equal, select, split
 from nlmestep.jit.staged import INDEX, Number
 from nlmestep.jit.variables import Tracer
 from nlmestep.pk.compartments import System
-from nlmestep.pk.event_loop import Course
+from nlmestep.pk.event_loop import EventLoop
 from nlmestep.pk.pending import Moment
 from nlmestep.pk.solver import Coefficients, Watch
 
@@ -69,7 +69,7 @@ class Subject:
         self._first, self._end = Row(k, index, starts[index]), starts[index + 1]
         self._row = k.cell(self._first.index, INDEX)
         has_lag = any(name.startswith("ALAG") for name in program.defined_in_pk)
-        self._course = Course(k, system, has_lag) if system else None
+        self._event_loop = EventLoop(k, system, has_lag) if system else None
         self._given = self._given_values()
         self.share = self._mixing_share()
 
@@ -85,7 +85,7 @@ class Subject:
             row = self._first.at(self._row.get())
             require((row.index < self._end) & k.sound)
             self._row.add(1)
-            values, known = self._advance(row) if self._course else (self._recall(row), {})
+            values, known = self._advance(row) if self._event_loop else (self._recall(row), {})
             wanted = row[program.column("is observed")] > 0 if observed_only else True
             # The last block is skipped where its results are not wanted, if it leaves nothing behind.
             skippable = program.is_stateless(program.last_block, k.survey)
@@ -93,8 +93,8 @@ class Subject:
                 values = self._call(program.last_block, row, values, known, observed=observed_only)
                 with k.when(True if skippable else wanted):
                     visit(row, {**known, **values})
-            if self._course:
-                self._course.leave(row)
+            if self._event_loop:
+                self._event_loop.leave(row)
 
     def _given_values(self) -> dict[str, Callable[[], Number]]:
         layout, inputs, program = self._program.layout, self._inputs, self._program
@@ -200,14 +200,17 @@ class Subject:
 
     def _advance(self, row: Row) -> tuple[dict[str, Number], dict[str, Number]]:
         """Runs $PK and the kinetics. Returns the variables, and what $ERROR may read besides."""
-        course, program = self._course, self._program
-        assert course
+        event_loop, program = self._event_loop, self._program
+        assert event_loop
         time = row[program.column("TIME")]
         latest: list[tuple[dict[str, Number], dict[str, Number]]] = []
 
         def call_pk(moment: Moment) -> Coefficients:
-            known = _amounts(course.body.state) | {"DOSTIM": moment.dose_time, "MNOW": moment.model_event}
-            known |= {"TSTATE": course.body.now.get()}
+            known = _amounts(event_loop.compartments.state) | {
+                "DOSTIM": moment.dose_time,
+                "MNOW": moment.model_event,
+            }
+            known |= {"TSTATE": event_loop.compartments.now.get()}
             for i, passed in enumerate(moment.passed):
                 known |= {
                     f"MPAST({i + 1})": passed,
@@ -237,14 +240,14 @@ class Subject:
             numbers = {key: self._without_epsilon(values[key], "PK") for key in defined}
             return Coefficients(numbers, equations, hold)
 
-        coefficients = course.visit(row, call_pk)
+        coefficients = event_loop.visit(row, call_pk)
         [(values, known)] = latest
-        known = known | _amounts(course.body.state) | {"T": time, "TSTATE": time}
+        known = known | _amounts(event_loop.compartments.state) | {"T": time, "TSTATE": time}
         if "DES" in program.blocks:
             own = {"T": values["T"]} if "T" in values else {}  # a variable of another block
             given = values | self._memory.load(program.held) | dict.fromkeys(own, time)
             values = self._call("DES", row, given, known) | own
-        known["F"] = course.prediction(row, coefficients)
+        known["F"] = event_loop.prediction(row, coefficients)
         if "F" in values:
             values["F"] = known["F"]
         return values, known

@@ -51,14 +51,14 @@ class SingularBlock:
 
 
 @dataclass(frozen=True, eq=False)
-class Face:
+class ActiveSet:
     """Its coordinates are the changes in the parameters that still move."""
 
     centre: Floats
     moving: Ints  # places in x
     singular: tuple[SingularBlock, ...] = ()
 
-    def only(self, kept: Bools) -> Face:
+    def only(self, kept: Bools) -> ActiveSet:
         return replace(self, moving=self.moving[kept])
 
     def lift(self, change: Floats) -> Floats:

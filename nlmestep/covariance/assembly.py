@@ -14,7 +14,7 @@ from nlmestep.covariance.doubtful_errors import cautions
 from nlmestep.covariance.identifiability import Fault
 from nlmestep.covariance.influence import Influence
 from nlmestep.covariance.missing_errors import causes
-from nlmestep.covariance.r_matrix import Survey
+from nlmestep.covariance.r_matrix import RMatrix
 from nlmestep.covariance.result import Covariance
 from nlmestep.covariance.sandwich import Correlations, Estimate, Inversions
 from nlmestep.steps.results import Fit
@@ -24,10 +24,10 @@ def assemble(
     fit: Fit, inversions: Inversions, asked: str, earlier: list[Diagnostic], began: float
 ) -> Covariance:
     """`earlier` says what was done to the fit beforehand, and `began` is the `perf_counter` at the start."""
-    found, names = inversions.survey, list(fit.model.parameters.free_names)
+    found, names = inversions.r_matrix, list(fit.model.parameters.free_names)
     estimate = inversions.closest_to(asked)
     correlations, influence = Correlations.of(estimate), Influence.of(inversions, estimate)
-    moving, known, se = found.face.moving, estimate.known, estimate.se[correlations.among]
+    moving, known, se = found.active_set.moving, estimate.known, estimate.se[correlations.among]
     index = pd.Index(names)
 
     def labelled(values: Floats, places: Ints) -> pd.DataFrame:
@@ -45,7 +45,7 @@ def assemble(
         corr=labelled(correlations.matrix, moving[correlations.among]),
         inverse=labelled(correlations.inverse / se / se[:, None], moving[correlations.among]),
         r=labelled(found.r, found.measured.moving),
-        s=None if found.site.s is None else pd.DataFrame(found.site.s, index, index),
+        s=None if found.optimum.s is None else pd.DataFrame(found.optimum.s, index, index),
         eigenvalues=pd.Series(correlations.values, range(1, len(se) + 1), name="eigenvalue"),
         condition_number=correlations.condition_number,
         condition_number_sqrt=math.sqrt(correlations.condition_number),
@@ -58,19 +58,19 @@ def assemble(
     )
 
 
-def _unidentified(found: Survey, estimate: Estimate, names: list[str]) -> tuple[dict[str, float], ...]:
+def _unidentified(found: RMatrix, estimate: Estimate, names: list[str]) -> tuple[dict[str, float], ...]:
     flat = (way.weights for way in estimate.faults if way.fault in (Fault.RIDGE, Fault.FLAT))
-    ridges = [{names[found.face.moving[k]]: float(way[k]) for k in np.flatnonzero(way)} for way in flat]
+    ridges = [{names[found.active_set.moving[k]]: float(way[k]) for k in np.flatnonzero(way)} for way in flat]
     return (*ridges, *({names[place]: 1.0} for place in found.inert))
 
 
-def _derived(fit: Fit, found: Survey, estimate: Estimate) -> pd.DataFrame:
+def _derived(fit: Fit, found: RMatrix, estimate: Estimate) -> pd.DataFrame:
     """By the delta method. What is constant along a ridge has an error, though its parts have none."""
     rows = []
     for value, natural in fit.findings.derived.values():
-        gradient = natural[found.face.moving]
+        gradient = natural[found.active_set.moving]
         terms = [way.weights * gradient / found.spectrum.scale for way in estimate.faults]
-        unknown = np.delete(natural, found.face.moving).any() or any(
+        unknown = np.delete(natural, found.active_set.moving).any() or any(
             abs(along.sum()) > 1e-4 * abs(along).sum() for along in terms
         )
         rows.append((value, math.nan if unknown else np.sqrt(gradient @ estimate.cov @ gradient)))
@@ -78,8 +78,8 @@ def _derived(fit: Fit, found: Survey, estimate: Estimate) -> pd.DataFrame:
 
 
 def _sections(inversions: Inversions, influence: Influence | None) -> dict[str, pd.DataFrame | str]:
-    found, sections = inversions.survey, dict[str, pd.DataFrame | str]()
-    spectrum, names = found.spectrum, [found.site.names[place] for place in found.face.moving]
+    found, sections = inversions.r_matrix, dict[str, pd.DataFrame | str]()
+    spectrum, names = found.spectrum, [found.optimum.names[place] for place in found.active_set.moving]
     if not names:
         return sections
     if len(inversions.estimates) > 1:

@@ -10,8 +10,8 @@ import numpy as np
 
 from nlmestep.base.arrays import Bools, Floats
 from nlmestep.base.errors import Diagnostic
-from nlmestep.covariance.active_set import Face, SingularBlock
-from nlmestep.covariance.optimum import LEVEL, Site
+from nlmestep.covariance.active_set import ActiveSet, SingularBlock
+from nlmestep.covariance.optimum import LEVEL, Optimum
 from nlmestep.optimize.objective import Block
 
 _NEAR = 0.02  # in standard errors
@@ -20,7 +20,7 @@ _TOUCHING = 1e-6  # relative to the parameter's size
 
 @dataclass(frozen=True, eq=False)
 class Boundaries:
-    face: Face
+    active_set: ActiveSet
     diagnostics: tuple[Diagnostic, ...]
     descents: list[Floats]  # moves away from a boundary that lower the objective
 
@@ -36,65 +36,69 @@ class _Edge:
     singular: SingularBlock | None = None
 
 
-def find_boundaries(site: Site) -> Boundaries:
+def find_boundaries(optimum: Optimum) -> Boundaries:
     """A small score also makes a bound look near, so the objective on either side has the last word."""
     edges, descents = [], []
-    for edge in (*_bounds(site), *_singular_blocks(site)):
-        touching = bool((abs(edge.outwards) <= _TOUCHING * site.sizes).all())
-        if not touching and site.rise(0.999 * edge.outwards) > LEVEL:
+    for edge in (*_bounds(optimum), *_singular_blocks(optimum)):
+        touching = bool((abs(edge.outwards) <= _TOUCHING * optimum.sizes).all())
+        if not touching and optimum.rise(0.999 * edge.outwards) > LEVEL:
             continue
         moves = [edge.inwards / 30**k for k in range(8)]
         moves = moves[:1] + [move for move in moves[1:] if abs(move).max() > abs(edge.outwards).max()]
-        rises = [site.rise(move) for move in moves]
+        rises = [optimum.rise(move) for move in moves]
         if min(rises) < -LEVEL:
             descents.append(moves[int(np.argmin(rises))])
         if touching or (min(rises) >= -LEVEL and max(rises) > LEVEL):
             edges.append(edge)
     held = {place for edge in edges for place in edge.places}
-    moving = np.array([place for place in range(len(site.x)) if place not in held], dtype=np.int64)
-    face = Face(site.x, moving, tuple(edge.singular for edge in edges if edge.singular))
-    return Boundaries(face, tuple(_diagnostic(site, edge) for edge in edges), descents)
+    moving = np.array([place for place in range(len(optimum.x)) if place not in held], dtype=np.int64)
+    active_set = ActiveSet(optimum.x, moving, tuple(edge.singular for edge in edges if edge.singular))
+    return Boundaries(active_set, tuple(_diagnostic(optimum, edge) for edge in edges), descents)
 
 
-def _diagnostic(site: Site, edge: _Edge) -> Diagnostic:
+def _diagnostic(optimum: Optimum, edge: _Edge) -> Diagnostic:
     return Diagnostic(
         "on-boundary",
-        f"{edge.story} There is no standard error for {site.listed(edge.places)}, and the others are those "
+        f"{edge.story} There is no standard error for {optimum.listed(edge.places)}, and the others are those "
         "of the model held on this boundary, where NONMEM would usually skip the covariance step.",
     )
 
 
-def _bounds(site: Site) -> Iterator[_Edge]:
-    x, domain, parameters = site.x, site.domain, site.model.parameters
+def _bounds(optimum: Optimum) -> Iterator[_Edge]:
+    x, domain, parameters = optimum.x, optimum.domain, optimum.model.parameters
     in_blocks = {place for block in domain.blocks for place in block.places}
     variances = {items[0] for items in parameters.blocks}
     for place in sorted(set(range(len(x))) - in_blocks):
         below, above = x[place] - domain.lower[place], domain.upper[place] - x[place]
         distance, side = (below, -1) if below <= above else (above, 1)
-        if distance > max(_NEAR * site.spreads[place], 1e-9 * abs(x[place])):
+        if distance > max(_NEAR * optimum.spreads[place], 1e-9 * abs(x[place])):
             continue
-        name, bound = f"{site.names[place]} ({x[place]:.4g})", x[place] + side * distance
+        name, bound = f"{optimum.names[place]} ({x[place]:.4g})", x[place] + side * distance
         if parameters.free[place] in variances:
             story = f"The variance {name} is at 0. Remove its random effect, or fix it at 0."
         else:
             which = "lower" if side < 0 else "upper"
             story = f"{name} is at its {which} bound of {bound:.6g}. Widen the bound, or fix it there."
-        reach = min(site.spreads[place], max(below, above) / 2)
-        yield _Edge([place], side * distance * site.axis(place), -side * reach * site.axis(place), story)
+        reach = min(optimum.spreads[place], max(below, above) / 2)
+        yield _Edge(
+            [place], side * distance * optimum.axis(place), -side * reach * optimum.axis(place), story
+        )
 
 
-def _singular_blocks(site: Site) -> Iterator[_Edge]:
-    for block in site.domain.blocks:
+def _singular_blocks(optimum: Optimum) -> Iterator[_Edge]:
+    for block in optimum.domain.blocks:
         diagonal = block.places[np.cumsum(np.arange(1, block.size + 1)) - 1]
-        tied = _dependent_rows(block.matrix(site.x), np.where(diagonal >= 0, site.spreads[diagonal], 0.0))
+        tied = _dependent_rows(
+            block.matrix(optimum.x), np.where(diagonal >= 0, optimum.spreads[diagonal], 0.0)
+        )
         if not tied.any():
             continue
         singular = SingularBlock(block, tied)
         free, variances = singular.places >= 0, diagonal[tied & (diagonal >= 0)]
-        outwards, inwards = np.zeros((2, len(site.x)))
-        outwards[singular.places[free]] = -singular.excess(site.x)[free]
-        inwards[variances] = site.spreads[variances]
-        story = _block_story(site, block, singular, diagonal.tolist())
+        outwards, inwards = np.zeros((2, len(optimum.x)))
+        outwards[singular.places[free]] = -singular.excess(optimum.x)[free]
+        inwards[variances] = optimum.spreads[variances]
+        story = _block_story(optimum, block, singular, diagonal.tolist())
         if free.all():
             yield _Edge(singular.places.tolist(), outwards, inwards, story, singular)
         else:  # a zero of a band matrix cannot follow the other elements
@@ -113,25 +117,29 @@ def _dependent_rows(matrix: Floats, spreads: Floats) -> Bools:
     return left
 
 
-def _block_story(site: Site, block: Block, singular: SingularBlock, diagonal: list[int]) -> str:
-    matrix = block.matrix(site.x)
+def _block_story(optimum: Optimum, block: Block, singular: SingularBlock, diagonal: list[int]) -> str:
+    matrix = block.matrix(optimum.x)
     deviations = np.sqrt(np.diag(matrix))
     vanished = [
         diagonal[row]
         for row in np.flatnonzero(singular.tied)
-        if diagonal[row] >= 0 and matrix[row, row] <= _NEAR * site.spreads[diagonal[row]]
+        if diagonal[row] >= 0 and matrix[row, row] <= _NEAR * optimum.spreads[diagonal[row]]
     ]
     if vanished:
-        return f"The variance is at 0 for {site.listed(vanished)}. Remove its random effect from the block."
+        return (
+            f"The variance is at 0 for {optimum.listed(vanished)}. Remove its random effect from the block."
+        )
     correlations = np.nan_to_num(matrix / np.outer(deviations, deviations))[np.tril_indices(block.size)]
     correlations[np.isin(block.places, diagonal)] = 0.0
     if abs(correlations[strongest := int(abs(correlations).argmax())]) > 0.995:
         return (
-            f"The correlation of {site.names[block.places[strongest]]} is at {correlations[strongest]:+.0f}. "
+            f"The correlation of {optimum.names[block.places[strongest]]} is at {correlations[strongest]:+.0f}. "
             "Give the two parameters one shared random effect, with a theta to scale it."
         )
-    involved = (abs(singular.null_vectors(site.x)) * deviations[:, None] / deviations[singular.tied]).max(1)
-    names = site.listed(diagonal[row] for row in np.flatnonzero(involved > 0.05) if diagonal[row] >= 0)
+    involved = (abs(singular.null_vectors(optimum.x)) * deviations[:, None] / deviations[singular.tied]).max(
+        1
+    )
+    names = optimum.listed(diagonal[row] for row in np.flatnonzero(involved > 0.05) if diagonal[row] >= 0)
     return (
         f"The block of {names} is singular: one of these random effects is a combination of the others. "
         "Make the block smaller or diagonal."

@@ -27,15 +27,15 @@ def cautions(fit: Fit, inversions: Inversions, estimate: Estimate) -> Iterator[D
 
 def _disagreement(inversions: Inversions) -> Iterator[Diagnostic]:
     """R and S estimate the same matrix if the model is right."""
-    site, estimates = inversions.survey.site, inversions.estimates
-    if not {"R", "RSR"} <= set(estimates) or inversions.few_units or inversions.survey.spectrum.digits < 1:
+    optimum, estimates = inversions.r_matrix.optimum, inversions.estimates
+    if not {"R", "RSR"} <= set(estimates) or inversions.few_units or inversions.r_matrix.spectrum.digits < 1:
         return
     ratios = estimates["RSR"].se / estimates["R"].se
     # For a variance, S is a mean of squares whose relative variance is 14, so few units differ by chance.
-    limit = max(math.log(_DISAGREEMENT), 1.75 * math.sqrt(14 / site.model.n_units))
+    limit = max(math.log(_DISAGREEMENT), 1.75 * math.sqrt(14 / optimum.model.n_units))
     distances = np.nan_to_num(abs(np.log(ratios)))
     if apart := [k for k in np.argsort(-distances) if distances[k] > limit]:
-        names = [site.names[place] for place in inversions.survey.face.moving]
+        names = [optimum.names[place] for place in inversions.r_matrix.active_set.moving]
         yield Diagnostic(
             "r-s-disagree",
             "R and S disagree: the sandwich's standard error is "
@@ -47,7 +47,7 @@ def _disagreement(inversions: Inversions) -> Iterator[Diagnostic]:
 
 def _collinearity(inversions: Inversions, estimate: Estimate) -> Iterator[Diagnostic]:
     """Only what R shows too is laid to the model, since S from few units makes correlations of its own."""
-    site, moving = inversions.survey.site, inversions.survey.face.moving
+    optimum, moving = inversions.r_matrix.optimum, inversions.r_matrix.active_set.moving
     ours, from_r = Correlations.of(estimate), Correlations.of(inversions.closest_to("R"))
     if estimate.matrix == "EXPECTED":
         from_r = ours
@@ -57,7 +57,8 @@ def _collinearity(inversions: Inversions, estimate: Estimate) -> Iterator[Diagno
     pairs = sorted(np.argwhere(strengths > _CORRELATION).tolist(), key=lambda pair: -strengths[tuple(pair)])
     if pairs:
         shown = [
-            f"{site.listed(places[[j, i]])} ({_near_one(ours.matrix[i, j])})" for i, j in pairs[:_MOST_PAIRS]
+            f"{optimum.listed(places[[j, i]])} ({_near_one(ours.matrix[i, j])})"
+            for i, j in pairs[:_MOST_PAIRS]
         ]
         more = f"; and {len(pairs) - len(shown)} more pair(s)" * (len(pairs) > len(shown))
         yield Diagnostic(
@@ -70,14 +71,12 @@ def _collinearity(inversions: Inversions, estimate: Estimate) -> Iterator[Diagno
     # By how much the other parameters inflate each variance.
     inflation = ours.vectors**2 @ (1 / np.maximum(ours.values, 1e-15))
     behind = np.flatnonzero(inflation > 0.1 * inflation.max())
-    lead = (
-        f"The condition number is {ours.condition_number:.3g}, mostly through {site.listed(places[behind])}"
-    )
+    lead = f"The condition number is {ours.condition_number:.3g}, mostly through {optimum.listed(places[behind])}"
     if from_r.condition_number <= ILL_CONDITIONED / 3:
         yield Diagnostic(
             "ill-conditioned",
             f"{lead}. From R alone it is {from_r.condition_number:.3g}, so the cause is S, which rests on "
-            f"{site.model.n_units} units for {len(moving)} parameters. Compare with MATRIX=R.",
+            f"{optimum.model.n_units} units for {len(moving)} parameters. Compare with MATRIX=R.",
         )
     elif sorted(behind.tolist(), reverse=True) not in pairs:
         yield Diagnostic(
@@ -97,7 +96,7 @@ def _shrinkage(fit: Fit, inversions: Inversions) -> Iterator[Diagnostic]:
     if individuals is None or not individuals.estimated:
         return
     parameters, estimates = fit.model.parameters, fit.estimates
-    moving = {names[place] for place in inversions.survey.face.moving}
+    moving = {names[place] for place in inversions.r_matrix.active_set.moving}
     moving |= {parameters.names[c] for c, its in parameters.copies.items() if parameters.names[its] in moving}
     # A variance at 0 is named elsewhere, and one that is fixed next to 0 is meant to shrink.
     high = [

@@ -8,8 +8,8 @@ from collections.abc import Callable
 import numpy as np
 
 from nlmestep.base.arrays import Floats
-from nlmestep.covariance.active_set import Face
-from nlmestep.covariance.optimum import Site
+from nlmestep.covariance.active_set import ActiveSet
+from nlmestep.covariance.optimum import Optimum
 from nlmestep.covariance.r_accuracy import Measurement
 from nlmestep.optimize.transform import admits
 from nlmestep.protocol.model import Slope
@@ -19,38 +19,42 @@ SHORTEST = 1e-8  # of a step, relative to the value that it changes
 _TRIES = 5
 
 
-def difference(site: Site, face: Face, steps: Floats, width: float, tick: Callable[[], None]) -> Measurement:
+def difference(
+    optimum: Optimum, active_set: ActiveSet, steps: Floats, width: float, tick: Callable[[], None]
+) -> Measurement:
     """R along the columns of `steps`, each meant to be `width` standard errors long.
 
     A column is NaN if the model fails on one side, however short the step.
     """
-    here, steps = _gradients(site, face, site.slope), steps.copy()
+    here, steps = _gradients(optimum, active_set, optimum.slope), steps.copy()
     above, below = np.full((2, len(here), *steps.shape), math.nan)
     for k in range(len(steps)):
-        if found := _straddle(site, face, steps[:, k], width):
+        if found := _straddle(optimum, active_set, steps[:, k], width):
             steps[:, k], above[..., k], below[..., k] = found
         tick()
     change, prior_change = (above - below) / 4
     return Measurement(steps, change, (above[0] + below[0] - 2 * here[0][:, None]) / 4, prior_change)
 
 
-def _straddle(site: Site, face: Face, step: Floats, width: float) -> tuple[Floats, Floats, Floats] | None:
+def _straddle(
+    optimum: Optimum, active_set: ActiveSet, step: Floats, width: float
+) -> tuple[Floats, Floats, Floats] | None:
     """A step and the gradients at its two ends. It is taken again if its length proves far from right."""
     found, may_grow = None, True
     for _ in range(_TRIES):
-        step = _within_domain(site, face, step)
+        step = _within_domain(optimum, active_set, step)
         if not step.any() or (found and np.array_equal(step, found[0])):
             break
-        above = _gradients_at(site, face, step)
-        below = None if above is None else _gradients_at(site, face, -step)
+        above = _gradients_at(optimum, active_set, step)
+        below = None if above is None else _gradients_at(optimum, active_set, -step)
         if above is None or below is None:
             if found:
                 break
             step, may_grow = step / 10, False
             continue
         found = step, above, below
-        shortfall = width / np.sqrt(abs(step @ (above[0] - below[0])) / (4 * site.unit))
-        room = np.max(abs(step) / (SHORTEST * site.sizes[face.moving]))
+        shortfall = width / np.sqrt(abs(step @ (above[0] - below[0])) / (4 * optimum.unit))
+        room = np.max(abs(step) / (SHORTEST * optimum.sizes[active_set.moving]))
         if shortfall < 1 / 30 and room > 30:
             step, may_grow = step * max(shortfall, 1 / room), False
         elif shortfall > 300 and may_grow and abs(step).max() < 1e-4:  # from a value that stands for 0
@@ -60,24 +64,24 @@ def _straddle(site: Site, face: Face, step: Floats, width: float) -> tuple[Float
     return found
 
 
-def _within_domain(site: Site, face: Face, step: Floats) -> Floats:
+def _within_domain(optimum: Optimum, active_set: ActiveSet, step: Floats) -> Floats:
     """Halved until it is well clear of the bounds, and of the edge of the positive definite matrices."""
     for _ in range(40):
-        if all(admits(site.domain, face.lift(side * step)) for side in (4, -4)):
+        if all(admits(optimum.domain, active_set.lift(side * step)) for side in (4, -4)):
             return step
         step = step / 2
     return 0 * step
 
 
-def _gradients_at(site: Site, face: Face, change: Floats) -> Floats | None:
-    point = site.visit(face.lift(change))
-    gradients = _gradients(site, face, site.model.differentiate(point)) if point else None
+def _gradients_at(optimum: Optimum, active_set: ActiveSet, change: Floats) -> Floats | None:
+    point = optimum.visit(active_set.lift(change))
+    gradients = _gradients(optimum, active_set, optimum.model.differentiate(point)) if point else None
     return gradients if gradients is not None and np.isfinite(gradients).all() else None
 
 
-def _gradients(site: Site, face: Face, slope: Slope) -> Floats:
+def _gradients(optimum: Optimum, active_set: ActiveSet, slope: Slope) -> Floats:
     """Of the objective, and of its prior alone."""
     prior = np.zeros_like(slope.gradient)
-    if site.model.has_prior and slope.scores is not None:
+    if optimum.model.has_prior and slope.scores is not None:
         prior = slope.gradient - slope.scores.sum(axis=0)
-    return face.gradients(np.array([slope.gradient, prior]), slope.point.x)
+    return active_set.gradients(np.array([slope.gradient, prior]), slope.point.x)

@@ -9,8 +9,8 @@ from enum import Enum
 import numpy as np
 
 from nlmestep.base.arrays import Bools, Floats
-from nlmestep.covariance.active_set import Face
-from nlmestep.covariance.optimum import Site
+from nlmestep.covariance.active_set import ActiveSet
+from nlmestep.covariance.optimum import Optimum
 from nlmestep.covariance.r_accuracy import Measurement
 
 SINGULAR = 1e-13  # an eigenvalue of exact first derivatives' products, relative to the largest
@@ -51,23 +51,25 @@ class Spectrum:
         return sum(direction.fault in faults for direction in self.faults)
 
 
-def examine(site: Site, face: Face, measurement: Measurement) -> Spectrum:
+def examine(optimum: Optimum, active_set: ActiveSet, measurement: Measurement) -> Spectrum:
     """Sorts the directions, with the help of the first derivatives.
 
     R alone cannot find a curved ridge, such as that of CL, V and F: whatever gradient the search has
     left gives it an eigenvalue of that size and of either sign. But no unit's score has any part along it.
     """
-    seen = _first_order(site, face, measurement)
+    seen = _first_order(optimum, active_set, measurement)
     diagonal = np.maximum(abs(np.diag(measurement.r)), 0.0 if seen is None else 1e-3 * np.diag(seen))
-    scale = np.sqrt(np.where(diagonal > 0, diagonal, site.unit / site.sizes[face.moving] ** 2))
+    scale = np.sqrt(np.where(diagonal > 0, diagonal, optimum.unit / optimum.sizes[active_set.moving] ** 2))
     r, seen = (None if m is None else m / scale / scale[:, None] for m in (measurement.r, seen))
     assert r is not None
     # In standard errors: how far the leftover gradient would move each parameter, and the parameter itself.
-    leftover = abs(face.gradients(site.slope.gradient, site.x)) / (2 * scale * math.sqrt(site.unit))
-    radii = np.maximum(abs(site.x[face.moving]) * scale / math.sqrt(site.unit), 1.0)
+    leftover = abs(active_set.gradients(optimum.slope.gradient, optimum.x)) / (
+        2 * scale * math.sqrt(optimum.unit)
+    )
+    radii = np.maximum(abs(optimum.x[active_set.moving]) * scale / math.sqrt(optimum.unit), 1.0)
 
     ridges: Floats = np.zeros((len(r), 0))
-    if seen is not None and (site.slope.curvature is not None or site.model.n_units > len(r)):
+    if seen is not None and (optimum.slope.curvature is not None or optimum.model.n_units > len(r)):
         unseen = null_space(seen)
         values, vectors = _within(r, unseen)
         blur = measurement.blur(vectors / scale[:, None])
@@ -111,12 +113,12 @@ def prior_information(measurement: Measurement) -> Floats:
     return (vectors * np.where(values > 1e-9, values, 0.0)) @ vectors.T * scale * scale[:, None]
 
 
-def _first_order(site: Site, face: Face, measurement: Measurement) -> Floats | None:
+def _first_order(optimum: Optimum, active_set: ActiveSet, measurement: Measurement) -> Floats | None:
     """An estimate of R that takes first derivatives only."""
-    prior = prior_information(measurement) if site.model.has_prior else 0.0
-    if site.slope.curvature is not None:
-        return face.form(site.slope.curvature) / 2 + prior
-    return None if site.s is None else face.form(site.s) / site.unit + prior
+    prior = prior_information(measurement) if optimum.model.has_prior else 0.0
+    if optimum.slope.curvature is not None:
+        return active_set.form(optimum.slope.curvature) / 2 + prior
+    return None if optimum.s is None else active_set.form(optimum.s) / optimum.unit + prior
 
 
 def _within(matrix: Floats, basis: Floats) -> tuple[Floats, Floats]:

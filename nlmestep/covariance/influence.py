@@ -12,7 +12,7 @@ import pandas as pd
 
 from nlmestep.base.arrays import Floats, Ints
 from nlmestep.base.errors import Diagnostic
-from nlmestep.covariance.optimum import Site, in_words
+from nlmestep.covariance.optimum import Optimum, in_words
 from nlmestep.covariance.sandwich import Estimate, Inversions
 
 _MOST_ROWS = 10
@@ -22,7 +22,7 @@ _CHANCE = 0.002  # nominal: in simulations of a sound model, about 1 run in 100 
 
 @dataclass(frozen=True, eq=False)
 class Influence:
-    site: Site
+    optimum: Optimum
     places: Ints  # in x, of the parameters with a standard error
     changes: Floats  # units × those parameters: the estimate without the unit, less that with it
     se: Floats
@@ -30,21 +30,21 @@ class Influence:
 
     @classmethod
     def of(cls, inversions: Inversions, estimate: Estimate) -> Influence | None:
-        site, face = inversions.survey.site, inversions.survey.face
+        optimum, active_set = inversions.r_matrix.optimum, inversions.r_matrix.active_set
         from_r = inversions.estimates.get("R", estimate)
         known = (estimate.se > 0) & from_r.known
-        if site.slope.scores is None or len(site.slope.scores) < 2 or not known.any():
+        if optimum.slope.scores is None or len(optimum.slope.scores) < 2 or not known.any():
             return None
-        scores = face.gradients(site.slope.scores, site.x)
+        scores = active_set.gradients(optimum.slope.scores, optimum.x)
         # What the scores have in common is the distance to the optimum, or the pull of a prior.
-        common = scores.mean(axis=0) if not site.model.has_prior else 0.0
+        common = scores.mean(axis=0) if not optimum.model.has_prior else 0.0
         changes = (scores - common) @ inversions.r_inverse[:, known] / 2
-        return cls(site, face.moving[known], changes, estimate.se[known], from_r.se[known])
+        return cls(optimum, active_set.moving[known], changes, estimate.se[known], from_r.se[known])
 
     def frame(self) -> pd.DataFrame:
-        changes = np.full((len(self.site.units), len(self.site.x)), math.nan)
+        changes = np.full((len(self.optimum.units), len(self.optimum.x)), math.nan)
         changes[:, self.places] = self.changes
-        return pd.DataFrame(changes, self.site.units, list(self.site.model.parameters.free_names))
+        return pd.DataFrame(changes, self.optimum.units, list(self.optimum.model.parameters.free_names))
 
     def leaders(self) -> pd.DataFrame:
         """The units that move some estimate furthest."""
@@ -53,13 +53,13 @@ class Influence:
         columns = shifts[rows].argmax(axis=1)
         changes, places = self.changes[rows, columns], self.places[columns]
         table = {
-            "moves most": [self.site.names[place] for place in places],
-            "estimate": self.site.x[places],
-            "without it": self.site.x[places] + changes,
+            "moves most": [self.optimum.names[place] for place in places],
+            "estimate": self.optimum.x[places],
+            "without it": self.optimum.x[places] + changes,
             "change in SEs": changes / self.se[columns],
             "share of variance": changes**2 / (self.changes**2).sum(axis=0)[columns],
         }
-        return pd.DataFrame(table, self.site.units[rows])
+        return pd.DataFrame(table, self.optimum.units[rows])
 
     def doubts(self) -> Iterator[Diagnostic]:
         """A unit dominates if it outweighs all the others together, by more than chance explains."""
@@ -74,7 +74,7 @@ class Influence:
         for row in list(dict.fromkeys(rows[dominated].tolist()))[:_MOST_NAMED]:
             its = dominated & (rows == row)
             moves = [
-                f"{self.site.names[place]} from {self.site.x[place]:.4g} by {change:+.2g} "
+                f"{self.optimum.names[place]} from {self.optimum.x[place]:.4g} by {change:+.2g} "
                 f"({abs(change) / se:.1f} SE)"
                 for place, change, se in zip(
                     self.places[its], self.changes[row, its], self.se[its], strict=True
@@ -82,6 +82,6 @@ class Influence:
             ]
             yield Diagnostic(
                 "dominant-unit",
-                f"{self.site.units.name} {self.site.units[row]} outweighs all the others together. To first "
+                f"{self.optimum.units.name} {self.optimum.units[row]} outweighs all the others together. To first "
                 f"order, leaving it out moves {in_words(moves)}. Check its records, and fit without it.",
             )

@@ -9,7 +9,7 @@ import numpy as np
 
 from nlmestep.base.errors import Diagnostic
 from nlmestep.covariance.identifiability import Direction, Fault
-from nlmestep.covariance.r_matrix import ENOUGH_DIGITS, Survey
+from nlmestep.covariance.r_matrix import ENOUGH_DIGITS, RMatrix
 from nlmestep.covariance.sandwich import Estimate, Inversions
 from nlmestep.steps.printing import counted
 from nlmestep.steps.results import Fit
@@ -18,28 +18,28 @@ _FAR = 0.1  # a decrease of −2 log L, which is a third of a standard error
 
 
 def causes(fit: Fit, inversions: Inversions, asked: str, estimate: Estimate) -> Iterator[Diagnostic]:
-    survey = inversions.survey
+    r_matrix = inversions.r_matrix
     yield from _standing(fit, inversions)
-    yield from survey.boundaries.diagnostics
-    yield from _left_out(survey)
+    yield from r_matrix.boundaries.diagnostics
+    yield from _left_out(r_matrix)
     for direction in estimate.faults:
         if direction.fault in (Fault.RIDGE, Fault.FLAT):
-            yield _flat(survey, direction)
-    yield from _falling(fit, survey, estimate)
-    if len(survey.face.moving):
+            yield _flat(r_matrix, direction)
+    yield from _falling(fit, r_matrix, estimate)
+    if len(r_matrix.active_set.moving):
         yield from _about_s(inversions, asked, estimate)
     if "R" in estimate.matrix:
-        yield from _noise(survey, estimate)
+        yield from _noise(r_matrix, estimate)
 
 
 def _standing(fit: Fit, inversions: Inversions) -> Iterator[Diagnostic]:
-    site, face = inversions.survey.site, inversions.survey.face
-    gradient = face.gradients(site.slope.gradient, site.x)
+    optimum, active_set = inversions.r_matrix.optimum, inversions.r_matrix.active_set
+    gradient = active_set.gradients(optimum.slope.gradient, optimum.x)
     gain = gradient @ inversions.r_inverse @ gradient / 4
     promise = f"R and the gradient put the minimum about {gain:.2g} lower"
-    if not len(site.x):
+    if not len(optimum.x):
         yield Diagnostic("nothing-estimated", "Every parameter is fixed, so none has an error. Remove a FIX.")
-    elif site.model.dispersion(site.slope.point) == 0:
+    elif optimum.model.dispersion(optimum.slope.point) == 0:
         message = (
             "The model fits exactly, so the standard errors are 0. Check that the data are not predictions."
         )
@@ -51,7 +51,7 @@ def _standing(fit: Fit, inversions: Inversions) -> Iterator[Diagnostic]:
             f"The standard errors describe the point where it stopped{f', and {promise}' * bool(gain > 0)}. "
             "Take them as a rough guide, and go on from there with --init.",
         )
-    elif gain > _FAR * site.unit + 1e-9 * abs(fit.ofv) and fit.converged is None:
+    elif gain > _FAR * optimum.unit + 1e-9 * abs(fit.ofv) and fit.converged is None:
         yield Diagnostic(
             "away-from-minimum",
             f"The values that were evaluated are not the estimates: {promise}. Standard errors hold only at "
@@ -59,26 +59,26 @@ def _standing(fit: Fit, inversions: Inversions) -> Iterator[Diagnostic]:
         )
 
 
-def _left_out(survey: Survey) -> Iterator[Diagnostic]:
-    if len(survey.failed):
+def _left_out(r_matrix: RMatrix) -> Iterator[Diagnostic]:
+    if len(r_matrix.failed):
         yield Diagnostic(
             "fails-nearby",
-            f"The model or its gradient fails at or beside the value of {survey.site.listed(survey.failed)}. "
+            f"The model or its gradient fails at or beside the value of {r_matrix.optimum.listed(r_matrix.failed)}. "
             "There is no standard error for that, and the others take it as known. Look for an EXIT or a "
             "root, power or logarithm of 0, and state the limit as a bound.",
         )
-    if len(survey.inert):
+    if len(r_matrix.inert):
         yield Diagnostic(
             "no-effect",
-            f"The objective does not depend on {survey.site.listed(survey.inert)} here, so the value means "
+            f"The objective does not depend on {r_matrix.optimum.listed(r_matrix.inert)} here, so the value means "
             "nothing and has no standard error. No record uses it, another estimate switches it off, or it "
             "has drifted to where it no longer matters. Fix or remove it. If it places a jump, smooth that.",
         )
 
 
-def _flat(survey: Survey, direction: Direction) -> Diagnostic:
-    up, down = (survey.face.moving[sign * direction.weights > 0].tolist() for sign in (1, -1))
-    listed = survey.site.listed
+def _flat(r_matrix: RMatrix, direction: Direction) -> Diagnostic:
+    up, down = (r_matrix.active_set.moving[sign * direction.weights > 0].tolist() for sign in (1, -1))
+    listed = r_matrix.optimum.listed
     if len(up + down) == 1:
         motion = f"{listed(up)} changes"
     elif down:
@@ -94,13 +94,13 @@ def _flat(survey: Survey, direction: Direction) -> Diagnostic:
     )
 
 
-def _concerned(survey: Survey, fault: Fault) -> str:
-    weights = [direction.weights for direction in survey.spectrum.faults if direction.fault is fault]
-    return survey.site.listed(survey.face.moving[np.any(weights, axis=0)]) if weights else ""
+def _concerned(r_matrix: RMatrix, fault: Fault) -> str:
+    weights = [direction.weights for direction in r_matrix.spectrum.faults if direction.fault is fault]
+    return r_matrix.optimum.listed(r_matrix.active_set.moving[np.any(weights, axis=0)]) if weights else ""
 
 
-def _falling(fit: Fit, survey: Survey, estimate: Estimate) -> Iterator[Diagnostic]:
-    if not (names := _concerned(survey, Fault.FALLING)):
+def _falling(fit: Fit, r_matrix: RMatrix, estimate: Estimate) -> Iterator[Diagnostic]:
+    if not (names := _concerned(r_matrix, Fault.FALLING)):
         return
     if "R" in estimate.matrix:
         effect = "These have no standard errors, and the others' are too small, since that direction is held."
@@ -111,14 +111,14 @@ def _falling(fit: Fit, survey: Survey, estimate: Estimate) -> Iterator[Diagnosti
         remedy = "No lower point was found, so the objective may be rough. Use a profile or a bootstrap."
     yield Diagnostic(
         "not-a-minimum",
-        f"R is not positive definite (its least scaled eigenvalue is {survey.spectrum.values[0]:.2g}): the "
+        f"R is not positive definite (its least scaled eigenvalue is {r_matrix.spectrum.values[0]:.2g}): the "
         f"objective curves downwards along {names}. {effect} {remedy}",
     )
 
 
 def _about_s(inversions: Inversions, asked: str, estimate: Estimate) -> Iterator[Diagnostic]:
-    site, face = inversions.survey.site, inversions.survey.face
-    count = f"{counted(site.model.n_units, 'independent unit')} for {len(face.moving)} parameters"
+    optimum, active_set = inversions.r_matrix.optimum, inversions.r_matrix.active_set
+    count = f"{counted(optimum.model.n_units, 'independent unit')} for {len(active_set.moving)} parameters"
     if estimate.matrix != asked:
         reason = (
             f"there are only {count}" if inversions.few_units else "some direction has no first derivatives"
@@ -139,11 +139,11 @@ def _about_s(inversions: Inversions, asked: str, estimate: Estimate) -> Iterator
         shares = np.nan_to_num(borrowed / np.diag(inversions.r_inverse))
         yield Diagnostic(
             "no-scores",
-            f"S is singular along {site.listed(face.moving[shares >= 0.1 * shares.max()])}, as when one unit "
+            f"S is singular along {optimum.listed(active_set.moving[shares >= 0.1 * shares.max()])}, as when one unit "
             "alone informs a parameter or a standard deviation is estimated at 0. R stands in for S there, "
             "unlike in NONMEM, whose standard error would mean nothing. Remove what the data cannot support.",
         )
-    if site.model.has_prior and estimate.matrix in ("RSR", "S"):
+    if optimum.model.has_prior and estimate.matrix in ("RSR", "S"):
         yield Diagnostic(
             "prior-in-s",
             "A prior has no scores, so its curvature was added to S. Otherwise a parameter that rests on the "
@@ -151,8 +151,8 @@ def _about_s(inversions: Inversions, asked: str, estimate: Estimate) -> Iterator
         )
 
 
-def _noise(survey: Survey, estimate: Estimate) -> Iterator[Diagnostic]:
-    digits, blurred = survey.spectrum.digits, _concerned(survey, Fault.BLURRED)
+def _noise(r_matrix: RMatrix, estimate: Estimate) -> Iterator[Diagnostic]:
+    digits, blurred = r_matrix.spectrum.digits, _concerned(r_matrix, Fault.BLURRED)
     accuracy = f"are good to about {max(math.floor(digits), 0)} digit(s)"
     if blurred or digits < ENOUGH_DIGITS:
         effect = f"The standard errors {accuracy}"
@@ -161,11 +161,11 @@ def _noise(survey: Survey, estimate: Estimate) -> Iterator[Diagnostic]:
             effect += f", and the others {accuracy}" * bool(estimate.known.any())
         yield Diagnostic(
             "noisy-r",
-            f"R is too noisy to trust, even with other steps{' and a tighter solver' * survey.tightened}. "
+            f"R is too noisy to trust, even with other steps{' and a tighter solver' * r_matrix.tightened}. "
             f"{effect}. Lag times, IF and ABS make kinks, and a loose TOL makes noise. "
             "Smooth the model, or use MATRIX=S, a profile or a bootstrap.",
         )
-    elif survey.tightened:
+    elif r_matrix.tightened:
         yield Diagnostic(
             "solver-tightened",
             "R was too noisy at first, and was measured again with a tighter solver. The standard errors "

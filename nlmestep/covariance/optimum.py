@@ -23,7 +23,7 @@ _MOST_LISTED = 12
 
 
 @dataclass(frozen=True, eq=False)
-class Site:
+class Optimum:
     model: Model
     slope: Slope
     units: pd.Index  # what the user calls each of the model's units

@@ -1,4 +1,4 @@
-"""Measuring R at a site: what is held, what has no effect, and a second try if the first is too rough."""
+"""Measuring R at an optimum: what is held, what has no effect, and a second try if the first is too rough."""
 
 from __future__ import annotations
 
@@ -9,11 +9,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from nlmestep.base.arrays import Floats, Ints
-from nlmestep.covariance.active_set import Face
+from nlmestep.covariance.active_set import ActiveSet
 from nlmestep.covariance.boundary import Boundaries, find_boundaries
 from nlmestep.covariance.finite_differences import SHORTEST, difference
 from nlmestep.covariance.identifiability import Fault, Spectrum, examine
-from nlmestep.covariance.optimum import Site
+from nlmestep.covariance.optimum import Optimum
 from nlmestep.covariance.r_accuracy import Measurement
 
 ENOUGH_DIGITS = 2.0
@@ -23,7 +23,7 @@ _RETRY_WIDTHS = (1e-2, 1e-1, 1e-4)  # longer steps drown noise, and shorter ones
 
 
 @dataclass
-class Tally:
+class StepCounter:
     """Reports the steps that are done. The total grows if R has to be measured again."""
 
     progress: Callable[[int, int], None] | None
@@ -41,48 +41,58 @@ class Tally:
 
 
 @dataclass(frozen=True, eq=False)
-class Survey:
-    site: Site
+class RMatrix:
+    optimum: Optimum
     boundaries: Boundaries
     failed: Ints  # the places in x along which the model has no gradient
-    measured: Face  # without those on a boundary or failed
-    r: Floats  # on that face
-    face: Face  # also without the parameters that have no effect
-    spectrum: Spectrum  # on that face
+    measured: ActiveSet  # without those on a boundary or failed
+    r: Floats  # for the parameters that move in it
+    active_set: ActiveSet  # also without the parameters that have no effect
+    spectrum: Spectrum  # for the parameters that move in it
     tightened: bool = False
 
     @property
     def inert(self) -> Ints:
-        return self.measured.moving[~np.isin(self.measured.moving, self.face.moving)]
+        return self.measured.moving[~np.isin(self.measured.moving, self.active_set.moving)]
 
 
-def survey(site: Site, tally: Tally) -> Survey:
-    boundaries = find_boundaries(site)
-    face = boundaries.face.only(np.isfinite(boundaries.face.gradients(site.slope.gradient, site.x)))
-    measurement = _measure(site, face, tally)
+def measure_r(optimum: Optimum, counter: StepCounter) -> RMatrix:
+    boundaries = find_boundaries(optimum)
+    active_set = boundaries.active_set.only(
+        np.isfinite(boundaries.active_set.gradients(optimum.slope.gradient, optimum.x))
+    )
+    measurement = _measure(optimum, active_set, counter)
     worked = np.isfinite(np.diag(measurement.changes))
-    face, measurement = face.only(worked), measurement.only(worked)
-    failed = boundaries.face.moving[~np.isin(boundaries.face.moving, face.moving)]
-    matters = np.array([not _is_inert(site, face, measurement.r, k) for k in range(len(face.moving))], bool)
-    spectrum = examine(site, face.only(matters), measurement.only(matters))
-    return Survey(site, boundaries, failed, face, measurement.r, face.only(matters), spectrum)
+    active_set, measurement = active_set.only(worked), measurement.only(worked)
+    failed = boundaries.active_set.moving[~np.isin(boundaries.active_set.moving, active_set.moving)]
+    matters = np.array(
+        [not _is_inert(optimum, active_set, measurement.r, k) for k in range(len(active_set.moving))], bool
+    )
+    spectrum = examine(optimum, active_set.only(matters), measurement.only(matters))
+    return RMatrix(optimum, boundaries, failed, active_set, measurement.r, active_set.only(matters), spectrum)
 
 
-def sharpened(first: Survey, tally: Tally) -> Survey:
+def sharpened(first: RMatrix, counter: StepCounter) -> RMatrix:
     """The best of further measurements, with a tighter solver and along R's own axes, if there is a need."""
-    if _is_sharp(first.spectrum) or first.site.model.has_hessian:
+    if _is_sharp(first.spectrum) or first.optimum.model.has_hessian:
         return first
-    best, site, face = first, _tightened(first.site), first.face
+    best, optimum, active_set = first, _tightened(first.optimum), first.active_set
     for width in _RETRY_WIDTHS:
         lost = _blurred(best.spectrum)  # and then so are its axes
-        steps = _one_by_one(site, face, width) if lost else _along_axes(site, face, best.spectrum, width)
-        measurement = difference(site, face, steps, width, tally.expect(len(steps)))
+        steps = (
+            _one_by_one(optimum, active_set, width)
+            if lost
+            else _along_axes(optimum, active_set, best.spectrum, width)
+        )
+        measurement = difference(optimum, active_set, steps, width, counter.expect(len(steps)))
         if np.isfinite(measurement.changes).all():
-            spectrum = examine(site, face, measurement)
+            spectrum = examine(optimum, active_set, measurement)
             if _merit(spectrum) > _merit(best.spectrum):
-                r, kept = first.r.copy(), np.isin(first.measured.moving, face.moving)
+                r, kept = first.r.copy(), np.isin(first.measured.moving, active_set.moving)
                 r[np.ix_(kept, kept)] = measurement.r
-                best = replace(first, site=site, r=r, spectrum=spectrum, tightened=site is not first.site)
+                best = replace(
+                    first, optimum=optimum, r=r, spectrum=spectrum, tightened=optimum is not first.optimum
+                )
         if _is_sharp(best.spectrum) or (
             best.spectrum.digits >= ENOUGH_DIGITS and not _blurred(best.spectrum)
         ):
@@ -90,27 +100,38 @@ def sharpened(first: Survey, tally: Tally) -> Survey:
     return best
 
 
-def _measure(site: Site, face: Face, tally: Tally) -> Measurement:
-    if site.model.has_hessian and not face.singular:
-        return Measurement.exact(face.form(site.model.hessian(site.slope.point)) / 2)
-    return difference(site, face, _one_by_one(site, face, _WIDTH), _WIDTH, tally.expect(len(face.moving)))
+def _measure(optimum: Optimum, active_set: ActiveSet, counter: StepCounter) -> Measurement:
+    if optimum.model.has_hessian and not active_set.singular:
+        return Measurement.exact(active_set.form(optimum.model.hessian(optimum.slope.point)) / 2)
+    return difference(
+        optimum,
+        active_set,
+        _one_by_one(optimum, active_set, _WIDTH),
+        _WIDTH,
+        counter.expect(len(active_set.moving)),
+    )
 
 
-def _is_inert(site: Site, face: Face, r: Floats, k: int) -> bool:
+def _is_inert(optimum: Optimum, active_set: ActiveSet, r: Floats, k: int) -> bool:
     """Whether the objective stays level where R says that it should have risen by 1.
 
     R and S are then both next to nothing, and the sandwich, being their ratio, would look plausible.
     """
-    place = face.moving[k]
-    spread = np.sqrt(site.unit / abs(r[k, k]))
-    if max(spread, site.spreads[place]) < 3 * site.sizes[place]:
+    place = active_set.moving[k]
+    spread = np.sqrt(optimum.unit / abs(r[k, k]))
+    if max(spread, optimum.spreads[place]) < 3 * optimum.sizes[place]:
         return False
-    rooms = {-1: site.x[place] - site.domain.lower[place], 1: site.domain.upper[place] - site.x[place]}
+    rooms = {
+        -1: optimum.x[place] - optimum.domain.lower[place],
+        1: optimum.domain.upper[place] - optimum.x[place],
+    }
     if not math.isfinite(spread) or spread > 30 * sum(rooms.values()):
         return True
     for side in (side for side, room in rooms.items() if room > spread):
         for share in 10.0 ** -np.arange(12):
-            rise = site.rise(face.lift(side * share * spread * site.axis(place)[face.moving]) - site.x)
+            rise = optimum.rise(
+                active_set.lift(side * share * spread * optimum.axis(place)[active_set.moving]) - optimum.x
+            )
             if math.isfinite(rise):
                 if abs(rise) < 0.05 * share**2 + 1e-9:
                     return True
@@ -130,24 +151,24 @@ def _merit(spectrum: Spectrum) -> tuple[int, int, float]:
     return -_blurred(spectrum), -spectrum.count(Fault.FLAT), spectrum.digits
 
 
-def _tightened(site: Site) -> Site:
-    if (model := site.model.tightened()) is None:
-        return site
-    point = model.evaluate(site.x, site.slope)
+def _tightened(optimum: Optimum) -> Optimum:
+    if (model := optimum.model.tightened()) is None:
+        return optimum
+    point = model.evaluate(optimum.x, optimum.slope)
     slope = model.differentiate(point) if math.isfinite(point.ofv) else None
-    return Site(model, slope, site.units) if slope and np.isfinite(slope.gradient).all() else site
+    return Optimum(model, slope, optimum.units) if slope and np.isfinite(slope.gradient).all() else optimum
 
 
-def _one_by_one(site: Site, face: Face, width: float) -> Floats:
-    lengths = np.clip(width * site.spreads, SHORTEST * abs(site.x), 10 * width * site.sizes)
-    return np.diag(lengths[face.moving])
+def _one_by_one(optimum: Optimum, active_set: ActiveSet, width: float) -> Floats:
+    lengths = np.clip(width * optimum.spreads, SHORTEST * abs(optimum.x), 10 * width * optimum.sizes)
+    return np.diag(lengths[active_set.moving])
 
 
-def _along_axes(site: Site, face: Face, spectrum: Spectrum, width: float) -> Floats:
+def _along_axes(optimum: Optimum, active_set: ActiveSet, spectrum: Spectrum, width: float) -> Floats:
     """Steps in which R is near the identity, so that its errors are not magnified by inverting it."""
     scale = spectrum.scale[:, None]
     values, vectors = np.linalg.eigh(spectrum.measurement.r / scale / scale.T)
     axes = vectors / scale
-    steps = axes * width * np.sqrt(site.unit / (abs(values) + spectrum.measurement.blur(axes)))
-    longest = np.maximum(site.sizes[face.moving, None], math.sqrt(site.unit) / scale) * width
+    steps = axes * width * np.sqrt(optimum.unit / (abs(values) + spectrum.measurement.blur(axes)))
+    longest = np.maximum(optimum.sizes[active_set.moving, None], math.sqrt(optimum.unit) / scale) * width
     return steps / np.maximum((abs(steps) / longest).max(axis=0), 1.0)

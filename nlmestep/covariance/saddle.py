@@ -14,7 +14,7 @@ from nlmestep.base.arrays import Floats
 from nlmestep.base.errors import Diagnostic, InputError
 from nlmestep.covariance.identifiability import Fault
 from nlmestep.covariance.optimum import LEVEL
-from nlmestep.covariance.r_matrix import Survey
+from nlmestep.covariance.r_matrix import RMatrix
 from nlmestep.steps.est import fit_at
 from nlmestep.steps.minimise import minimise
 from nlmestep.steps.results import Fit
@@ -28,18 +28,18 @@ def may_move(fit: Fit) -> bool:
     return fit.converged is not None and all(doubt.code != "evaluation-limit" for doubt in fit.diagnostics)
 
 
-def escape(fit: Fit, survey: Survey) -> tuple[Fit, Diagnostic] | None:
+def escape(fit: Fit, r_matrix: RMatrix) -> tuple[Fit, Diagnostic] | None:
     """The fit that the search reaches from downhill of this one, if anything lies downhill."""
-    began, site = perf_counter() - fit.seconds, survey.site
-    for move in chain(survey.boundaries.descents, _descents(survey), _strides(fit, survey)):
+    began, optimum = perf_counter() - fit.seconds, r_matrix.optimum
+    for move in chain(r_matrix.boundaries.descents, _descents(r_matrix), _strides(fit, r_matrix)):
         try:
-            minimum = minimise(fit.model, site.x + move, fit.step, near=site.slope)
+            minimum = minimise(fit.model, optimum.x + move, fit.step, near=optimum.slope)
         except InputError:  # there is a value at that point, but no gradient
             continue
-        if minimum.point.ofv < fit.ofv - LEVEL * site.unit / 10:
+        if minimum.point.ofv < fit.ofv - LEVEL * optimum.unit / 10:
             lower = fit_at(minimum, fit.problem, fit.model, fit.step, began, fit.previous)
-            lengths = abs(move) / np.minimum(site.spreads, site.sizes)
-            names = site.listed(np.flatnonzero(lengths > 0.2 * lengths.max()).tolist())
+            lengths = abs(move) / np.minimum(optimum.spreads, optimum.sizes)
+            names = optimum.listed(np.flatnonzero(lengths > 0.2 * lengths.max()).tolist())
             message = (
                 f"The search had stopped at a saddle point, with the objective at {fit.ofv:.8g}. It was "
                 f"resumed downhill along {names} and ended at {lower.ofv:.8g}, and all the results are from "
@@ -49,44 +49,50 @@ def escape(fit: Fit, survey: Survey) -> tuple[Fit, Diagnostic] | None:
     return None
 
 
-def _descents(survey: Survey) -> Iterator[Floats]:
+def _descents(r_matrix: RMatrix) -> Iterator[Floats]:
     """The best move along each eigenvector of negative curvature, where one does lower the objective."""
-    site, face = survey.site, survey.measured
-    if not (survey.spectrum.count(Fault.FALLING, Fault.FLAT, Fault.BLURRED) or len(survey.inert)):
+    optimum, active_set = r_matrix.optimum, r_matrix.measured
+    if not (r_matrix.spectrum.count(Fault.FALLING, Fault.FLAT, Fault.BLURRED) or len(r_matrix.inert)):
         return
     # Parameters without effect take part, since two of them may have one together, as a·b has at 0.
-    scale = np.sqrt(np.maximum(abs(np.diag(survey.r)), 1e-2 * site.unit / site.sizes[face.moving] ** 2))
-    values, vectors = np.linalg.eigh(survey.r / scale / scale[:, None])
+    scale = np.sqrt(
+        np.maximum(abs(np.diag(r_matrix.r)), 1e-2 * optimum.unit / optimum.sizes[active_set.moving] ** 2)
+    )
+    values, vectors = np.linalg.eigh(r_matrix.r / scale / scale[:, None])
     for k in np.flatnonzero(values < -1e-10)[:_MOST_DIRECTIONS]:
-        axis = vectors[:, k] / scale * np.sqrt(site.unit / -values[k])  # predicted to gain 1
-        moves = [face.lift(side * axis / 3**n) - site.x for n in range(5) for side in (1, -1)]
-        rises = [site.rise(move) for move in moves]
+        axis = vectors[:, k] / scale * np.sqrt(optimum.unit / -values[k])  # predicted to gain 1
+        moves = [active_set.lift(side * axis / 3**n) - optimum.x for n in range(5) for side in (1, -1)]
+        rises = [optimum.rise(move) for move in moves]
         if min(rises) < -LEVEL / 10:
             yield moves[int(np.argmin(rises))]
 
 
-def _strides(fit: Fit, survey: Survey) -> Iterator[Floats]:
+def _strides(fit: Fit, r_matrix: RMatrix) -> Iterator[Floats]:
     """The moves to lower ground that a short search finds some way along each flat direction.
 
     A direction may be flat to second order only. The means of a mixture that start alike can part at no
     cost while OMEGA shrinks to make room, and the gain shows only once they are well apart.
     """
-    site, spectrum, step = survey.site, survey.spectrum, replace(fit.step, maxeval=_STRIDE_EVALUATIONS)
+    optimum, spectrum, step = (
+        r_matrix.optimum,
+        r_matrix.spectrum,
+        replace(fit.step, maxeval=_STRIDE_EVALUATIONS),
+    )
     flat = [way.weights for way in spectrum.faults if way.fault in (Fault.RIDGE, Fault.FLAT)]
     for weights, side in product(flat[:_MOST_DIRECTIONS], (1, -1)):
         k = int(abs(weights).argmax())
-        place = int(survey.face.moving[k])
-        room = abs((site.domain.upper if side > 0 else site.domain.lower)[place] - site.x[place])
-        length = min(max(3 * np.sqrt(site.unit) / spectrum.scale[k], site.sizes[place] / 4), room / 2)
+        place = int(r_matrix.active_set.moving[k])
+        room = abs((optimum.domain.upper if side > 0 else optimum.domain.lower)[place] - optimum.x[place])
+        length = min(max(3 * np.sqrt(optimum.unit) / spectrum.scale[k], optimum.sizes[place] / 4), room / 2)
         direction = weights / spectrum.scale
-        ahead = survey.face.lift(direction * side * length / direction[k])
-        start = ahead if site.visit(ahead) else site.x
+        ahead = r_matrix.active_set.lift(direction * side * length / direction[k])
+        start = ahead if optimum.visit(ahead) else optimum.x
         try:
-            found = minimise(fit.model, start, step, held={place: ahead[place]}, near=site.slope)
+            found = minimise(fit.model, start, step, held={place: ahead[place]}, near=optimum.slope)
         except InputError:
             continue
-        if found.point.ofv < fit.ofv - 10 * LEVEL * site.unit:
-            yield found.point.x - site.x
+        if found.point.ofv < fit.ofv - 10 * LEVEL * optimum.unit:
+            yield found.point.x - optimum.x
 
 
 def _joined(before: Fit, after: Fit) -> pd.DataFrame:

@@ -10,7 +10,7 @@ import numpy as np
 
 from nlmestep.base.arrays import Bools, Floats
 from nlmestep.covariance.identifiability import Direction, Fault, null_space, prior_information
-from nlmestep.covariance.r_matrix import Survey
+from nlmestep.covariance.r_matrix import RMatrix
 
 MATRICES = ("RSR", "R", "S", "EXPECTED")
 
@@ -19,7 +19,7 @@ _SILENT = 1e-3  # S relative to R along a direction, given many units
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """One kind of covariance matrix on a survey's face. It is a generalised inverse if there are faults."""
+    """One kind of covariance matrix on the parameters that move. It is a generalised inverse if there are faults."""
 
     matrix: str
     cov: Floats
@@ -36,25 +36,28 @@ class Estimate:
 
 @dataclass(frozen=True, eq=False)
 class Inversions:
-    survey: Survey
+    r_matrix: RMatrix
 
     @cached_property
     def r_inverse(self) -> Floats:
-        spectrum = self.survey.spectrum
+        spectrum = self.r_matrix.spectrum
         return _inverse(spectrum.measurement.r, spectrum.basis(rising_only=True))
 
     @cached_property
     def few_units(self) -> bool:
         """The scores sum to 0 at an optimum, so S has a rank of at most one less than their number."""
-        site = self.survey.site
-        return site.slope.scores is not None and site.model.n_units <= self.survey.spectrum.vectors.shape[1]
+        optimum = self.r_matrix.optimum
+        return (
+            optimum.slope.scores is not None
+            and optimum.model.n_units <= self.r_matrix.spectrum.vectors.shape[1]
+        )
 
     @cached_property
     def _s_with_prior(self) -> Floats | None:
         """A prior stands for earlier data, whose scores would have varied as much as it curves."""
-        site, face = self.survey.site, self.survey.face
-        prior = prior_information(self.survey.spectrum.measurement) if site.model.has_prior else 0.0
-        return None if site.s is None else face.form(site.s) + prior
+        optimum, active_set = self.r_matrix.optimum, self.r_matrix.active_set
+        prior = prior_information(self.r_matrix.spectrum.measurement) if optimum.model.has_prior else 0.0
+        return None if optimum.s is None else active_set.form(optimum.s) + prior
 
     @cached_property
     def unscored(self) -> Floats:
@@ -62,33 +65,35 @@ class Inversions:
 
         A parameter that one unit alone informs has a score of 0, and would seem to be known exactly.
         """
-        site, spectrum, s = self.survey.site, self.survey.spectrum, self._s_with_prior
+        optimum, spectrum, s = self.r_matrix.optimum, self.r_matrix.spectrum, self._s_with_prior
         r, basis = spectrum.measurement.r, spectrum.basis(rising_only=True)
-        if s is None or self.few_units or not site.model.is_likelihood:
+        if s is None or self.few_units or not optimum.model.is_likelihood:
             return 0 * r
         whitened = basis / np.sqrt((basis * (r @ basis)).sum(axis=0))
-        ratios, vectors = np.linalg.eigh(whitened.T @ s @ whitened / site.unit)
+        ratios, vectors = np.linalg.eigh(whitened.T @ s @ whitened / optimum.unit)
         # With hardly more units than parameters, the least ratio is tiny by chance.
-        chance = (1 - math.sqrt(len(ratios) / site.model.n_units)) ** 4
+        chance = (1 - math.sqrt(len(ratios) / optimum.model.n_units)) ** 4
         silent = r @ whitened @ vectors[:, ratios < _SILENT * chance * min(ratios.max(initial=0.0), 1.0)]
-        return site.unit * silent @ silent.T
+        return optimum.unit * silent @ silent.T
 
     @cached_property
     def estimates(self) -> dict[str, Estimate]:
         """Each kind that is valid for this model and exists at this point."""
-        site, spectrum = self.survey.site, self.survey.spectrum
-        unit, found = site.model.dispersion(site.slope.point), {}
+        optimum, spectrum = self.r_matrix.optimum, self.r_matrix.spectrum
+        unit, found = optimum.model.dispersion(optimum.slope.point), {}
         s = None if self._s_with_prior is None else self._s_with_prior + self.unscored
-        if s is not None and not (self.few_units and site.model.n_units == 1 and site.model.is_likelihood):
+        if s is not None and not (
+            self.few_units and optimum.model.n_units == 1 and optimum.model.is_likelihood
+        ):
             sandwich = self.r_inverse @ s @ self.r_inverse
             found["RSR"] = Estimate("RSR", (sandwich + sandwich.T) / 2, spectrum.faults)
-        if not site.model.is_likelihood:
+        if not optimum.model.is_likelihood:
             return found
         found["R"] = Estimate("R", unit * self.r_inverse, spectrum.faults)
-        curvature = site.slope.curvature
+        curvature = optimum.slope.curvature
         first_order = {
-            "S": None if s is None or self.few_units else s / site.unit,
-            "EXPECTED": None if curvature is None else self.survey.face.form(curvature) / 2,
+            "S": None if s is None or self.few_units else s / optimum.unit,
+            "EXPECTED": None if curvature is None else self.r_matrix.active_set.form(curvature) / 2,
         }
         basis = spectrum.basis(rising_only=False)
         ridges = tuple(direction for direction in spectrum.faults if direction.fault is Fault.RIDGE)

@@ -1,4 +1,4 @@
-"""From a fit to the site at which its covariance is taken."""
+"""From a fit to the optimum at which its covariance is taken."""
 
 from __future__ import annotations
 
@@ -9,19 +9,19 @@ import pandas as pd
 
 from nlmestep.base.arrays import Bools, Floats
 from nlmestep.base.errors import Diagnostic, InputError
-from nlmestep.covariance.optimum import Site, in_words
+from nlmestep.covariance.optimum import Optimum, in_words
 from nlmestep.protocol.model import Model
 from nlmestep.steps.results import Fit
 
 _MOST_SINGULAR = 0.1  # of the units
 
 
-def site_of(fit: Fit) -> tuple[Site, tuple[Diagnostic, ...]]:
+def optimum_of(fit: Fit) -> tuple[Optimum, tuple[Diagnostic, ...]]:
     """Without any unit whose objective is singular here, since its derivatives would drown all the others."""
     model, slope = fit.model, fit.slope or fit.model.differentiate(fit.point)
     if fit.converged is False and math.isfinite((again := model.evaluate(fit.point.x, slope)).ofv):
         slope = model.differentiate(again)  # far from the optimum, the search's inner tolerances were loose
-    whole = Site(model, slope, _labels(model))
+    whole = Optimum(model, slope, _labels(model))
     if slope.scores is None or not (singular := _singular(slope.scores)).any():
         return whole, ()
     others = model.resample(np.flatnonzero(~singular))
@@ -33,8 +33,8 @@ def site_of(fit: Fit) -> tuple[Site, tuple[Diagnostic, ...]]:
         "that of all the other units together, which no minimum allows. It was left out of R and S, so the "
         "standard errors are only a guide. Check its records, and fit the model without it or more simply."
     )
-    site = Site(others, others.differentiate(point), whole.units[~singular])
-    return site, (Diagnostic("singular-unit", message),)
+    optimum = Optimum(others, others.differentiate(point), whole.units[~singular])
+    return optimum, (Diagnostic("singular-unit", message),)
 
 
 def _singular(scores: Floats) -> Bools:

@@ -10,11 +10,11 @@ import numpy as np
 
 from nlmestep.base.errors import Diagnostic, InputError, expect
 from nlmestep.covariance.assembly import assemble
-from nlmestep.covariance.r_matrix import Tally, sharpened, survey
+from nlmestep.covariance.r_matrix import StepCounter, measure_r, sharpened
 from nlmestep.covariance.result import Covariance
 from nlmestep.covariance.saddle import escape, may_move
 from nlmestep.covariance.sandwich import MATRICES, Inversions
-from nlmestep.covariance.singular_units import site_of
+from nlmestep.covariance.singular_units import optimum_of
 from nlmestep.protocol.model import Model, Slope
 from nlmestep.steps.results import Fit, Problem
 
@@ -31,16 +31,16 @@ def CovStep(
     estimates from the result's own `fit`.
     """
     expect(fit, Fit, "EstStep")
-    began, tally = perf_counter(), Tally(progress)
+    began, counter = perf_counter(), StepCounter(progress)
     matrix = _chosen(fit.problem, fit.model, matrix)
     saddles: list[Diagnostic] = []
     with np.errstate(all="ignore"):
         while True:
-            site, left_out = site_of(fit)
-            _require_parts(matrix, site.slope)
-            found = survey(site, tally)
+            optimum, left_out = optimum_of(fit)
+            _require_parts(matrix, optimum.slope)
+            found = measure_r(optimum, counter)
             if matrix in ("RSR", "R") or matrix not in Inversions(found).estimates:
-                found = sharpened(found, tally)
+                found = sharpened(found, counter)
             movable = may_move(fit) and not left_out and len(saddles) < _MOST_SADDLES
             if not (movable and (lower := escape(fit, found))):
                 return assemble(fit, Inversions(found), matrix, [*saddles, *left_out], began)

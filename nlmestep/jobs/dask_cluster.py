@@ -11,16 +11,16 @@ from functools import partial
 from typing import Any
 
 from nlmestep.base.errors import InputError
-from nlmestep.jobs.payload import Parcel, pack
+from nlmestep.jobs.payload import Payload, pack
 
 
 @contextmanager
-def cluster(address: str, parcel: Parcel) -> Iterator[Callable[[Sequence[Any]], Iterator[tuple[int, Any]]]]:
+def cluster(address: str, payload: Payload) -> Iterator[Callable[[Sequence[Any]], Iterator[tuple[int, Any]]]]:
     with _connect(address) as client:
         if not client.nthreads():  # as while they wait in a queue
             logging.getLogger("nlmestep").warning("Waiting for a worker to join %s", address)
         # The result of a task, unlike scattered data, is made again if the workers that hold it die.
-        yield partial(_run, client, address, client.submit(_keep, parcel, pure=False))
+        yield partial(_run, client, address, client.submit(_keep, payload, pure=False))
 
 
 def _connect(address: str) -> Any:
@@ -38,7 +38,7 @@ def _connect(address: str) -> Any:
         raise InputError(f"no Dask scheduler answers at {address}: {error}", remedy) from None
 
 
-def _run(client: Any, address: str, parcel: Any, tasks: Sequence[Any]) -> Iterator[tuple[int, Any]]:
+def _run(client: Any, address: str, payload: Any, tasks: Sequence[Any]) -> Iterator[tuple[int, Any]]:
     from distributed import KilledWorker, as_completed
 
     if not tasks:
@@ -46,7 +46,7 @@ def _run(client: Any, address: str, parcel: Any, tasks: Sequence[Any]) -> Iterat
     round_id = uuid.uuid4().hex
     indices = {f"nlmestep-{round_id}-{index}": index for index in range(len(tasks))}
     packed = [pack(task) for task in tasks]
-    finished = as_completed(client.map(_apply, packed, key=list(indices), parcel=parcel), loop=client.loop)
+    finished = as_completed(client.map(_apply, packed, key=list(indices), payload=payload), loop=client.loop)
     try:
         for future in finished:
             yield indices[future.key], future.result()
@@ -59,9 +59,9 @@ def _run(client: Any, address: str, parcel: Any, tasks: Sequence[Any]) -> Iterat
         raise InputError(f"the scheduler at {address} was lost", "Start it again, and then this.") from error
 
 
-def _keep(parcel: Parcel) -> Parcel:
-    return parcel
+def _keep(payload: Payload) -> Payload:
+    return payload
 
 
-def _apply(task: bytes, parcel: Parcel) -> Any:
-    return parcel.apply(task)
+def _apply(task: bytes, payload: Payload) -> Any:
+    return payload.apply(task)

@@ -23,7 +23,7 @@ def pack(value: object) -> bytes:
         raise InputError(f"the model cannot be sent to a worker: {error}", remedy) from None
 
 
-class Parcel:
+class Payload:
     """Travels as bytes and is opened on first use, so a failure to open it is an ordinary task's error."""
 
     def __init__(self, function: Callable[[Any, Any], Any], shared: object) -> None:

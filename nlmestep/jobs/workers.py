@@ -12,7 +12,7 @@ from contextlib import closing, contextmanager
 from typing import Any, TypeVar
 
 from nlmestep.base.errors import InputError
-from nlmestep.jobs.payload import Parcel, pack
+from nlmestep.jobs.payload import Payload, pack
 
 Shared = TypeVar("Shared")
 Task = TypeVar("Task")
@@ -25,7 +25,7 @@ _ONE_THREAD = dict.fromkeys(
 )
 _MAX_DEATHS = 3  # in a row, with no task finished in between
 
-_parcel: Parcel  # set only in a local worker, which serves one parcel for its whole life
+_payload: Payload  # set only in a local worker, which serves one payload for its whole life
 
 
 def map_tasks(
@@ -54,7 +54,7 @@ def workers(
     if scheduler is not None:
         from nlmestep.jobs.dask_cluster import cluster
 
-        with cluster(scheduler, Parcel(function, shared)) as run:
+        with cluster(scheduler, Payload(function, shared)) as run:
             yield run
     else:
         with closing(_Processes(function, shared, jobs)) as processes:
@@ -102,13 +102,13 @@ class _Processes:
     def _start(self, size: int) -> Any:
         from loky import ProcessPoolExecutor
 
-        arguments = (Parcel(self._function, self._shared), os.getpid())
+        arguments = (Payload(self._function, self._shared), os.getpid())
         return ProcessPoolExecutor(size, initializer=_settle, initargs=arguments, env=_ONE_THREAD)
 
 
-def _settle(parcel: Parcel, parent: int) -> None:
-    global _parcel
-    _parcel = parcel
+def _settle(payload: Payload, parent: int) -> None:
+    global _payload
+    _payload = payload
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent answers Ctrl-C, by ending its workers
     threading.Thread(target=_end_with, args=(parent,), daemon=True).start()
 
@@ -121,4 +121,4 @@ def _end_with(parent: int) -> None:
 
 
 def _serve(task: bytes) -> Any:
-    return _parcel.apply(task)
+    return _payload.apply(task)

@@ -10,7 +10,7 @@ import numpy as np
 from nlmestep.base.arrays import Bools, Floats
 from nlmestep.optimize import matrices
 from nlmestep.optimize.line_search import search_along
-from nlmestep.optimize.search_state import Walk
+from nlmestep.optimize.search_state import SearchState
 from nlmestep.optimize.transform import admits
 
 _LEVEL = 1e-3  # a change in −2 log L that counts as none
@@ -23,92 +23,92 @@ class Creeping(Exception):
     """Unwinds a search that is not to follow a valley any further towards infinity."""
 
 
-def slide_along_kink(walk: Walk, matrix: Floats, tolerance: float) -> float:
+def slide_along_kink(state: SearchState, matrix: Floats, tolerance: float) -> float:
     """Moves along a kink if that leads down, and returns the predicted decrease in −2 log L.
 
     At a kink no single gradient vanishes. Those from just beyond it are gathered, and the shortest
     convex combination of them takes the gradient's place (Clarke's condition for a minimum).
     """
-    unit, before = max(walk.dispersion, 1e-300), walk.ofv
-    gradients = [walk.gradient]
+    unit, before = max(state.dispersion, 1e-300), state.ofv
+    gradients = [state.gradient]
     remaining = math.inf
-    for _ in range(2 * len(walk.u) + 2):
+    for _ in range(2 * len(state.u) + 2):
         combined = _shortest_combination(np.array(gradients), matrix)
         step = -matrices.solve(matrix, combined)
         remaining = -float(combined @ step) / (2 * unit)
         if remaining <= tolerance:
             break
-        if len(gradients) > 1 and search_along(walk, step) and before - walk.ofv > tolerance * unit:
+        if len(gradients) > 1 and search_along(state, step) and before - state.ofv > tolerance * unit:
             break
-        nearby = walk.attempt(step * min(1.0, math.sqrt(tolerance / remaining)))
+        nearby = state.attempt(step * min(1.0, math.sqrt(tolerance / remaining)))
         # The wall of a narrow, winding valley also turns the gradient round, but it is far steeper.
-        steep = nearby.ofv - walk.ofv > 100 * math.sqrt(tolerance * remaining) * unit
-        if steep or (beyond := walk.differentiate(nearby)) is None:
+        steep = nearby.ofv - state.ofv > 100 * math.sqrt(tolerance * remaining) * unit
+        if steep or (beyond := state.differentiate(nearby)) is None:
             break
-        gradients.append(beyond.gradient @ walk.jacobian)
+        gradients.append(beyond.gradient @ state.jacobian)
     return remaining
 
 
-def is_in_pit(walk: Walk) -> bool:
+def is_in_pit(state: SearchState) -> bool:
     """Whether the objective has fallen past all sense, or keeps falling over steps too short to matter."""
-    if walk.ofv < _BOTTOM:
+    if state.ofv < _BOTTOM:
         return True
-    recent = list(takewhile(lambda at: not math.isnan(at.step), walk.path[:-7:-1]))  # since a fresh start
+    recent = list(takewhile(lambda at: not math.isnan(at.step), state.path[:-7:-1]))  # since a fresh start
     falls = [
         after.step < 1e-6
-        and before.ofv - after.ofv > _RISE * walk.dispersion
+        and before.ofv - after.ofv > _RISE * state.dispersion
         and np.allclose(before.x, after.x, rtol=1e-4, atol=0)
         for after, before in pairwise(recent)
     ]
-    return bool(walk.failures) and sum(falls) >= 3
+    return bool(state.failures) and sum(falls) >= 3
 
 
-def falls_at_bound(walk: Walk) -> bool:
+def falls_at_bound(state: SearchState) -> bool:
     """Whether a likelihood still falls like the logarithm of a distance to a bound that is all but covered.
 
     A variance that collapses onto one observation does that.
     """
-    domain, gradient = walk.domain, walk.slope.gradient
+    domain, gradient = state.domain, state.slope.gradient
     bounds = np.where(gradient > 0, domain.lower, domain.upper)
-    distance = abs(walk.x - bounds)
+    distance = abs(state.x - bounds)
     close = distance < 1e-12 * abs(domain.typical - bounds)
     falls = close & (abs(gradient) * distance > _RISE)
-    return walk.slope.curvature is None and bool(falls[walk.chart.moving].any())
+    return state.slope.curvature is None and bool(falls[state.transform.moving].any())
 
 
-def runaway(walk: Walk) -> tuple[int, ...]:
+def runaway(state: SearchState) -> tuple[int, ...]:
     """The elements of x that can grow without limit at no cost, although shrinking them costs.
 
     A ridge is level both ways, and a minimum rises both ways.
     """
-    outwards = _level_direction(walk)
+    outwards = _level_direction(state)
     if not outwards.any():
         return ()
 
     def rise(x: Floats) -> float:
-        ofv = walk.objective.evaluate(x, walk.slope).ofv if admits(walk.domain, x) else math.nan
-        return (ofv - walk.ofv) / max(walk.dispersion, 1e-300)
+        ofv = state.objective.evaluate(x, state.slope).ofv if admits(state.domain, x) else math.nan
+        return (ofv - state.ofv) / max(state.dispersion, 1e-300)
 
     # Doubling can overflow in a likelihood that is already within rounding of certainty.
-    further = (rise(walk.x + multiple * outwards) for multiple in (1.0, 0.1, 0.01))
+    further = (rise(state.x + multiple * outwards) for multiple in (1.0, 0.1, 0.01))
     onwards = next(filter(math.isfinite, further), math.inf)
     # A straight line near zero leaves a ridge of ratios, such as CL/F and V/F, by its rounding alone.
-    powers = np.divide(outwards, walk.x, out=np.zeros_like(outwards), where=outwards != 0)
+    powers = np.divide(outwards, state.x, out=np.zeros_like(outwards), where=outwards != 0)
     if onwards < _LEVEL and any(
-        _RISE < rise(walk.x + (share - 1) * outwards) < math.inf and rise(walk.x * share**powers) > _RISE
+        _RISE < rise(state.x + (share - 1) * outwards) < math.inf and rise(state.x * share**powers) > _RISE
         for share in (0.1, 1e-3, 1e-6)
     ):
-        return tuple(int(i) for i in np.flatnonzero(abs(outwards) > 0.01 * abs(walk.x)))
+        return tuple(int(i) for i in np.flatnonzero(abs(outwards) > 0.01 * abs(state.x)))
     return ()
 
 
-def crept_outwards(walk: Walk) -> tuple[int, ...]:
+def crept_outwards(state: SearchState) -> tuple[int, ...]:
     """The elements of x that the path shows heading for infinity, along a valley too curved to probe.
 
     Each grew steadily to a hundred times its start, for gains that dwindled to nothing.
     """
-    sizes = abs(np.array([at.x for at in walk.path]))
-    excess = np.array([at.ofv - walk.ofv for at in walk.path]) / max(walk.dispersion, 1e-300)
+    sizes = abs(np.array([at.x for at in state.path]))
+    excess = np.array([at.ofv - state.ofv for at in state.path]) / max(state.dispersion, 1e-300)
 
     def crept(size: Floats) -> bool:
         hundredth, tenth = (np.flatnonzero(size < share * size[-1])[-1] for share in (0.01, 0.1))
@@ -116,37 +116,37 @@ def crept_outwards(walk: Walk) -> tuple[int, ...]:
         is_steady = (size[hundredth:] >= 0.9 * np.maximum.accumulate(size[hundredth:])).all()
         return bool(is_slow and is_steady and excess[tenth] < min(_RISE, excess[hundredth] / 3))
 
-    unbounded = np.isinf(np.where(walk.x > 0, walk.domain.upper, walk.domain.lower))
-    grown = np.flatnonzero(unbounded & (sizes[0] < 0.01 * sizes[-1]) & _is_walled_in(walk))
+    unbounded = np.isinf(np.where(state.x > 0, state.domain.upper, state.domain.lower))
+    grown = np.flatnonzero(unbounded & (sizes[0] < 0.01 * sizes[-1]) & _is_walled_in(state))
     return tuple(int(i) for i in grown if crept(sizes[:, i]))
 
 
-def _is_walled_in(walk: Walk) -> Bools:
+def _is_walled_in(state: SearchState) -> Bools:
     """The elements of x that could not double alone, unlike one that went from 0 to a negligible value."""
-    if walk.slope.curvature is not None:
-        stiffness = np.diag(walk.slope.curvature)
-    elif walk.slope.scores is not None:
-        stiffness = (walk.slope.scores**2).sum(axis=0) / (2 * walk.dispersion)
+    if state.slope.curvature is not None:
+        stiffness = np.diag(state.slope.curvature)
+    elif state.slope.scores is not None:
+        stiffness = (state.slope.scores**2).sum(axis=0) / (2 * state.dispersion)
     else:
-        return walk.x != 0
-    return stiffness * walk.x**2 > 10 * walk.dispersion
+        return state.x != 0
+    return stiffness * state.x**2 > 10 * state.dispersion
 
 
-def _level_direction(walk: Walk) -> Floats:
+def _level_direction(state: SearchState) -> Floats:
     """As much of "double every number that has no bound in its way" as the curvature does not resist."""
-    x, domain = walk.x, walk.domain
+    x, domain = state.x, state.domain
     unbounded = np.isinf(np.where(x > 0, domain.upper, domain.lower)) & (x != 0)
     for block in domain.blocks:
         unbounded[block.places[block.places >= 0]] = False
-    coordinates = np.flatnonzero(unbounded[walk.chart.moving])
-    places = walk.chart.moving[coordinates]
+    coordinates = np.flatnonzero(unbounded[state.transform.moving])
+    places = state.transform.moving[coordinates]
     direction = np.zeros_like(x)
     if not len(places):
         return direction
-    matrix = matrices.fresh(walk, caution=0.0)[np.ix_(coordinates, coordinates)]
-    doubling = x[places] / walk.jacobian[places, coordinates]
+    matrix = matrices.fresh(state, caution=0.0)[np.ix_(coordinates, coordinates)]
+    doubling = x[places] / state.jacobian[places, coordinates]
     values, vectors = np.linalg.eigh(np.nan_to_num(matrix * np.outer(doubling, doubling)))
-    level = vectors[:, abs(values) < 10 * _LEVEL * walk.dispersion]
+    level = vectors[:, abs(values) < 10 * _LEVEL * state.dispersion]
     shares = level @ level.sum(axis=0)
     if shares.max() > 0.1:
         direction[places] = x[places] * shares / shares.max()

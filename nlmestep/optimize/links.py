@@ -4,7 +4,7 @@ A logarithm puts a bound infinitely far away, so a search never arrives. The squ
 sine is as good as an exponential far from the bound, but folds at it like a parabola: an optimum on
 the bound becomes an ordinary minimum.
 
-Every piece sends 0 to the point that it was centred on. It takes rows of coordinates, which may be
+Every link sends 0 to the point that it was centred on. It takes rows of coordinates, which may be
 complex, because its derivatives are taken by complex steps.
 """
 
@@ -25,7 +25,7 @@ KNEE = 0.01  # the exponential gives way to the parabola at this share of the di
 MARGIN = 1e-9  # the share of that distance that is never covered, so that the model stays defined
 
 
-class Piece(Protocol):
+class Link(Protocol):
     places: Ints  # the elements of x that it gives, from as many coordinates
 
     def __call__(self, u: Rows) -> Rows: ...

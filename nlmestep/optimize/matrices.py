@@ -1,4 +1,4 @@
-"""Estimates of the Hessian in a walk's coordinates, and the steps that they propose."""
+"""Estimates of the Hessian in a search's coordinates, and the steps that they propose."""
 
 from __future__ import annotations
 
@@ -7,34 +7,34 @@ from collections.abc import Iterator
 import numpy as np
 
 from nlmestep.base.arrays import Floats
-from nlmestep.optimize.search_state import Walk
+from nlmestep.optimize.search_state import SearchState
 
 _FLAT = 1e-14  # eigenvalues of a matrix with unit diagonal are raised to this
 
 
-def in_chart(walk: Walk, hessian: Floats) -> Floats:
-    """A Hessian with respect to x, carried into the walk's coordinates."""
-    return _completed(walk, walk.jacobian.T @ hessian @ walk.jacobian)
+def in_coordinates(state: SearchState, hessian: Floats) -> Floats:
+    """A Hessian with respect to x, carried into the search's coordinates."""
+    return _completed(state, state.jacobian.T @ hessian @ state.jacobian)
 
 
-def outer_product(walk: Walk, caution: float = 1.0) -> Floats:
+def outer_product(state: SearchState, caution: float = 1.0) -> Floats:
     """Half the summed outer products of the scores, which estimates the Hessian of −2 log L."""
-    return _completed(walk, _score_products(walk, caution))
+    return _completed(state, _score_products(state, caution))
 
 
-def at_hand(walk: Walk, caution: float = 1.0) -> Floats | None:
+def at_hand(state: SearchState, caution: float = 1.0) -> Floats | None:
     """An estimate that costs no evaluation and owes nothing to the path, if the objective has one."""
-    if walk.slope.curvature is not None:
-        return in_chart(walk, walk.slope.curvature)
-    return None if walk.slope.scores is None else outer_product(walk, caution)
+    if state.slope.curvature is not None:
+        return in_coordinates(state, state.slope.curvature)
+    return None if state.slope.scores is None else outer_product(state, caution)
 
 
-def fresh(walk: Walk, caution: float = 1.0) -> Floats:
-    matrix = at_hand(walk, caution)
-    return differenced(walk) if matrix is None else matrix
+def fresh(state: SearchState, caution: float = 1.0) -> Floats:
+    matrix = at_hand(state, caution)
+    return differenced(state) if matrix is None else matrix
 
 
-def guide(walk: Walk) -> Floats:
+def guide(state: SearchState) -> Floats:
     """The estimate at hand, made fit to steer by however far away the optimum is.
 
     Far away all units pull one way, and their outer products grow as the square of the gradient where
@@ -43,40 +43,40 @@ def guide(walk: Walk) -> Floats:
     by a share of its size: the share of its squared scores that is common to all units. The
     correlations, which then show little but that common pull, are weakened. Both vanish at an optimum.
     """
-    if walk.slope.curvature is not None or walk.slope.scores is None:
-        return fresh(walk)
-    product, pull = _score_products(walk, 1.0), abs(walk.gradient) + 1e-300
-    diagonal, squares = np.diag(product), 2 * walk.dispersion * np.diag(product + walk.bending)
-    common = np.minimum(np.nan_to_num(pull**2 / (len(walk.slope.scores) * squares)), 1.0)
+    if state.slope.curvature is not None or state.slope.scores is None:
+        return fresh(state)
+    product, pull = _score_products(state, 1.0), abs(state.gradient) + 1e-300
+    diagonal, squares = np.diag(product), 2 * state.dispersion * np.diag(product + state.bending)
+    common = np.minimum(np.nan_to_num(pull**2 / (len(state.slope.scores) * squares)), 1.0)
     product = (1 - common.max()) * product + common.max() * np.diag(diagonal)
-    softening = (1 + common * walk.chart.sizes(walk.u) * diagonal / pull) ** -0.5
-    return _completed(walk, product * np.outer(softening, softening))
+    softening = (1 + common * state.transform.sizes(state.u) * diagonal / pull) ** -0.5
+    return _completed(state, product * np.outer(softening, softening))
 
 
-def differenced(walk: Walk) -> Floats:
+def differenced(state: SearchState) -> Floats:
     """The Hessian by central differences of the gradient; one-sided where the other side fails."""
-    steps, changes = _difference_steps(walk), np.zeros_like(walk.jacobian)
+    steps, changes = _difference_steps(state), np.zeros_like(state.jacobian)
     for i, step in enumerate(np.diag(steps)):
-        sides = [(sign, walk.differentiate(walk.probe(sign * step))) for sign in (1, -1)]
-        rates = [sign * (side.gradient - walk.slope.gradient) / steps[i] for sign, side in sides if side]
+        sides = [(sign, state.differentiate(state.probe(sign * step))) for sign in (1, -1)]
+        rates = [sign * (side.gradient - state.slope.gradient) / steps[i] for sign, side in sides if side]
         if rates:
             changes[:, i] = np.mean(rates, axis=0)
-    product = walk.jacobian.T @ changes
-    return _completed(walk, (product + product.T) / 2)
+    product = state.jacobian.T @ changes
+    return _completed(state, (product + product.T) / 2)
 
 
-def corrections(walk: Walk, matrix: Floats) -> Iterator[Floats]:
+def corrections(state: SearchState, matrix: Floats) -> Iterator[Floats]:
     """The matrix, corrected again and again by the measured curvature along the step that it proposes.
 
     They end where the objective fails or curves downwards.
     """
-    matrix, longest = definite(matrix), _difference_steps(walk)
+    matrix, longest = definite(matrix), _difference_steps(state)
     while True:
-        step = -solve(matrix, walk.gradient)
+        step = -solve(matrix, state.gradient)
         step /= np.max(abs(step) / longest)
-        if (beyond := walk.differentiate(walk.probe(step))) is None:
+        if (beyond := state.differentiate(state.probe(step))) is None:
             return
-        change = beyond.gradient @ walk.chart.jacobian(walk.u + step) - walk.gradient
+        change = beyond.gradient @ state.transform.jacobian(state.u + step) - state.gradient
         if not step @ change > 0:
             return
         matrix = updated(matrix, step, change)
@@ -116,41 +116,41 @@ def definite(matrix: Floats) -> Floats:
     return (vectors * values) @ vectors.T * np.outer(scale, scale)
 
 
-def step_within_reach(walk: Walk, matrix: Floats) -> Floats:
+def step_within_reach(state: SearchState, matrix: Floats) -> Floats:
     """−H⁻¹g, with just the wild coordinates reined in: shrinking them all would halt the others."""
-    reach = walk.chart.reach(walk.u)
-    step = -solve(matrix, walk.gradient)
+    reach = state.transform.reach(state.u)
+    step = -solve(matrix, state.gradient)
     if (abs(step) <= reach).all():
         return step
     matrix = definite(matrix)
-    for stiffness in np.max(abs(walk.gradient) * reach) * 4.0 ** np.arange(-10, 3):
-        step = -solve(matrix + np.diag(stiffness / reach**2), walk.gradient)
+    for stiffness in np.max(abs(state.gradient) * reach) * 4.0 ** np.arange(-10, 3):
+        step = -solve(matrix + np.diag(stiffness / reach**2), state.gradient)
         if (abs(step) <= reach).all():
             break
     return step
 
 
-def _difference_steps(walk: Walk) -> Floats:
-    steps = 1e-4 * walk.chart.sizes(walk.u)
-    if (rough := at_hand(walk)) is not None:
-        standard_errors = np.sqrt(walk.dispersion / np.diag(rough))
+def _difference_steps(state: SearchState) -> Floats:
+    steps = 1e-4 * state.transform.sizes(state.u)
+    if (rough := at_hand(state)) is not None:
+        standard_errors = np.sqrt(state.dispersion / np.diag(rough))
         steps = np.clip(1e-3 * standard_errors, 1e-4 * steps, 10 * steps)
     return steps
 
 
-def _score_products(walk: Walk, caution: float) -> Floats:
+def _score_products(state: SearchState, caution: float) -> Floats:
     """With few units for each parameter some directions look flat by chance, so the diagonal is raised."""
-    assert walk.slope.scores is not None
-    scores = walk.slope.scores @ walk.jacobian
+    assert state.slope.scores is not None
+    scores = state.slope.scores @ state.jacobian
     n, p = scores.shape
-    product = scores.T @ scores / (2 * walk.dispersion or 1.0)
+    product = scores.T @ scores / (2 * state.dispersion or 1.0)
     return product + caution * 0.1 * min(p / n, 1.0) ** 2 * np.diag(np.diag(product))
 
 
-def _completed(walk: Walk, matrix: Floats) -> Floats:
-    """Adds the chart's own curvature, and gives a coordinate that has none a step of full reach."""
-    matrix = np.nan_to_num(matrix + walk.bending, posinf=1e300)
-    stand_in = np.maximum(abs(walk.gradient) / walk.chart.reach(walk.u), 1e-200)
+def _completed(state: SearchState, matrix: Floats) -> Floats:
+    """Adds the transform's own curvature, and gives a coordinate that has none a step of full reach."""
+    matrix = np.nan_to_num(matrix + state.bending, posinf=1e300)
+    stand_in = np.maximum(abs(state.gradient) / state.transform.reach(state.u), 1e-200)
     return matrix + np.diag(np.where(abs(np.diag(matrix)) < 1e-200, stand_in, 0.0))
 
 

@@ -21,7 +21,7 @@ from nlmestep.optimize.false_convergence import (
     slide_along_kink,
 )
 from nlmestep.optimize.objective import Derivatives, Domain, Objective, Value
-from nlmestep.optimize.search_state import Iterate, OutOfEvaluations, Settings, Trial, Walk
+from nlmestep.optimize.search_state import Iterate, OutOfEvaluations, SearchState, Settings, Trial
 
 TOLERANCE = 1e-4  # in −2 log L: the estimates are within a hundredth of a standard error of the optimum
 _CORRECTIONS = 4
@@ -56,88 +56,90 @@ def search(
 ) -> Outcome:
     """Minimises from `start`, where `hessian` is the caller's estimate with respect to x, if it has one."""
     with np.errstate(all="ignore"):
-        walk = Walk(objective, domain, start, settings)
+        state = SearchState(objective, domain, start, settings)
         try:
-            status, remaining = _settle(walk, hessian) if len(walk.u) else (Status.CONVERGED, 0.0)
+            status, remaining = _settle(state, hessian) if len(state.u) else (Status.CONVERGED, 0.0)
         except OutOfEvaluations:
-            walk.recentre()
-            status, remaining = Status.EXHAUSTED, _remaining(walk, matrices.fresh(walk))
+            state.recentre()
+            status, remaining = Status.EXHAUSTED, _remaining(state, matrices.fresh(state))
         except Creeping:
             status, remaining = Status.RUNAWAY, 0.0  # the gains have dwindled
-        escaping = (runaway(walk) or crept_outwards(walk)) if remaining <= TOLERANCE else ()
+        escaping = (runaway(state) or crept_outwards(state)) if remaining <= TOLERANCE else ()
     status = Status.RUNAWAY if escaping else status
     return Outcome(
-        walk.slope, status, remaining, tuple(walk.path), walk.evaluations, tuple(walk.failures), escaping
+        state.slope, status, remaining, tuple(state.path), state.evaluations, tuple(state.failures), escaping
     )
 
 
-def _settle(walk: Walk, hessian: Floats | None) -> tuple[Status, float]:
+def _settle(state: SearchState, hessian: Floats | None) -> tuple[Status, float]:
     """Descends until the verdict survives a fresh start of the objective's inner searches."""
-    first = None if hessian is None else matrices.in_chart(walk, hessian)
+    first = None if hessian is None else matrices.in_coordinates(state, hessian)
     while True:
-        verdict = _descend(walk, first)
-        if not _improves_on_recheck(walk):
+        verdict = _descend(state, first)
+        if not _improves_on_recheck(state):
             return verdict
         first = None
 
 
-def _descend(walk: Walk, first: Floats | None) -> tuple[Status, float]:
+def _descend(state: SearchState, first: Floats | None) -> tuple[Status, float]:
     """When a descent gains nothing, BFGS is tried from the true Hessian, and then a kink is looked for."""
     while True:
-        gained, first = _gains(walk, walk.settings.optimizer, first), None
-        if is_in_pit(walk) or falls_at_bound(walk):
+        gained, first = _gains(state, state.settings.optimizer, first), None
+        if is_in_pit(state) or falls_at_bound(state):
             return Status.PIT, math.inf
-        if (remaining := _tested(walk)) <= (TOLERANCE / 100 if gained else TOLERANCE):
+        if (remaining := _tested(state)) <= (TOLERANCE / 100 if gained else TOLERANCE):
             return Status.CONVERGED, remaining
         if gained:
             continue
-        exact, iterations = matrices.differenced(walk), len(walk.path)
-        if _gains(walk, "bfgs", exact):
+        exact, iterations = matrices.differenced(state), len(state.path)
+        if _gains(state, "bfgs", exact):
             continue
-        exact = exact if len(walk.path) == iterations else matrices.differenced(walk)
-        if (remaining := _remaining(walk, exact)) <= TOLERANCE:
+        exact = exact if len(state.path) == iterations else matrices.differenced(state)
+        if (remaining := _remaining(state, exact)) <= TOLERANCE:
             return Status.CONVERGED, remaining
-        before = walk.ofv
-        remaining = slide_along_kink(walk, matrices.fresh(walk), TOLERANCE)
-        if not _is_lower(walk, before):
+        before = state.ofv
+        remaining = slide_along_kink(state, matrices.fresh(state), TOLERANCE)
+        if not _is_lower(state, before):
             return Status.KINK if remaining <= TOLERANCE else Status.STALLED, remaining
 
 
-def _tested(walk: Walk) -> float:
+def _tested(state: SearchState) -> float:
     """The predicted decrease by a matrix that owes nothing to the optimiser, whose memory may have misled it.
 
     Scores miss the curvature along which no unit differs from the others, so where they promise a
     decrease the curvature is measured: a few gradients, where the whole Hessian takes two a parameter.
     """
-    matrix = matrices.fresh(walk, caution=1e-4)
-    remaining = _remaining(walk, matrix)
-    if remaining > TOLERANCE and walk.slope.curvature is None and walk.slope.scores is not None:
-        for corrected in islice(matrices.corrections(walk, matrix), _CORRECTIONS):
-            if (measured := _remaining(walk, corrected)) <= TOLERANCE / 100:
+    matrix = matrices.fresh(state, caution=1e-4)
+    remaining = _remaining(state, matrix)
+    if remaining > TOLERANCE and state.slope.curvature is None and state.slope.scores is not None:
+        for corrected in islice(matrices.corrections(state, matrix), _CORRECTIONS):
+            if (measured := _remaining(state, corrected)) <= TOLERANCE / 100:
                 return measured
     return remaining
 
 
-def _gains(walk: Walk, optimizer: str, first: Floats | None) -> bool:
-    before = walk.ofv
-    OPTIMIZERS[optimizer](walk, first)
-    walk.recentre()
-    return _is_lower(walk, before)
+def _gains(state: SearchState, optimizer: str, first: Floats | None) -> bool:
+    before = state.ofv
+    OPTIMIZERS[optimizer](state, first)
+    state.recentre()
+    return _is_lower(state, before)
 
 
-def _is_lower(walk: Walk, before: float) -> bool:
-    return before - walk.ofv > 0.1 * TOLERANCE * walk.dispersion + walk.rounding
+def _is_lower(state: SearchState, before: float) -> bool:
+    return before - state.ofv > 0.1 * TOLERANCE * state.dispersion + state.rounding
 
 
-def _improves_on_recheck(walk: Walk) -> bool:
-    point = walk.objective.recheck(walk.slope.point)
-    lower = walk.ofv - point.ofv > TOLERANCE * walk.dispersion
-    return lower and walk.accept(Trial(0 * walk.u, point.ofv, point), math.nan)
+def _improves_on_recheck(state: SearchState) -> bool:
+    point = state.objective.recheck(state.slope.point)
+    lower = state.ofv - point.ofv > TOLERANCE * state.dispersion
+    return lower and state.accept(Trial(0 * state.u, point.ofv, point), math.nan)
 
 
-def _remaining(walk: Walk, matrix: Floats) -> float:
+def _remaining(state: SearchState, matrix: Floats) -> float:
     """The predicted decrease in −2 log L, apart from what rounding accounts for."""
     # Scores never promise more than the number of units, which the rounding of a huge objective would hide.
-    excused = min(walk.rounding, 0.01 * walk.dispersion) if walk.slope.curvature is None else walk.rounding
-    decrease = matrices.predicted_decrease(matrix, walk.gradient) - excused
-    return 0.0 if decrease <= 0 else decrease / max(walk.dispersion, 1e-300)
+    excused = (
+        min(state.rounding, 0.01 * state.dispersion) if state.slope.curvature is None else state.rounding
+    )
+    decrease = matrices.predicted_decrease(matrix, state.gradient) - excused
+    return 0.0 if decrease <= 0 else decrease / max(state.dispersion, 1e-300)

@@ -10,7 +10,7 @@ import numpy as np
 
 from nlmestep.base.arrays import Floats
 from nlmestep.optimize.objective import Derivatives, Domain, Objective, Value
-from nlmestep.optimize.transform import Chart, admits
+from nlmestep.optimize.transform import Transform, admits
 
 Progress = Callable[[int, float, Floats], None]
 
@@ -44,8 +44,8 @@ class OutOfEvaluations(Exception):
     """Unwinds a search that has used its allowance."""
 
 
-class Walk:
-    """Steps and gradients are in the coordinates of the current chart."""
+class SearchState:
+    """Steps and gradients are in the coordinates of the current transform."""
 
     _bending: Floats | None
 
@@ -80,12 +80,12 @@ class Walk:
     @property
     def bending(self) -> Floats:
         if self._bending is None:
-            self._bending = self.chart.bending(self.u, self.slope.gradient)
+            self._bending = self.transform.bending(self.u, self.slope.gradient)
         return self._bending
 
     def recentre(self, *, natural: bool = False) -> None:
-        self.chart = Chart(self.domain, self.x, self._spreads(), natural=natural)
-        self._stand(np.zeros(len(self.chart.moving)))
+        self.transform = Transform(self.domain, self.x, self._spreads(), natural=natural)
+        self._stand(np.zeros(len(self.transform.moving)))
 
     def attempt(self, step: Floats) -> Trial:
         if self.evaluations >= self.settings.max_evaluations:
@@ -94,8 +94,8 @@ class Walk:
 
     def probe(self, step: Floats) -> Trial:
         """A trial that is made even when the allowance is spent, because the verdict needs it."""
-        x = self.chart(self.u + step)
-        if not np.isfinite(x).all() or (self.chart.natural and not admits(self.domain, x)):
+        x = self.transform(self.u + step)
+        if not np.isfinite(x).all() or (self.transform.natural and not admits(self.domain, x)):
             return Trial(step, math.inf, None)
         self.evaluations += 1
         point = self.objective.evaluate(x, self.slope)
@@ -136,7 +136,7 @@ class Walk:
     def _stand(self, u: Floats) -> None:
         self.u = u
         self._bending = None
-        self.jacobian = self.chart.jacobian(u)
+        self.jacobian = self.transform.jacobian(u)
         self.gradient = self.slope.gradient @ self.jacobian
 
     def _record(self, multiple: float) -> None:

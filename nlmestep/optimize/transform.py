@@ -5,18 +5,18 @@ from __future__ import annotations
 import numpy as np
 
 from nlmestep.base.arrays import Floats
-from nlmestep.optimize.links import Cholesky, OneSided, Piece, TwoSided
+from nlmestep.optimize.links import Cholesky, Link, OneSided, TwoSided
 from nlmestep.optimize.objective import Domain
 
 _COMPLEX_STEP = 1e-30
-_BATCH = 50_000  # numbers asked of a piece in one call, which bounds the memory for a large block
+_BATCH = 50_000  # numbers asked of a link in one call, which bounds the memory for a large block
 
 
-class Chart:
+class Transform:
     """Sends u to x, with a coordinate for each element of x that is not held, and 0 to the centre.
 
     An element's scale is the largest of its size now, its typical size and its entry in `spreads`.
-    In a `natural` chart a coordinate is the plain change in its element, so u may leave the domain.
+    In a `natural` transform a coordinate is the plain change in its element, so u may leave the domain.
     """
 
     def __init__(self, domain: Domain, centre: Floats, spreads: Floats, *, natural: bool = False) -> None:
@@ -24,39 +24,39 @@ class Chart:
         self.least_sizes = np.where(domain.typical == 0, 1.0, np.maximum(abs(domain.typical), 1e-3 * spreads))
         self.moving = np.array([i for i in range(len(centre)) if i not in domain.held], dtype=np.int64)
         self.centre = np.array([domain.held.get(i, value) for i, value in enumerate(centre)], dtype=float)
-        pieces = [] if natural else _pieces(domain, centre, spreads)
-        self.pieces = [(piece, np.searchsorted(self.moving, piece.places)) for piece in pieces]
+        links = [] if natural else _links(domain, centre, spreads)
+        self.links = [(link, np.searchsorted(self.moving, link.places)) for link in links]
         self.linear = np.ones(len(self.moving), dtype=bool)
-        for _, coordinates in self.pieces:
+        for _, coordinates in self.links:
             self.linear[coordinates] = False
 
     def __call__(self, u: Floats) -> Floats:
         x = self.centre.copy()
         x[self.moving] += u
-        for piece, coordinates in self.pieces:
-            x[piece.places] = piece(u[None, coordinates])[0]
+        for link, coordinates in self.links:
+            x[link.places] = link(u[None, coordinates])[0]
         return x
 
     def jacobian(self, u: Floats) -> Floats:
         jacobian = np.eye(len(self.centre))[:, self.moving]
-        for piece, coordinates in self.pieces:
-            jacobian[np.ix_(piece.places, coordinates)] = _transposed_jacobians(piece, u[None, coordinates])[
+        for link, coordinates in self.links:
+            jacobian[np.ix_(link.places, coordinates)] = _transposed_jacobians(link, u[None, coordinates])[
                 0
             ].T
         return jacobian
 
     def bending(self, u: Floats, gradient: Floats) -> Floats:
-        """The positive part of Σ gₖ ∂²xₖ/∂u², which is the chart's own share of the Hessian in u.
+        """The positive part of Σ gₖ ∂²xₖ/∂u², which is the transform's own share of the Hessian in u.
 
         It is positive where the gradient presses against a bound. The negative part is left out so
-        that a gradient pointing inwards counts in full, however much the chart has flattened it.
+        that a gradient pointing inwards counts in full, however much the transform has flattened it.
         """
         bending = np.zeros((len(u), len(u)))
-        for piece, coordinates in self.pieces:
-            here, weights, h = u[coordinates], gradient[piece.places], 1e-6
+        for link, coordinates in self.links:
+            here, weights, h = u[coordinates], gradient[link.places], 1e-6
             points = here + h * np.eye(len(here) + 1, len(here), k=-1)
             batches = np.array_split(points, min(1 + len(here) ** 3 // _BATCH, len(points)))
-            base, *moved = np.concatenate([_transposed_jacobians(piece, at) @ weights for at in batches])
+            base, *moved = np.concatenate([_transposed_jacobians(link, at) @ weights for at in batches])
             values, vectors = np.linalg.eigh(np.nan_to_num(np.array(moved) - base) / h)
             bending[np.ix_(coordinates, coordinates)] = (vectors * np.maximum(values, 0)) @ vectors.T
         return bending
@@ -82,20 +82,20 @@ def admits(domain: Domain, x: Floats) -> bool:
     return all(values[0] >= -1e-13 * values[-1] for values in spectra)
 
 
-def _pieces(domain: Domain, x: Floats, spreads: Floats) -> list[Piece]:
+def _links(domain: Domain, x: Floats, spreads: Floats) -> list[Link]:
     alone = np.ones(len(x), dtype=bool)
     alone[list(domain.held)] = False
-    pieces: list[Piece] = []
+    links: list[Link] = []
     for block in domain.blocks:
         alone[block.places[block.places >= 0]] = False
-        pieces.append(Cholesky(block, x, domain, spreads))
+        links.append(Cholesky(block, x, domain, spreads))
     bounds = np.isfinite(domain.lower).astype(int) + np.isfinite(domain.upper)
-    pieces.append(OneSided(np.flatnonzero(alone & (bounds == 1)), x, domain, spreads))
-    pieces.append(TwoSided(np.flatnonzero(alone & (bounds == 2)), x, domain, spreads))
-    return [piece for piece in pieces if len(piece.places)]
+    links.append(OneSided(np.flatnonzero(alone & (bounds == 1)), x, domain, spreads))
+    links.append(TwoSided(np.flatnonzero(alone & (bounds == 2)), x, domain, spreads))
+    return [link for link in links if len(link.places)]
 
 
-def _transposed_jacobians(piece: Piece, points: Floats) -> Floats:
+def _transposed_jacobians(link: Link, points: Floats) -> Floats:
     size = points.shape[1]
     rows = (points[:, None] + 1j * _COMPLEX_STEP * np.eye(size)).reshape(-1, size)
-    return piece(rows).imag.reshape(-1, size, size) / _COMPLEX_STEP
+    return link(rows).imag.reshape(-1, size, size) / _COMPLEX_STEP

@@ -1,6 +1,6 @@
 """Coordinates that range over all numbers, for parameters with bounds and positive definite blocks.
 
-The search's own charts fold at a bound so as to reach it. A density needs a map that is one to one.
+The search's own transforms fold at a bound so as to reach it. A density needs a map that is one to one.
 """
 
 from __future__ import annotations

@@ -81,7 +81,7 @@ class Dose:
             check(valid, InputError("a modelled infusion rate or duration is not positive", _REMEDY))
 
 
-class Body:
+class Compartments:
     def __init__(self, k: Tracer, system: System) -> None:
         structure, events = system.structure, system.events
         self._k, self._system, self._events = k, system, events

@@ -10,7 +10,7 @@ from nlmestep.jit.columns import Row
 from nlmestep.jit.dual import divide, equal, plain, select, with_plain
 from nlmestep.jit.staged import Number, negation
 from nlmestep.jit.variables import Tracer
-from nlmestep.pk.compartments import Body, Dose, System, pick
+from nlmestep.pk.compartments import Compartments, Dose, System, pick
 from nlmestep.pk.pending import ModelTimes, Moment, Queue
 from nlmestep.pk.solver import Coefficients
 from nlmestep.pk.steady_state import settle
@@ -25,25 +25,25 @@ _ENDLESS_MODEL_TIMES = InputError(
 )
 
 
-class Course:
+class EventLoop:
     def __init__(self, k: Tracer, system: System, has_lag: bool) -> None:
         self._k, self._system, self._events = k, system, system.events
-        self.body = Body(k, system)
+        self.compartments = Compartments(k, system)
         waits = system.events.dosed and (has_lag or system.events.has_additional)
         # An entry's value is the number of its doses still to come, negated if they are lagged.
         self._doses = Queue(k, "doses", system.events.most_doses) if waits else None
         self._model_times = ModelTimes(k, system.model_times)
 
     def visit(self, row: Row, call_pk: Callable[[Moment], Coefficients]) -> Coefficients:
-        """Brings the body to just after this record's dose, and returns the coefficients there."""
-        k, events, body = self._k, self._events, self.body
+        """Brings the compartments to just after this record's dose, and returns the coefficients there."""
+        k, events, compartments = self._k, self._events, self.compartments
         time, restarts = row[events.time], row[events.restarts] > 0
 
         def prepare(moment: Moment, shared: bool) -> tuple[Coefficients, Callable[[], None]]:
             coefficients = call_pk(moment)
             times = [coefficients.values[f"MTIME({i + 1})"] for i in range(self._system.model_times)]
             self._model_times.adopt(times)
-            step = body.stepper(coefficients)
+            step = compartments.stepper(coefficients)
             return coefficients, k.subroutine(step) if shared else step
 
         between = self._system.calls_between_records
@@ -59,26 +59,31 @@ class Course:
         with k.when(negation(restarts)):
             if not between:
                 self._catch_up(row, lambda _: (coefficients, step))
-            body.flow(row, coefficients, step, time)
+            compartments.flow(row, coefficients, step, time)
         with k.when(restarts):
-            body.restart(time, self._initial_amounts(coefficients))
+            compartments.restart(time, self._initial_amounts(coefficients))
             self._drop_doses()
         self._model_times.arrive(time)
-        body.switch_on(row[events.switched_on])
+        compartments.switch_on(row[events.switched_on])
         if events.dosed:
             with k.when(row[events.target] >= 0):
                 self._dose(Dose(row, events, coefficients.values), coefficients, step)
         with k.when(negation(row[events.observes] > 0)):
-            body.switch_off(row)
+            compartments.switch_off(row)
         return coefficients
 
     def leave(self, row: Row) -> None:
         """An observation with a negative CMT switches its compartment off after it is read."""
-        self.body.switch_off(row)
+        self.compartments.switch_off(row)
 
     def prediction(self, row: Row, coefficients: Coefficients) -> Number:
         """F: the scaled amount in the compartment that the row shows."""
-        k, structure, values, state = self._k, self._system.structure, coefficients.values, self.body.state
+        k, structure, values, state = (
+            self._k,
+            self._system.structure,
+            coefficients.values,
+            self.compartments.state,
+        )
         scaled = {}
         for i in self._events.predicted:
             scale = next((values[name] for name in structure.scale_names(i) if name in values), None)
@@ -95,11 +100,11 @@ class Course:
             reason = InputError(
                 f"compartment {i + 1} is observed while it is off", "Switch it on with EVID=2."
             )
-            k.check(negation(is_read) | (self.body.is_on(i) > 0), reason, fatal=True)
+            k.check(negation(is_read) | (self.compartments.is_on(i) > 0), reason, fatal=True)
         return pick(row[self._events.shown], scaled)
 
     def _initial_amounts(self, coefficients: Coefficients) -> list[Number]:
-        return [coefficients.values.get(f"A_0({i + 1})", 0.0) for i in range(len(self.body.amounts))]
+        return [coefficients.values.get(f"A_0({i + 1})", 0.0) for i in range(len(self.compartments.amounts))]
 
     def _drop_doses(self) -> None:
         if self._doses:
@@ -109,7 +114,7 @@ class Course:
         self, row: Row, prepare: Callable[[Moment], tuple[Coefficients, Callable[[], None]]]
     ) -> None:
         """Handles, in order, the doses and model events that come before this record."""
-        k, doses, events, body = self._k, self._doses, self._events, self.body
+        k, doses, events, compartments = self._k, self._doses, self._events, self.compartments
         if not doses and not self._system.model_times:
             return
         time = row[events.time]
@@ -131,14 +136,14 @@ class Course:
             require((until < math.inf) & k.sound)
             moment = Moment(source.index, select(is_dose, until, 0.0), number, self._model_times.passed)
             coefficients, step = prepare(moment)
-            body.flow(row, coefficients, step, until)
+            compartments.flow(row, coefficients, step, until)
             self._model_times.arrive(until, number)
             if self._system.model_times:
                 model_stops.add(select(is_dose, 0.0, 1.0))
                 k.check(model_stops.get() < MAX_LOOP_ITERATIONS, _ENDLESS_MODEL_TIMES, fatal=True)
             if doses:
                 with k.when(is_dose):
-                    body.give(Dose(source, events, coefficients.values))
+                    compartments.give(Dose(source, events, coefficients.values))
                     self._schedule_next(doses, entry, source)
 
     def _schedule_next(self, doses: Queue, entry: Number, source: Row) -> None:
@@ -151,13 +156,13 @@ class Course:
     def _dose(self, dose: Dose, coefficients: Coefficients, step: Callable[[], None]) -> None:
         k, events, row = self._k, self._events, dose.row
         dose.check()
-        self.body.switch_on(dose.target)
+        self.compartments.switch_on(dose.target)
         if events.has_steady_state:
             with k.when((row[events.steady] > 0) & k.sound):
                 self._reach_steady_state(dose, coefficients, step)
         is_lagged = dose.lag > 0
         with k.when(negation(is_lagged)):
-            self.body.give(dose)
+            self.compartments.give(dose)
         if self._doses:
             additional = row[events.additional]
             with k.when(is_lagged | (additional > 0)):
@@ -166,7 +171,7 @@ class Course:
 
     def _reach_steady_state(self, dose: Dose, coefficients: Coefficients, step: Callable[[], None]) -> None:
         """Sets the state that endless earlier doses would have left at this record."""
-        k, body, events, row = self._k, self.body, self._events, dose.row
+        k, compartments, events, row = self._k, self.compartments, self._events, dose.row
         is_constant_infusion = row[events.interval] <= 0
         interval = select(is_constant_infusion, _CONSTANT_CYCLE, row[events.interval])
         duration = select(is_constant_infusion, interval, dose.duration)
@@ -180,30 +185,30 @@ class Course:
 
         def run_cycle() -> None:
             part = fn.minimum(extra, phase.get())
-            body.bolus(dose.target, select(dose.is_infusion, 0.0, dose.amount))
+            compartments.bolus(dose.target, select(dose.is_infusion, 0.0, dose.amount))
             for start, end, running in ((0.0, part, whole + 1), (part, phase.get(), whole)):
-                body.start.set(row[events.time] + start)
-                body.length.set(end - start)
-                for i, rate in body.rates.items():
+                compartments.start.set(row[events.time] + start)
+                compartments.length.set(end - start)
+                for i, rate in compartments.rates.items():
                     rate.set(select(equal(dose.target, i), running * dose.rate, 0.0))
                 step()
 
-        cycle, adds, earlier = k.subroutine(run_cycle), equal(row[events.steady], 2.0), body.state
+        cycle, adds, earlier = k.subroutine(run_cycle), equal(row[events.steady], 2.0), compartments.state
         # Where several steady states exist, SS=3 picks the one near the present amounts.
         with k.when(negation(equal(row[events.steady], 3.0))):
-            for amount, guess in zip(body.amounts, self._initial_amounts(coefficients), strict=True):
+            for amount, guess in zip(compartments.amounts, self._initial_amounts(coefficients), strict=True):
                 amount.set(guess)
-        settle(k, body.amounts, cycle, body.solver.is_linear, body.solver.tolerance)
+        settle(k, compartments.amounts, cycle, compartments.solver.is_linear, compartments.solver.tolerance)
         with k.when(lag > 0):
             phase.set(interval - lag)
             cycle()
         with k.when(adds):
-            for amount, value in zip(body.amounts, earlier, strict=False):
+            for amount, value in zip(compartments.amounts, earlier, strict=False):
                 amount.add(value)
         with k.when(negation(adds)):
-            body.replace(body.state[:-1])
+            compartments.replace(compartments.state[:-1])
             self._drop_doses()
-        if body.infusions:
+        if compartments.infusions:
             with k.when(dose.is_infusion & negation(is_constant_infusion)):
                 # Even one that ends just now goes on, for the derivative of its end.
                 count, older = whole + select(phase.get() < extra, 1.0, 0.0), k.cell(0.0)
@@ -211,4 +216,4 @@ class Course:
                     require((older.get() < count) & k.sound)
                     older.add(1.0)
                     left = extra + lag + (whole - older.get()) * interval
-                    body.infusions.push(row[events.time] + left, dose.rate, row.index)
+                    compartments.infusions.push(row[events.time] + left, dose.rate, row.index)

@@ -163,21 +163,21 @@ class Solver:
             return [(slope + rate) * on if amount.cells else 0.0 for slope, rate, on, amount in parts]
 
         # A solver can step over a short pulse, and misses the derivative of the time at which it starts.
-        # So each time at which a test on T flips ends a piece of the interval.
-        done, pieces = k.variable("elapsed part"), k.cell(0.0)
+        # So each time at which a test on T flips ends a segment of the interval.
+        done, segments = k.variable("elapsed part"), k.cell(0.0)
         with k.loop() as require:
             start, left = interval.start + done.get(), interval.length - done.get()
             tie = _TIE * (1 + fn.absolute(plain(start)) + plain(left))
             waits, are_all = self._waits(equations, start)
             length = _piece(waits, start, left, tie)
             if waits:
-                # A piece that has derivatives but no length lies beyond the switches of its moment.
+                # A segment that has derivatives but no length lies beyond the switches of its moment.
                 start = start + select(left < tie, 2 * tie, 0.0)
             self._integrate(derivatives, hold, start, length if are_all else k.note(length, _UNLOCATED))
             require(length is not left and differs(length, left) & k.sound)
             done.add(length)
-            pieces.add(1.0)
-            k.check(length is left or pieces.get() < MAX_ODE_STEPS, _RESTLESS)
+            segments.add(1.0)
+            k.check(length is left or segments.get() < MAX_ODE_STEPS, _RESTLESS)
 
     def _waits(self, equations: Equations, now: Number) -> tuple[list[Number], bool]:
         """The time until each tested quantity that is linear in T passes zero, and whether no other has T."""
@@ -213,7 +213,7 @@ def _piece(waits: Sequence[Number], start: Number, left: Number, tie: Number) ->
         length = select(
             is_next, with_plain(wait, select(wait > left - tie, plain(left), plain(wait))), length
         )
-        # Of switches that coincide, one whose time has derivatives must end the piece.
+        # Of switches that coincide, one whose time has derivatives must end the segment.
         moves = differs(start + wait, plain(start + wait))
         bound = select(is_next, plain(wait) + select(moves, -tie, tie), bound)
     return length

@@ -30,7 +30,7 @@ def _tables_in(name: str, outcome: Outcome) -> Iterator[Iterator[str]]:
                 is_empty = False
 
 
-def later_text(outcome: Outcome) -> str:
+def further_text(outcome: Outcome) -> str:
     """A line for each problem that simulates, and for each further one."""
     lines = []
     for number, group in groupby(outcome.parts, lambda part: part.problem.spec.number):

@@ -4,7 +4,7 @@ import pandas as pd
 
 from nlmestep.covariance.result import Covariance
 from nlmestep.report.estimates import estimates_table, estimates_text
-from nlmestep.report.further_problems import later_text
+from nlmestep.report.further_problems import further_text
 from nlmestep.report.layout import has_errors
 from nlmestep.report.text import diagnostics_text, statistics_text
 from nlmestep.steps.printing import heading, is_covariance, objective, verdict, verdict_word
@@ -27,7 +27,7 @@ def summary_text(outcome: Outcome) -> str:
         parts = [f"{parts[0]}\n{verdict(fit)}", _estimates(fit, covariance), figures_text(fit, covariance)]
     elif not outcome.problem.spec.simulation:
         parts.append("Nothing was estimated, since the control file does not ask for it.")
-    parts += [later_text(outcome), diagnostics_text(outcome.diagnostics)]
+    parts += [further_text(outcome), diagnostics_text(outcome.diagnostics)]
     return "\n\n".join(filter(None, parts))
 
 

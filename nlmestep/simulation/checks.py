@@ -5,8 +5,7 @@ from __future__ import annotations
 from typing import Literal
 
 from nlmestep.base.errors import InputError
-from nlmestep.compiler import analysis
-from nlmestep.compiler import reachability as calls
+from nlmestep.compiler import analysis, reachability
 from nlmestep.compiler.program import Program
 from nlmestep.compiler.skipped_rows import synonyms
 from nlmestep.control import syntax
@@ -15,8 +14,8 @@ from nlmestep.simulation.subject import REDRAWS, SimulatedSubject, invoked, sour
 
 def changed_items(program: Program) -> list[str]:
     """The data items that simulation blocks assign. Their new values stay in the data."""
-    data, own = program.data, calls.only_simulated(program.code)
-    assigned = analysis.assigned_in(calls.simulation_blocks(program.code))
+    data, own = program.data, reachability.only_simulated(program.code)
+    assigned = analysis.assigned_in(reachability.simulation_blocks(program.code))
     changed = [name for name in assigned if name in data.columns]
     for name in changed:
         others = set(synonyms(data, name)) - {name}
@@ -36,7 +35,10 @@ def changed_items(program: Program) -> list[str]:
 
 def streams_of(program: Program) -> dict[int, Literal["normal", "uniform"]]:
     """The streams that the code draws from, with their distributions."""
-    simulation, code = program.spec.simulation, tuple(calls.reachable(program.code, calls.SIMULATING))
+    simulation, code = (
+        program.spec.simulation,
+        tuple(reachability.reachable(program.code, reachability.SIMULATING)),
+    )
     assert simulation
     sources, streams = simulation.sources, dict[int, Literal["normal", "uniform"]]()
     if sources[0].distribution != "normal" and (program.etas or len(program.residual)):
@@ -60,7 +62,7 @@ def streams_of(program: Program) -> dict[int, Literal["normal", "uniform"]]:
 
 def check_estimable(program: Program, carried: list[str]) -> None:
     """`carried` are the variables whose earlier values reach the objective."""
-    for name in sorted(calls.only_simulated(program.code).intersection(carried)):
+    for name in sorted(reachability.only_simulated(program.code).intersection(carried)):
         raise InputError(
             f"{name} is assigned only under ICALL=4, so the estimation that follows cannot know it",
             f"Name {name} in $INPUT, so that the simulation stores it in the data.",

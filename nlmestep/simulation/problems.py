@@ -9,8 +9,7 @@ import pandas as pd
 
 from nlmestep.base.arrays import Floats
 from nlmestep.base.errors import Diagnostic, InputError
-from nlmestep.compiler import reachability as calls
-from nlmestep.compiler import reserved
+from nlmestep.compiler import reachability, reserved
 from nlmestep.compiler.compiled import Compiled
 from nlmestep.compiler.program import Program, Subproblem
 from nlmestep.compiler.skipped_rows import with_items
@@ -80,7 +79,7 @@ def next_subproblem(compiled: Compiled, x: Floats) -> Program:
     if program.spec.steps:
         check_estimable(program, program.carried(compiled.survey))
     listed = {item.name for table in program.spec.tables for item in table.items}
-    own = calls.only_simulated(program.code) - program.data.columns.keys()
+    own = reachability.only_simulated(program.code) - program.data.columns.keys()
     names = [key for name in sorted(own) for key in program.language.keys(name) if key in listed]
     template = program.subproblem.template if program.subproblem else program.all_data
     if simulation.rewind and program.subproblem:

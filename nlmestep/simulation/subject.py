@@ -8,8 +8,7 @@ from functools import partial
 import numpy as np
 
 from nlmestep.base.errors import InputError, Location
-from nlmestep.compiler import analysis
-from nlmestep.compiler import reachability as calls
+from nlmestep.compiler import analysis, reachability
 from nlmestep.compiler.interpreter import Interpreter, Language
 from nlmestep.compiler.memory import Memory
 from nlmestep.compiler.program import Program
@@ -68,7 +67,7 @@ class SimulatedSubject(TabledSubject):
         etas = [self._cells[i].get if i in self._cells else float for i in range(len(program.layout.omega))]
         self._name(["ETA"] if errors else ["ETA", "ERR"], etas if self._cells else [])
         self._marks = {mark: k.cell(0.0) for mark in (SETS_Y, SETS_DV)}
-        self._in_blocks = {statement.where for statement in calls.simulation_blocks(program.code)}
+        self._in_blocks = {statement.where for statement in reachability.simulation_blocks(program.code)}
         if program.subpopulations > 1:
             self._pick_population(k.input("populations")[task])
 
@@ -76,7 +75,7 @@ class SimulatedSubject(TabledSubject):
         self._given |= {f"{array}({i + 1})": get for array in arrays for i, get in enumerate(elements)}
 
     def _reserved(self, k: Tracer, program: Program) -> dict[str, Number]:
-        return super()._reserved(k, program) | {"ICALL": float(calls.SIMULATING)}
+        return super()._reserved(k, program) | {"ICALL": float(reachability.SIMULATING)}
 
     def _called_on(self, block: str) -> str | None:
         """A simulation runs $ERROR on every record, whatever CALLFL says."""

@@ -15,7 +15,7 @@ from nlmestep.control.spec import Estimation
 from nlmestep.optimize.objective import Block, Domain
 from nlmestep.optimize.search import Outcome, Status, search
 from nlmestep.optimize.search_state import Iterate, Progress, Settings, is_finite
-from nlmestep.optimize.transform import Chart
+from nlmestep.optimize.transform import Transform
 from nlmestep.protocol.model import Model, Point, Slope
 from nlmestep.protocol.parameters import Parameters
 
@@ -59,8 +59,8 @@ def minimise(
     if held:
         with np.errstate(all="ignore"):
             x = start.x if isinstance(start, Point) else start
-            chart = Chart(domain, x, spreads=0 * x)
-            start = chart(np.zeros(len(chart.moving)))
+            transform = Transform(domain, x, spreads=0 * x)
+            start = transform(np.zeros(len(transform.moving)))
     slope = _first_slope(model, start, near)
     settings = _settings(model, step, slope, progress)
     outcome = search(model, domain, slope, settings, hessian)

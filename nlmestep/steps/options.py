@@ -22,9 +22,9 @@ def override(
     if (method, maxeval, optimizer) != (None, None, None):
         steps = _overridden(steps or (Estimation(),), method, maxeval, optimizer)
     followers = []
-    for later in spec.followers:
-        limit = maxeval if any(step.maxeval != 0 for step in later.steps) else None
-        followers.append(replace(later, steps=_overridden(later.steps, method, limit, optimizer)))
+    for follower in spec.followers:
+        limit = maxeval if any(step.maxeval != 0 for step in follower.steps) else None
+        followers.append(replace(follower, steps=_overridden(follower.steps, method, limit, optimizer)))
     spec = replace(spec, steps=steps, followers=tuple(followers))
     if refusal := method_refusal(spec):
         raise refusal

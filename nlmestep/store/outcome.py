@@ -24,11 +24,11 @@ class Outcome:
     notes: tuple[Diagnostic, ...] = ()  # doubts that belong to none of the stages
     subproblem: int = 0  # from 1, if the data were simulated
     replicates: int = 0  # under ONLYSIMULATION, how many each table holds one below another
-    later: tuple[Outcome, ...] = ()  # the further subproblems and problems
+    further: tuple[Outcome, ...] = ()  # the further subproblems and problems
 
     @property
     def parts(self) -> tuple[Outcome, ...]:
-        return (self, *self.later)
+        return (self, *self.further)
 
     @property
     def model(self) -> Model:
@@ -51,12 +51,12 @@ class Outcome:
     def diagnostics(self) -> tuple[Diagnostic, ...]:
         stages = (self.problem, self.fit, self.covariance)
         raised = [diagnostic for stage in stages if stage for diagnostic in stage.diagnostics]
-        return tuple(dict.fromkeys([*raised, *self.notes, *self._later_diagnostics()]))
+        return tuple(dict.fromkeys([*raised, *self.notes, *self._further_diagnostics()]))
 
-    def _later_diagnostics(self) -> list[Diagnostic]:
-        """Of each code that a later part raises anew, the first, with a count of the others."""
+    def _further_diagnostics(self) -> list[Diagnostic]:
+        """Of each code that a further part raises anew, the first, with a count of the others."""
         found: dict[tuple[int, str], list[tuple[Outcome, Diagnostic]]] = {}
-        for part in self.later:
+        for part in self.further:
             for diagnostic in part.diagnostics:
                 if diagnostic not in (*self.problem.diagnostics, *self.notes):
                     found.setdefault((part.problem.spec.number, diagnostic.code), []).append(

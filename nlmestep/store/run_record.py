@@ -54,12 +54,12 @@ def run_record(outcome: Outcome) -> dict[str, Any]:
         },
         "problem": problem.spec.number,
         "subproblem": outcome.subproblem,
-        "later": [_later(part) for part in outcome.later],
+        "later": [_further(part) for part in outcome.further],
         "steps": [_step(step) for step in history(fit)],
     }
 
 
-def _later(part: Outcome) -> dict[str, Any]:
+def _further(part: Outcome) -> dict[str, Any]:
     record = run_record(part)
     kept = ("problem", "subproblem", "method", "ofv", "converged", "estimates", "diagnostics")
     return {key: record[key] for key in kept} | {"se": part.covariance and record["covariance"]["se"]}

@@ -9,7 +9,7 @@ from nlmestep.optimize.false_convergence import crept_outwards
 @pytest.mark.parametrize(("curvature", "escaping"), [(1e3, (0,)), (1e-3, ())])
 def test_slow_growth_to_a_negligible_value_is_not_creeping(curvature, escaping):
     path = [SimpleNamespace(x=np.array([size]), ofv=1e-3 / size) for size in np.geomspace(1e-3, 1, 100)]
-    walk = SimpleNamespace(
+    state = SimpleNamespace(
         path=path,
         x=path[-1].x,
         ofv=path[-1].ofv,
@@ -17,4 +17,4 @@ def test_slow_growth_to_a_negligible_value_is_not_creeping(curvature, escaping):
         domain=SimpleNamespace(lower=np.array([-np.inf]), upper=np.array([np.inf])),
         slope=SimpleNamespace(curvature=np.array([[curvature]])),
     )
-    assert crept_outwards(walk) == escaping
+    assert crept_outwards(state) == escaping

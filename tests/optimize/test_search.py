@@ -8,7 +8,7 @@ import pytest
 
 from nlmestep.base.errors import InputError
 from nlmestep.control.spec import Estimation
-from nlmestep.optimize.transform import Chart, admits
+from nlmestep.optimize.transform import Transform, admits
 from nlmestep.protocol.model import Findings, Model, Point, Slope
 from nlmestep.protocol.parameters import Parameter, Parameters
 from nlmestep.steps.minimise import domain_of, minimise
@@ -138,10 +138,10 @@ def test_chart_is_centred_and_its_jacobian_exact():
     bounded = [Parameter("a", 2.0, 1.0), Parameter("b", -2.0, upper=0.0), Parameter("c", 0.3, 0.0, 1.0)]
     block = [Parameter(f"o{i}", value) for i, value in enumerate([2.0, 0.5, 1.0, -0.2, 0.3, 3.0])]
     parameters = Parameters((*bounded, *block, Parameter("d", 7.0)), (tuple(range(3, 9)),))
-    chart = Chart(domain_of(parameters, {5: 1.0, 6: -0.2}), parameters.start, np.zeros(10))
-    assert chart(np.zeros(8)) == pytest.approx(parameters.start, rel=1e-12)
+    transform = Transform(domain_of(parameters, {5: 1.0, 6: -0.2}), parameters.start, np.zeros(10))
+    assert transform(np.zeros(8)) == pytest.approx(parameters.start, rel=1e-12)
     u = np.linspace(-0.7, 0.9, 8)
-    assert chart.jacobian(u) == pytest.approx(numdifftools.Jacobian(chart, step=1e-5)(u), abs=1e-7)
+    assert transform.jacobian(u) == pytest.approx(numdifftools.Jacobian(transform, step=1e-5)(u), abs=1e-7)
 
 
 @pytest.mark.parametrize("optimizer", ["bfgs", "newton", "nelder-mead", "lbfgsb"])

@@ -92,12 +92,12 @@ def test_the_volume_element_is_the_determinant():
     lower, upper = np.full(8, -np.inf), np.full(8, np.inf)
     lower[[0, 2, 4, 5, 7]], upper[[6, 7]] = 0, 3
     x = np.array([2, 0.5, 1.5, -0.4, 1, 0.7, -2, 2.5])
-    chart = Unbounded(Domain(lower, upper, x, (block,), {2: 1.5}))
-    u = chart.locate(x)[0]
-    jacobian = numdifftools.Jacobian(lambda u: chart(u[None])[0][0], step=1e-5)(u)
-    assert chart(u[None])[0][0] == pytest.approx(x)
-    assert chart(u[None])[1][0] == pytest.approx(np.linalg.slogdet(jacobian[chart.moving])[1])
-    assert chart.derivatives(u)[0] == pytest.approx(jacobian, abs=1e-7)
+    transform = Unbounded(Domain(lower, upper, x, (block,), {2: 1.5}))
+    u = transform.locate(x)[0]
+    jacobian = numdifftools.Jacobian(lambda u: transform(u[None])[0][0], step=1e-5)(u)
+    assert transform(u[None])[0][0] == pytest.approx(x)
+    assert transform(u[None])[1][0] == pytest.approx(np.linalg.slogdet(jacobian[transform.moving])[1])
+    assert transform.derivatives(u)[0] == pytest.approx(jacobian, abs=1e-7)
 
 
 def test_parameters_off_a_ridge_keep_their_intervals():

@@ -18,7 +18,7 @@ from nlmestep.base.errors import Diagnostic, InputError
 from nlmestep.covariance.result import Covariance
 from nlmestep.covariance.wald import chi_squared_test
 from nlmestep.optimize import matrices
-from nlmestep.optimize.search_state import Settings, Walk
+from nlmestep.optimize.search_state import SearchState, Settings
 from nlmestep.protocol.model import Slope
 from nlmestep.steps.minimise import domain_of
 from nlmestep.steps.printing import Tabled
@@ -124,27 +124,27 @@ def _from_restricted(
 
 def _score(fit: Fit, slope: Slope, equations: Sequence[Formula], on_boundary: bool) -> tuple[float, bool]:
     """The decrease that the gradient promises, and whether the observed information had to be replaced."""
-    walk = Walk(fit.model, domain_of(fit.model.parameters), slope, Settings())
+    state = SearchState(fit.model, domain_of(fit.model.parameters), slope, Settings())
     # The statistic is that of the natural parameters. But a gradient that a bound holds back is no
     # evidence against the hypotheses, and only the search's own coordinates discount it.
-    walk.recentre(natural=True)
+    state.recentre(natural=True)
     normals = all_at(equations, fit.model, slope.point.x)[1]
-    if _is_held_by_bounds(walk, normals):
-        walk.recentre()
+    if _is_held_by_bounds(state, normals):
+        state.recentre()
     substituted = False
     if fit.model.residual_df is None:  # least squares takes JᵀJ, as its standard errors do
-        observed = matrices.differenced(walk)
+        observed = matrices.differenced(state)
         if not on_boundary and _is_definite(observed):
-            return matrices.predicted_decrease(observed, walk.gradient), False
+            return matrices.predicted_decrease(observed, state.gradient), False
         substituted = True
-    matrix = matrices.at_hand(walk, caution=0.0)
-    return math.nan if matrix is None else matrices.predicted_decrease(matrix, walk.gradient), substituted
+    matrix = matrices.at_hand(state, caution=0.0)
+    return math.nan if matrix is None else matrices.predicted_decrease(matrix, state.gradient), substituted
 
 
-def _is_held_by_bounds(walk: Walk, normals: Floats) -> bool:
+def _is_held_by_bounds(state: SearchState, normals: Floats) -> bool:
     """Whether the gradient has a part that the hypotheses, with these gradients, do not account for."""
-    scale = np.sqrt(abs(np.diag(matrices.fresh(walk))) * walk.dispersion)
-    rows, gradient = np.nan_to_num(normals / scale), walk.gradient / scale
+    scale = np.sqrt(abs(np.diag(matrices.fresh(state))) * state.dispersion)
+    rows, gradient = np.nan_to_num(normals / scale), state.gradient / scale
     rows /= np.maximum(abs(rows).max(axis=1, keepdims=True), 1e-300)
     rest = gradient - rows.T @ np.linalg.lstsq(rows.T, gradient, rcond=None)[0]
     return bool(np.linalg.norm(rest) > 0.03)

@@ -26,7 +26,7 @@ _MAX_REFINEMENTS = 20
 
 @dataclass(frozen=True, eq=False)
 class Origin:
-    """All that a worker needs for any branch of one fit."""
+    """All that a worker needs for any half of one fit."""
 
     model: Model
     step: Estimation
@@ -51,14 +51,14 @@ class Node:
 
 
 @dataclass(frozen=True, eq=False)
-class Branch:
+class HalfProfile:
     ending: Ending
     limit: float  # NaN unless it crossed
     nodes: tuple[Node, ...]  # the estimate first
 
 
-def follow(origin: Origin, task: tuple[int, int]) -> Branch:
-    """The branch of the parameter at a place in x, on the side −1 or 1."""
+def follow(origin: Origin, task: tuple[int, int]) -> HalfProfile:
+    """The half of the parameter at a place in x, on the side −1 or 1."""
     tracer = _Tracer(origin, *task)
     ending = tracer.stride_out()
     limit = tracer.refine() if ending == "crossed" else math.nan
@@ -66,7 +66,7 @@ def follow(origin: Origin, task: tuple[int, int]) -> Branch:
         ending = "better"
     elif ending == "crossed" and math.isnan(limit):
         ending = "failed"
-    return Branch(ending, limit, tuple(tracer.nodes))
+    return HalfProfile(ending, limit, tuple(tracer.nodes))
 
 
 class _Tracer:

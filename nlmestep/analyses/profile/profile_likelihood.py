@@ -9,7 +9,7 @@ from time import perf_counter
 import numpy as np
 import pandas as pd
 
-from nlmestep.analyses.profile.one_side import Branch, Origin, follow
+from nlmestep.analyses.profile.one_side import HalfProfile, Origin, follow
 from nlmestep.analyses.shared.reference_fit import fit_of, hessian_of, reference_doubts, refit_step
 from nlmestep.base.errors import Diagnostic, InputError
 from nlmestep.covariance.result import Covariance
@@ -72,26 +72,24 @@ def profile(
     tasks = [(place, side) for place in places for side in (-1, 1)]
     for restarts in range(_MAX_RESTARTS + 1):
         fit, origin = _origin(known if known and not restarts else CovStep(fit, matrix="R"), cutoff)
-        found: dict[tuple[int, int], Branch] = {}
-        for index, branch in map_tasks(follow, origin, tasks, jobs=jobs, scheduler=scheduler):
-            found[tasks[index]] = branch
+        found: dict[tuple[int, int], HalfProfile] = {}
+        for index, half in map_tasks(follow, origin, tasks, jobs=jobs, scheduler=scheduler):
+            found[tasks[index]] = half
             if progress:
                 progress(len(found), len(tasks))
-        branches = {task: found[task] for task in tasks}
-        if restarts == _MAX_RESTARTS or all(branch.ending != "better" for branch in branches.values()):
+        halves = {task: found[task] for task in tasks}
+        if restarts == _MAX_RESTARTS or all(half.ending != "better" for half in halves.values()):
             break
         began = perf_counter()
-        best = min(
-            (node for branch in branches.values() for node in branch.nodes), key=lambda node: node.rise
-        )
+        best = min((node for half in halves.values() for node in half.nodes), key=lambda node: node.rise)
         better = minimise(fit.model, best.x, origin.step)
         fit = fit_at(better, fit.problem, fit.model, fit.step, began, fit.previous)
 
     free = fit.model.parameters.free_names
-    rows = {free[i]: [fit.point.x[i], branches[i, -1].limit, branches[i, 1].limit] for i in places}
+    rows = {free[i]: [fit.point.x[i], halves[i, -1].limit, halves[i, 1].limit] for i in places}
     table = pd.DataFrame.from_dict(rows, orient="index", columns=["estimate", "lower", "upper"])
-    curves = {free[i]: _curve(fit, branches[i, -1], branches[i, 1]) for i in places}
-    return Profile(fit, level, cutoff**2, table, curves, _diagnostics(given, fit, branches))
+    curves = {free[i]: _curve(fit, halves[i, -1], halves[i, 1]) for i in places}
+    return Profile(fit, level, cutoff**2, table, curves, _diagnostics(given, fit, halves))
 
 
 def _places(parameters: Parameters, names: Sequence[str] | None) -> list[int]:
@@ -118,14 +116,14 @@ def _origin(covariance: Covariance, cutoff: float) -> tuple[Fit, Origin]:
     return fit, Origin(fit.model, refit_step(fit), slope, hessian_of(covariance), spreads, cutoff)
 
 
-def _curve(fit: Fit, below: Branch, above: Branch) -> pd.DataFrame:
+def _curve(fit: Fit, below: HalfProfile, above: HalfProfile) -> pd.DataFrame:
     unit = fit.model.dispersion(fit.point)
     nodes = sorted([*below.nodes, *above.nodes[1:]], key=lambda node: node.value)
     rows = [(node.value, fit.ofv + unit * node.rise, node.rise, node.converged) for node in nodes]
     return pd.DataFrame(rows, columns=["value", "ofv", "rise", "converged"])
 
 
-def _diagnostics(given: Fit, fit: Fit, branches: dict[tuple[int, int], Branch]) -> tuple[Diagnostic, ...]:
+def _diagnostics(given: Fit, fit: Fit, halves: dict[tuple[int, int], HalfProfile]) -> tuple[Diagnostic, ...]:
     diagnostics = list(reference_doubts(fit))
     parameters = fit.model.parameters
     names = [parameters.labels.get(name, name) for name in parameters.free_names]
@@ -136,16 +134,16 @@ def _diagnostics(given: Fit, fit: Fit, branches: dict[tuple[int, int], Branch]) 
             "around that better optimum. Run the model again from there."
         )
         diagnostics.append(Diagnostic("better-optimum", message))
-    for (place, side), branch in branches.items():
+    for (place, side), half in halves.items():
         end = f"{'lower' if side < 0 else 'upper'} limit of {names[place]}"
-        if branch.ending != "crossed":
-            last = branch.nodes[-1]
+        if half.ending != "crossed":
+            last = half.nodes[-1]
             message = (
-                f"There is no {end}: {_OPEN[branch.ending]}. At {last.value:.4g} the objective has risen by "
+                f"There is no {end}: {_OPEN[half.ending]}. At {last.value:.4g} the objective has risen by "
                 f"only {last.rise:.3g}. Report the interval as open on this side."
             )
             diagnostics.append(Diagnostic("profile-open-ended", message))
-        elif not branch.nodes[-1].converged:
+        elif not half.nodes[-1].converged:
             message = f"The search at the {end} did not converge, so the interval may be too narrow."
             diagnostics.append(Diagnostic("profile-not-converged", f"{message} Compare it with a bootstrap."))
     return tuple(diagnostics)

@@ -93,10 +93,10 @@ def sir(
     posterior, u, rows, weights, ceiling, rounds, _ = drawn
 
     kept = weights > 0
-    values, weights = np.hstack([posterior.chart(u[kept])[0], rows[kept, 1:]]), weights[kept]
+    values, weights = np.hstack([posterior.transform(u[kept])[0], rows[kept, 1:]]), weights[kept]
     chosen = generator(int(seed), 0).choice(len(values), samples, p=weights)
     doubts = centre.doubts(fit) + ([_confined(ceiling)] if math.isfinite(ceiling) else [])
-    doubts += [_IN_DEVIATIONS] if posterior.chart.powers.any() else []
+    doubts += [_IN_DEVIATIONS] if posterior.transform.powers.any() else []
     blank = centre.names if effective_size(weights) < _TOO_FEW else centre.on_ridges + unbounded
     history = pd.DataFrame(rounds, range(1, len(rounds) + 1), ["proposed", "failed", "ess", "growth"])
     return SIR(
@@ -131,8 +131,15 @@ def _draw(
     progress: Callable[[int, int], None] | None,
 ) -> _Drawn:
     posterior, proposals = _begin(posterior, centre.covariance.r.to_numpy())
-    job, ceiling, rounds = digest("sir", centre.fingerprint, posterior.chart.moving.tolist()), math.inf, []
-    u, rows = np.empty((0, len(posterior.chart.moving))), np.empty((0, 1 + len(centre.fit.findings.derived)))
+    job, ceiling, rounds = (
+        digest("sir", centre.fingerprint, posterior.transform.moving.tolist()),
+        math.inf,
+        [],
+    )
+    u, rows = (
+        np.empty((0, len(posterior.transform.moving))),
+        np.empty((0, 1 + len(centre.fit.findings.derived))),
+    )
     spread = np.sqrt(np.diag(proposals[0].scale))
     with workers(_evaluate, (posterior, rows.shape[1]), jobs=jobs, scheduler=scheduler) as run:
         for number in range(1, _MAX_ROUNDS + 1):
@@ -151,7 +158,7 @@ def _draw(
             before, spread = spread, _spread(u, weights)
             ess, growth = effective_size(weights), float(np.max(spread / np.maximum(before, 1e-150)))
             rounds.append((len(u), int(np.isinf(rows[:, 0]).sum()), ess, growth))
-            far = abs(posterior.chart(u)[0] - centre.fit.point.x) > far_distances(centre)
+            far = abs(posterior.transform(u)[0] - centre.fit.point.x) > far_distances(centre)
             escaped = np.flatnonzero(weights @ far > _MUCH).tolist()
             # A single round may miss a long tail by chance.
             settled = number >= _MIN_ROUNDS and ess >= samples and max(growth, rounds[-2][-1]) < _SETTLED
@@ -180,7 +187,7 @@ def _begin(posterior: Posterior, r: Floats) -> tuple[Posterior, list[Proposal]]:
 def _evaluate(shared: tuple[Posterior, int], u: Floats) -> list[list[float]]:
     """For each draw, the objective and then the defined parameters."""
     (posterior, width), rows = shared, []
-    for x, volume in zip(*posterior.chart(u), strict=True):
+    for x, volume in zip(*posterior.transform(u), strict=True):
         row = [math.inf] * width
         if np.isfinite([*x, volume]).all():
             with np.errstate(all="ignore"):
@@ -197,7 +204,7 @@ def _weights(
     if not (rises < ceiling).any():
         remedy = "Raise the number of samples, or bound the parameters to where the model is defined."
         raise InputError("the model fails, or fits far worse, at every draw", remedy)
-    log_density = np.where(rises < ceiling, posterior.chart(u)[1] - rises / 2, -math.inf)
+    log_density = np.where(rises < ceiling, posterior.transform(u)[1] - rises / 2, -math.inf)
     return importance_weights(u, log_density, proposals)
 
 

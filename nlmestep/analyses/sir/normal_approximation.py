@@ -1,6 +1,6 @@
 """The normal approximation that SIR starts from.
 
-It is taken in unbounded coordinates, where even an estimate on a boundary has a peak inside. So it
+It is taken in unbounded coordinates, where even an estimate on a boundary has a mode inside. So it
 needs no standard errors.
 """
 
@@ -23,31 +23,31 @@ _STEP = 0.01  # for differences of the gradient, in conditional standard deviati
 
 
 def first_proposal(posterior: Posterior, r: Floats) -> tuple[Proposal, float]:
-    """The proposal, and how far the density's peak is from the estimates, as a rise in −2 log L."""
-    chart, point = posterior.chart, posterior.slope.point
-    start, large = chart.locate(point.x)
-    jacobian = chart.derivatives(start)[0]
+    """The proposal, and how far the density's mode is from the estimates, as a rise in −2 log L."""
+    transform, point = posterior.transform, posterior.slope.point
+    start, large = transform.locate(point.x)
+    jacobian = transform.derivatives(start)[0]
     precision = abs(np.diag(jacobian.T @ np.nan_to_num(r) @ jacobian)) / posterior.model.dispersion(point)
     precision += large**-2.0
     spreads = np.where(precision > 0, precision, (0.1 * abs(start) + 0.1) ** -2) ** -0.5
     rises = []
-    for pull in (1.0, 0.5, 0.25, 0.1):  # with little data, volume alone can draw the peak off to infinity
-        model = _InChart(posterior, start, spreads, pull)
-        peak = minimise(model, np.zeros(len(start)), Estimation(maxeval=100 + 5 * len(start))).slope
-        rises.append(float(posterior.rise(np.array(peak.state.point.ofv))[0]))
+    for pull in (1.0, 0.5, 0.25, 0.1):  # with little data, volume alone can draw the mode off to infinity
+        model = _Transformed(posterior, start, spreads, pull)
+        mode = minimise(model, np.zeros(len(start)), Estimation(maxeval=100 + 5 * len(start))).slope
+        rises.append(float(posterior.rise(np.array(mode.state.point.ofv))[0]))
         if rises[-1] < posterior.edge(0.9):
             break
-    values, vectors = np.linalg.eigh(_curvature(model, peak))
+    values, vectors = np.linalg.eigh(_curvature(model, mode))
     root = spreads[:, None] * vectors / np.sqrt(np.maximum(abs(values), 1e-12 * abs(values).max()))
-    return Proposal(start + spreads * peak.point.x, root @ root.T), rises[0]
+    return Proposal(start + spreads * mode.point.x, root @ root.T), rises[0]
 
 
-def _curvature(model: Model, peak: Slope) -> Floats:
-    rows = np.eye(len(peak.gradient))  # what is assumed where the model fails on both sides
+def _curvature(model: Model, mode: Slope) -> Floats:
+    rows = np.eye(len(mode.gradient))  # what is assumed where the model fails on both sides
     for i, step in enumerate(_STEP * rows):
-        sides = [(sign, model.evaluate(peak.point.x + sign * step, peak)) for sign in (1, -1)]
+        sides = [(sign, model.evaluate(mode.point.x + sign * step, mode)) for sign in (1, -1)]
         rates = [
-            sign * (model.differentiate(side).gradient - peak.gradient) / (2 * _STEP)
+            sign * (model.differentiate(side).gradient - mode.gradient) / (2 * _STEP)
             for sign, side in sides
             if math.isfinite(side.ofv)
         ]
@@ -56,8 +56,8 @@ def _curvature(model: Model, peak: Slope) -> Floats:
     return (rows + rows.T) / 2
 
 
-class _InChart(Model):
-    """−2 log density of the chart's coordinates, centred and scaled, with the volume to the power `pull`.
+class _Transformed(Model):
+    """−2 log density of the transform's coordinates, centred and scaled, with the volume to the power `pull`.
 
     Each `state` is the model's own point or slope.
     """
@@ -69,7 +69,7 @@ class _InChart(Model):
         self.parameters = Parameters(tuple(Parameter(str(i), 1.0) for i in range(len(centre))))
 
     def evaluate(self, x: Floats, near: Slope | None = None) -> Point:
-        (natural,), (volume,) = self.posterior.chart((self.centre + self.spreads * x)[None])
+        (natural,), (volume,) = self.posterior.transform((self.centre + self.spreads * x)[None])
         if not np.isfinite([*natural, volume]).all():
             return Point(x, math.inf)
         point = self.posterior.model.evaluate(natural, near.state if near else self.posterior.slope)
@@ -78,7 +78,7 @@ class _InChart(Model):
 
     def differentiate(self, point: Point) -> Slope:
         slope = self.posterior.model.differentiate(point.state)
-        jacobian, swelling = self.posterior.chart.derivatives(self.centre + self.spreads * point.x)
+        jacobian, swelling = self.posterior.transform.derivatives(self.centre + self.spreads * point.x)
         rate = self.posterior.rise(np.array(slope.point.ofv))[1]
         gradient = rate * slope.gradient @ jacobian - 2 * self.pull * swelling
         return Slope(point, self.spreads * gradient, state=slope)

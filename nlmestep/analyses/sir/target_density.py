@@ -28,7 +28,7 @@ _PLATEAU = 10.0  # a likelihood that is still within this much −2 log L so far
 class Posterior:
     model: Model
     slope: Slope  # at the estimates
-    chart: Unbounded
+    transform: Unbounded
 
     def rise(self, ofv: Floats) -> tuple[Floats, Floats]:
         """−2 log density above the estimates', and its derivative by the objective.
@@ -38,14 +38,14 @@ class Posterior:
         least, df = self.slope.point.ofv, self.model.residual_df
         if df is None:
             return ofv - least, np.ones_like(ofv)
-        n = df + len(self.chart.moving)
+        n = df + len(self.transform.moving)
         return n * np.log(ofv / least), n / ofv
 
     def edge(self, coverage: float) -> float:
         """The rise at the edge of the joint likelihood-ratio region with this coverage."""
         from scipy.special import chdtri
 
-        return float(chdtri(len(self.chart.moving), 1 - coverage))
+        return float(chdtri(len(self.transform.moving), 1 - coverage))
 
 
 def posterior_of(centre: Centre, escaped: Sequence[int] = ()) -> tuple[Posterior, list[str]]:
@@ -62,14 +62,14 @@ def posterior_of(centre: Centre, escaped: Sequence[int] = ()) -> tuple[Posterior
     held = {place: float(x[place]) for place in (*_pivots(centre), *level)}
     if len(held) == len(x):
         raise InputError("the data determine none of the parameters", "Bound them, or add a prior.")
-    chart = Unbounded(domain_of(model.parameters, held))
-    return Posterior(model, centre.slope, chart), [names[place] for place in level]
+    transform = Unbounded(domain_of(model.parameters, held))
+    return Posterior(model, centre.slope, transform), [names[place] for place in level]
 
 
 def flat_in_deviations(posterior: Posterior) -> Posterior:
     """With standard deviations and correlations, not variances and covariances, equally likely."""
-    parameters, domain = posterior.model.parameters, posterior.chart.domain
-    places = {int(parameters.free[place]): place for place in posterior.chart.moving}
+    parameters, domain = posterior.model.parameters, posterior.transform.domain
+    places = {int(parameters.free[place]): place for place in posterior.transform.moving}
     powers = np.zeros(len(parameters.free))
     for items in parameters.blocks:
         rows, columns = np.tril_indices(math.isqrt(2 * len(items)))
@@ -78,7 +78,7 @@ def flat_in_deviations(posterior: Posterior) -> Posterior:
             for variance in {variances[i], variances[j]}:  # an element's volume has each of these, rooted
                 if item in places and variance in places:
                     powers[places[variance]] += 0.5
-    return replace(posterior, chart=Unbounded(domain, powers))
+    return replace(posterior, transform=Unbounded(domain, powers))
 
 
 def far_distances(centre: Centre) -> Floats:

@@ -57,7 +57,7 @@ Tangents = Callable[[Tasks, Floats | None, Floats], Floats]
 
 
 @dataclass(frozen=True, eq=False)
-class Place:
+class OuterParameters:
     """The parameters as the kernels take them."""
 
     x: Floats
@@ -111,20 +111,20 @@ class Engine:
         # NumPy would join records a field at a time.
         return np.concatenate([modes.view(float) for modes in self.map(search, count)]).view(self._mode_type)
 
-    def place(self, x: Floats) -> Place:
-        place = self._bare_place(x)
+    def outer(self, x: Floats) -> OuterParameters:
+        outer = self._bare_outer(x)
         if self.inherits:
-            self.search(place, self._everyone, iterate=False, chain=True)
-        return place
+            self.search(outer, self._everyone, iterate=False, chain=True)
+        return outer
 
-    def _bare_place(self, x: Floats, carried: float = 0.0) -> Place:
+    def _bare_outer(self, x: Floats, carried: float = 0.0) -> OuterParameters:
         layout = self.program.layout
         try:
             root = np.linalg.cholesky(layout.omega_of(layout.parameters.expand(x)))
         except np.linalg.LinAlgError:
             raise Undefined("OMEGA is not positive definite", "Lower its covariances.") from None
         carry = np.full((len(self._everyone) + 1, self._n_carried), carried)
-        return Place(np.ascontiguousarray(x, dtype=float), root, carry)
+        return OuterParameters(np.ascontiguousarray(x, dtype=float), root, carry)
 
     @cached_property
     def inherits(self) -> bool:
@@ -133,13 +133,13 @@ class Engine:
             return False
         x = self.program.layout.parameters.start
         trials = [
-            (self._bare_place(x), False),
-            (self._bare_place(x), True),
-            (self._bare_place(x, 0.7357), False),
+            (self._bare_outer(x), False),
+            (self._bare_outer(x), True),
+            (self._bare_outer(x, 0.7357), False),
         ]
         runs = [
-            self.search(place, self._everyone, iterate=False, patient=True, chain=chain)
-            for place, chain in trials
+            self.search(outer, self._everyone, iterate=False, patient=True, chain=chain)
+            for outer, chain in trials
         ]
         return any(
             not np.array_equal(run[field], runs[0][field], equal_nan=True)
@@ -149,7 +149,7 @@ class Engine:
 
     def search(
         self,
-        place: Place,
+        outer: OuterParameters,
         tasks: Tasks,
         start: Floats | None = None,
         hessians: Floats | None = None,
@@ -166,11 +166,11 @@ class Engine:
         if start is not None:
             modes["z"] = start
         kernel(
-            **self._arguments(place, tasks, place.carry, chain),
-            root=place.root,
+            **self._arguments(outer, tasks, outer.carry, chain),
+            root=outer.root,
             modes=modes.view(float),
             warm=hessians is not None,
-            hessians=place.root if hessians is None else np.ascontiguousarray(hessians),
+            hessians=outer.root if hessians is None else np.ascontiguousarray(hessians),
             iterations=_ITERATIONS if iterate else 0,
             tolerance=np.array([max(tolerance, self._finest_decrement)]),
             patient=patient,
@@ -179,14 +179,14 @@ class Engine:
             reason: InputError = kernel.reason(int(failed["failure"]))
             if needs_general(reason):
                 return self.search(
-                    place, tasks, start, hessians, iterate=iterate, patient=patient, chain=chain, general=True
+                    outer, tasks, start, hessians, iterate=iterate, patient=patient, chain=chain, general=True
                 )
             if not patient:
                 fault = fault_at(self.program.data, max(int(failed["row"]), 0), reason)
                 raise Undefined(fault.cause, fault.remedy, fault.where)
         return modes
 
-    def tangents(self, place: Place, wanted: Sequence[int]) -> Tangents:
+    def tangents(self, outer: OuterParameters, wanted: Sequence[int]) -> Tangents:
         """`wanted` counts the directions and then the etas."""
         method, seeds = self.approximation, seed_matrix(len(self.directions) + self.n, wanted)
         width = seeds.shape[1]
@@ -200,7 +200,7 @@ class Engine:
             )
             result, status = np.empty((len(tasks), 2 + self.n, width)), np.zeros(1, dtype=np.int64)
             kernel(
-                **self._arguments(place, tasks, carry, chain),
+                **self._arguments(outer, tasks, carry, chain),
                 seeds=seeds,
                 width=width,
                 conditional=etas is not None,
@@ -218,10 +218,10 @@ class Engine:
         return run
 
     def _arguments(
-        self, place: Place, tasks: Tasks, carry: Floats, chain: bool
+        self, outer: OuterParameters, tasks: Tasks, carry: Floats, chain: bool
     ) -> dict[str, np.ndarray | int]:
         return {
-            "x": place.x,
+            "x": outer.x,
             "tasks": len(tasks),
             "subjects": tasks.subjects,
             "populations": tasks.populations,

@@ -16,7 +16,7 @@ from nlmestep.compiler.seeding import directions_of
 from nlmestep.jit.dual import select
 from nlmestep.jit.matrices import Matrix
 from nlmestep.jit.variables import Tracer
-from nlmestep.models.mixed.engine import Engine, Place, Tangents, Tasks
+from nlmestep.models.mixed.engine import Engine, OuterParameters, Tangents, Tasks
 from nlmestep.models.mixed.mode_search import mode_fields
 from nlmestep.models.mixed.objective import congruent, times
 from nlmestep.models.mixed.tangents import G_ROWS, L_ROW, T_ROW
@@ -40,24 +40,26 @@ class Drift:
     hessians: Floats  # K
 
 
-def first_order_gradients(place: Place, tasks: Tasks, modes: np.ndarray, tangents: Tangents) -> Gradients:
-    g, H, P = modes["g"], modes["H"], congruent(place.root, modes["inverse"])
+def first_order_gradients(
+    outer: OuterParameters, tasks: Tasks, modes: np.ndarray, tangents: Tangents
+) -> Gradients:
+    g, H, P = modes["g"], modes["H"], congruent(outer.root, modes["inverse"])
     p = times(P, g)
-    d = tangents(tasks, None, P + 0.25 * _outer(p, p))
-    unexplained = place.root @ modes["inverse"] @ place.root_inverse
+    d = tangents(tasks, None, P + 0.25 * _outer_products(p, p))
+    unexplained = outer.root @ modes["inverse"] @ outer.root_inverse
     w = times(unexplained.transpose(0, 2, 1), g)
     by_direction = d[:, L_ROW] + d[:, T_ROW] - 0.5 * np.einsum("ti,tix->tx", p, d[:, G_ROWS])
-    return Gradients(by_direction, H @ unexplained - 0.25 * _outer(w, w))
+    return Gradients(by_direction, H @ unexplained - 0.25 * _outer_products(w, w))
 
 
-def _outer(a: Floats, b: Floats) -> Floats:
+def _outer_products(a: Floats, b: Floats) -> Floats:
     return a[:, :, None] * b[:, None, :]
 
 
 def conditional_gradients(
-    engine: Engine, place: Place, tasks: Tasks, modes: np.ndarray, tangents: Tangents
+    engine: Engine, outer: OuterParameters, tasks: Tasks, modes: np.ndarray, tangents: Tangents
 ) -> tuple[Gradients, Drift]:
-    L, count, n, m = place.root, len(tasks), engine.n, len(engine.directions)
+    L, count, n, m = outer.root, len(tasks), engine.n, len(engine.directions)
     etas = modes["z"] @ L.T
     if engine.approximation.laplacian:
         root = L @ np.linalg.cholesky(modes["inverse"])
@@ -71,7 +73,7 @@ def conditional_gradients(
         tasks=count,
         root=L,
         modes=modes.view(float),
-        root_inverse=place.root_inverse,
+        root_inverse=outer.root_inverse,
         tangents=np.ascontiguousarray(d),
         **vars(gradients),
         **{f"drift {name}": array for name, array in vars(drift).items()},

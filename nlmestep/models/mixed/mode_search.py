@@ -22,7 +22,7 @@ from nlmestep.jit.dual import Dual, equal, plain, select, split
 from nlmestep.jit.linear import SMALL, invert
 from nlmestep.jit.staged import INDEX, Number, as_real, negation
 from nlmestep.jit.variables import Derivatives, Tracer
-from nlmestep.models.mixed.subject_pass import Sweep
+from nlmestep.models.mixed.subject_pass import SubjectPass
 from nlmestep.pk.compartments import System
 
 _NEAR = 1e-5  # below this decrement, the fall in J can be lost in rounding or solver noise
@@ -99,16 +99,21 @@ def build_search(compiled: Compiled, system: System | None, interaction: bool) -
         index = task.get()
         require((index < k.integer("tasks")) & (k.sound | (k.integer("patient") > 0)))
         fields = mode_fields(k.output("modes"), program, index)
-        sweep = Sweep(k, compiled, system, index, interaction)
-        _Search(k, program, sweep, fields).run(index)
-        fields["failure"][0], fields["row"][0] = as_real(k.failure.get()), as_real(sweep.last_row.get())
+        subject_pass = SubjectPass(k, compiled, system, index, interaction)
+        _Search(k, program, subject_pass, fields).run(index)
+        fields["failure"][0], fields["row"][0] = (
+            as_real(k.failure.get()),
+            as_real(subject_pass.last_row.get()),
+        )
         task.add(1)
     return k
 
 
 class _Search:
-    def __init__(self, k: Tracer, program: Program, sweep: Sweep, fields: dict[str, Array]) -> None:
-        self._k, self._program, self._sweep, self._fields = k, program, sweep, fields
+    def __init__(
+        self, k: Tracer, program: Program, subject_pass: SubjectPass, fields: dict[str, Array]
+    ) -> None:
+        self._k, self._program, self._subject_pass, self._fields = k, program, subject_pass, fields
         n = self._n = len(program.etas)
         pattern = program.layout.root_pattern
         self._L = np.where(pattern, k.input("root").read(n, n), objects([0.0]))
@@ -118,7 +123,7 @@ class _Search:
         self._evaluate, self._whiten = k.subroutine(self._evaluate_trial), k.subroutine(self._invert_whitened)
 
     def _evaluate_trial(self) -> None:
-        k, program, sweep, n = self._k, self._program, self._sweep, self._n
+        k, program, subject_pass, n = self._k, self._program, self._subject_pass, self._n
         k.failure.set(0)
         z = self._trial.read(n)
         etas = {
@@ -127,11 +132,15 @@ class _Search:
         }
         sums, carry, width = _Sums(k, program), k.output("carry"), k.integer("carried")
         parameter = parameter_reader(k, program.layout)
-        left = sweep.run(
-            parameter, etas, sums, self._is_reference.get() > 0, lambda i: carry[sweep.subject * width + i]
+        left = subject_pass.run(
+            parameter,
+            etas,
+            sums,
+            self._is_reference.get() > 0,
+            lambda i: carry[subject_pass.subject * width + i],
         )
         with k.when(k.integer("chain") > 0):
-            carry.at((sweep.subject + 1) * width).write(left)
+            carry.at((subject_pass.subject + 1) * width).write(left)
         sums.report(self._fields)
         r = 0.5 * (self._fields["g"].read(n) @ self._L) + z
         self._trial_r.write(r)
@@ -175,13 +184,13 @@ class _Search:
         k, n, fields = self._k, self._n, self._fields
         start, origin = fields["z"].read(n), [0.0] * n
         moved = _dot(start, start) > 0
-        if self._sweep.needs_reference:
+        if self._subject_pass.needs_reference:
             self._is_reference.set(1.0)
             self._try(origin)
             self._is_reference.set(0.0)
         else:
             k.failure.set(0)
-        with k.when(k.sound & (moved | (not self._sweep.needs_reference))):
+        with k.when(k.sound & (moved | (not self._subject_pass.needs_reference))):
             self._try(start)
             with k.when(moved & (k.failure.get() > 0)):
                 self._try(origin)

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from nlmestep.base.arrays import Floats
-from nlmestep.models.mixed.engine import Engine, Place, Tasks
+from nlmestep.models.mixed.engine import Engine, OuterParameters, Tasks
 from nlmestep.models.mixed.gradients import Drift
 from nlmestep.models.mixed.objective import inner_objective, times
 
@@ -23,11 +23,11 @@ def better_of(modes: np.ndarray, rivals: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Searches:
-    """The searches of a model's tasks at one place. Each gives a record of `mode_type` for every task."""
+    """The searches of a model's tasks at one set of parameters. Each gives a record of `mode_type` for every task."""
 
     engine: Engine
     tasks: Tasks
-    place: Place
+    outer: OuterParameters
     mceta: int
 
     def _from(self, start: Floats | None, *, iterate: bool = True, patient: bool = True) -> np.ndarray:
@@ -35,7 +35,7 @@ class Searches:
 
         def search(block: slice) -> np.ndarray:
             return self.engine.search(
-                self.place, self.tasks[block], starts[block], iterate=iterate, patient=patient
+                self.outer, self.tasks[block], starts[block], iterate=iterate, patient=patient
             )
 
         return self.engine.map_modes(search, len(self.tasks))
@@ -54,24 +54,24 @@ class Searches:
             modes = better_of(modes, self._from(best["z"]))
         return modes
 
-    def warm(self, place: Place, modes: np.ndarray, drift: Drift, change: float) -> np.ndarray:
-        """From where the modes at another place are predicted to have moved.
+    def warm(self, outer: OuterParameters, modes: np.ndarray, drift: Drift, change: float) -> np.ndarray:
+        """From where the modes at other parameters are predicted to have moved.
 
         The objective is predicted to `change` by so much, and its error need only be small beside that.
         """
-        engine, root = self.engine, self.place.root
+        engine, root = self.engine, self.outer.root
         tolerance = min(1e-3 * abs(change) / len(self.tasks), 1e-2) ** 2
-        moved = (self.place.x - place.x)[engine.directions]
-        omega_change, whiten = root @ root.T - place.root @ place.root.T, self.place.root_inverse.T
+        moved = (self.outer.x - outer.x)[engine.directions]
+        omega_change, whiten = root @ root.T - outer.root @ outer.root.T, self.outer.root_inverse.T
 
         def search(block: slice) -> np.ndarray:
             old = modes[block]
-            etas = old["z"] @ place.root.T + drift.by_direction[block] @ moved
+            etas = old["z"] @ outer.root.T + drift.by_direction[block] @ moved
             z = (etas - times(drift.by_omega[block], old["g"] @ omega_change)) @ whiten
             tame = ((z - old["z"]) ** 2).sum(axis=1) < _WILD
             start = np.where(tame[:, None], z, old["z"])
             return engine.search(
-                self.place, self.tasks[block], start, drift.hessians[block], tolerance=tolerance
+                self.outer, self.tasks[block], start, drift.hessians[block], tolerance=tolerance
             )
 
         return engine.map_modes(search, len(self.tasks))

@@ -14,7 +14,7 @@ from nlmestep.base.errors import Diagnostic, InputError
 from nlmestep.compiler.compiled import Compiled
 from nlmestep.control.spec import Estimation
 from nlmestep.models.mixed import objective
-from nlmestep.models.mixed.engine import Engine, Place, Tasks
+from nlmestep.models.mixed.engine import Engine, OuterParameters, Tasks
 from nlmestep.models.mixed.gradients import Drift, conditional_gradients, first_order_gradients
 from nlmestep.models.mixed.individuals import individuals_of
 from nlmestep.models.mixed.mode_starts import DISTINCT, Searches, better_of
@@ -42,8 +42,8 @@ class State:
     weights: Floats  # subjects × subpopulations: the probability of each, given the data
 
     @property
-    def place(self) -> Place:
-        return self.searches.place
+    def outer(self) -> OuterParameters:
+        return self.searches.outer
 
 
 class PopulationModel(CodeModel):
@@ -99,14 +99,14 @@ class PopulationModel(CodeModel):
 
     def evaluate(self, x: Floats, near: Slope | None = None) -> Point:
         try:
-            searches = Searches(self._engine, self._tasks, self._engine.place(x), self._step.mceta)
+            searches = Searches(self._engine, self._tasks, self._engine.outer(x), self._step.mceta)
             if not self._engine.approximation.conditional:
                 return self._point(searches, searches.at_zero())
             if near is None or near.state is None or len(near.state.hessians) != len(self._tasks):
                 return self._point(searches, searches.cold())
             before: State = near.point.state
             change = float(near.gradient @ (x - near.point.x))
-            return self._point(searches, searches.warm(before.place, before.modes, near.state, change))
+            return self._point(searches, searches.warm(before.outer, before.modes, near.state, change))
         except Undefined as failure:
             return Point(x, math.inf, failure=failure)
 
@@ -122,33 +122,33 @@ class PopulationModel(CodeModel):
             return point
 
     def _point(self, searches: Searches, modes: np.ndarray) -> Point:
-        place = searches.place
+        outer = searches.outer
         engine, method = self._engine, self._engine.approximation
         if method.laplacian and engine.n:
             first = len(engine.directions)
-            along_etas = engine.tangents(place, range(first, first + engine.n))
+            along_etas = engine.tangents(outer, range(first, first + engine.n))
             engine.map(
-                lambda b: objective.use_exact_curvature(engine, place, self._tasks[b], modes[b], along_etas),
+                lambda b: objective.use_exact_curvature(engine, outer, self._tasks[b], modes[b], along_etas),
                 len(modes),
             )
-        by_population = objective.task_objectives(place, modes, method.conditional).reshape(self.n_units, -1)
+        by_population = objective.task_objectives(outer, modes, method.conditional).reshape(self.n_units, -1)
         unit_ofv = by_population.min(axis=1)
         weights = np.exp(-0.5 * (by_population - unit_ofv[:, None]))
         total = weights.sum(axis=1)
         unit_ofv -= 2 * np.log(total)
-        ofv = float(unit_ofv.sum()) + penalty(self._prior, self.compiled.program.layout, place.x)[0]
+        ofv = float(unit_ofv.sum()) + penalty(self._prior, self.compiled.program.layout, outer.x)[0]
         if not math.isfinite(ofv):
             raise Undefined(
                 "the objective is not a number", "Change the initial estimates.", self._step.where
             )
-        return Point(place.x, ofv, unit_ofv, state=State(searches, modes, weights / total[:, None]))
+        return Point(outer.x, ofv, unit_ofv, state=State(searches, modes, weights / total[:, None]))
 
     def differentiate(self, point: Point) -> Slope:
         engine, method, state = self._engine, self._engine.approximation, point.state
-        tangents = engine.tangents(state.place, range(len(engine.directions) + engine.n * method.conditional))
+        tangents = engine.tangents(state.outer, range(len(engine.directions) + engine.n * method.conditional))
 
         def work(block: slice) -> tuple[Floats, Drift | None]:
-            arguments, drift = (state.place, self._tasks[block], state.modes[block], tangents), None
+            arguments, drift = (state.outer, self._tasks[block], state.modes[block], tangents), None
             with np.errstate(all="ignore"):
                 if method.conditional:
                     gradients, drift = conditional_gradients(engine, *arguments)
@@ -182,7 +182,7 @@ class PopulationModel(CodeModel):
         chosen = modes[np.arange(self.n_units) * program.subpopulations + best]
         assert point.unit_ofv is not None
         individuals = individuals_of(
-            program, self.subjects, state.place.root, chosen, point.unit_ofv, best, conditional or posthoc
+            program, self.subjects, state.outer.root, chosen, point.unit_ofv, best, conditional or posthoc
         )
         criteria = (
             {} if self.has_prior else information_criteria(point.ofv, len(point.x), self.n_observations)

@@ -13,7 +13,7 @@ import numpy as np
 from nlmestep.base.arrays import Floats
 from nlmestep.base.errors import InputError
 from nlmestep.dataset.faults import fault_at
-from nlmestep.models.mixed.engine import Engine, Place, Tangents, Tasks
+from nlmestep.models.mixed.engine import Engine, OuterParameters, Tangents, Tasks
 from nlmestep.models.mixed.tangents import G_ROWS
 from nlmestep.models.shared.python_function import Undefined
 
@@ -34,26 +34,26 @@ def inner_objective(modes: np.ndarray) -> Floats:
     return np.where(modes["failure"] == 0, modes["l"] + (modes["z"] ** 2).sum(axis=1), np.inf)
 
 
-def task_objectives(place: Place, modes: np.ndarray, conditional: bool) -> Floats:
+def task_objectives(outer: OuterParameters, modes: np.ndarray, conditional: bool) -> Floats:
     if conditional:
         return inner_objective(modes) + modes["log_det"]
     # −¼ gᵀPg as the minimum of a quadratic, so that rounding in P counts only in its square.
-    z = -0.5 * times(modes["inverse"], modes["g"] @ place.root)
-    etas = z @ place.root.T
+    z = -0.5 * times(modes["inverse"], modes["g"] @ outer.root)
+    etas = z @ outer.root.T
     least = (z * z + etas * (modes["g"] + times(modes["H"], etas))).sum(axis=1)
     return modes["l"] + modes["log_det"] + least
 
 
 def use_exact_curvature(
-    engine: Engine, place: Place, tasks: Tasks, modes: np.ndarray, along_etas: Tangents
+    engine: Engine, outer: OuterParameters, tasks: Tasks, modes: np.ndarray, along_etas: Tangents
 ) -> None:
     """Replaces Fisher's H in the modes by Laplace's ½ ∂g/∂η."""
     identity = np.identity(engine.n)
-    hessians = along_etas(tasks, modes["z"] @ place.root.T, np.broadcast_to(identity, modes["H"].shape))[
+    hessians = along_etas(tasks, modes["z"] @ outer.root.T, np.broadcast_to(identity, modes["H"].shape))[
         :, G_ROWS
     ]
     modes["H"] = 0.25 * (hessians + hessians.transpose(0, 2, 1))
-    whitened = identity + congruent(place.root.T, modes["H"])
+    whitened = identity + congruent(outer.root.T, modes["H"])
     try:
         log_det = 2 * np.log(np.linalg.cholesky(whitened).diagonal(axis1=1, axis2=2)).sum(axis=1)
     except np.linalg.LinAlgError:

@@ -43,7 +43,7 @@ APPROXIMATIONS = {
 }
 
 
-class Sweep:
+class SubjectPass:
     """For one task, which is a subject in one subpopulation.
 
     Without interaction, the residual variances are those of a reference pass at η = 0.

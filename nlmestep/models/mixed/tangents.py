@@ -13,7 +13,7 @@ from nlmestep.jit.columns import Row
 from nlmestep.jit.dual import LAPLACIAN, Dual, plain, select, split
 from nlmestep.jit.staged import INDEX, LANES, WIDTH, Number, negation
 from nlmestep.jit.variables import Derivatives, Tracer, lane_dual, lanes_of
-from nlmestep.models.mixed.subject_pass import Sweep
+from nlmestep.models.mixed.subject_pass import SubjectPass
 from nlmestep.pk.compartments import System
 
 # The rows of a task's result; those of g follow.
@@ -61,14 +61,14 @@ def build_tangents(
         for task in k.range(0, k.integer("tasks")):
             with k.when(k.sound):
                 _differentiate(
-                    k, compiled, Sweep(k, compiled, system, task, interaction), task, offset, inherits
+                    k, compiled, SubjectPass(k, compiled, system, task, interaction), task, offset, inherits
                 )
     k.output("status", INDEX)[0] = k.failure.get()
     return k
 
 
 def _differentiate(
-    k: Tracer, compiled: Compiled, sweep: Sweep, task: Number, offset: Number, inherits: bool
+    k: Tracer, compiled: Compiled, subject_pass: SubjectPass, task: Number, offset: Number, inherits: bool
 ) -> None:
     """One task's results in the WIDTH columns from `offset`."""
     program, derivatives, width = compiled.program, k.derivatives, k.integer("width")
@@ -80,7 +80,7 @@ def _differentiate(
         return k.output("carry").at((subject * k.integer("carried") + i) * (1 + width))
 
     def carried_in(i: int) -> Number:
-        entry = carry(sweep.subject, i)
+        entry = carry(subject_pass.subject, i)
         return lane_dual(entry[0], entry.lanes[1 + offset]) if inherits else 0.0
 
     def evaluate() -> None:
@@ -90,16 +90,16 @@ def _differentiate(
             along = zip(program.etas, metric[i], strict=True) if derivatives.laplacian else [(eta, 1.0)]
             etas[eta] = Dual(derivatives.level, select(reference, 0.0, value), dict(along))
         sums = _Sums(k, metric)
-        left = sweep.run(parameter_reader(k, program.layout, seed), etas, sums, reference, carried_in)
+        left = subject_pass.run(parameter_reader(k, program.layout, seed), etas, sums, reference, carried_in)
         for i, cell in enumerate(sums.rows):
             k.output("result").lanes[(task * (2 + n) + i) * width + offset] = cell.get()
         with k.when(inherits and k.integer("chain") > 0):
             for i, value in enumerate(left):
-                entry = carry(sweep.subject + 1, i)
+                entry = carry(subject_pass.subject + 1, i)
                 entry[0], entry.lanes[1 + offset] = plain(value), lanes_of(value)
 
     run, conditional = k.subroutine(evaluate), k.integer("conditional") > 0
-    with k.when(sweep.needs_reference or negation(conditional)):
+    with k.when(subject_pass.needs_reference or negation(conditional)):
         run()
     is_reference.set(0.0)
     with k.when(conditional):

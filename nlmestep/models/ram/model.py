@@ -12,7 +12,7 @@ import numpy as np
 from nlmestep.base.arrays import Bools, Floats, Ints
 from nlmestep.base.errors import Diagnostic, InputError, Location
 from nlmestep.control.spec import Estimation
-from nlmestep.models.ram import fit_indices as indices
+from nlmestep.models.ram import fit_indices
 from nlmestep.models.ram.constraints import derived_at, parameters_of
 from nlmestep.models.ram.diagnostics import doubts_about_input, doubts_about_solution, doubts_about_squares
 from nlmestep.models.ram.diagram import Diagram
@@ -115,7 +115,7 @@ class RamModel(Model):
                 self.wiring.arrows, groups, self.samples, self._covariances(), strict=True
             )
         ]
-        summarise = indices.of_likelihood if self.is_likelihood else indices.of_squares
+        summarise = fit_indices.of_likelihood if self.is_likelihood else fit_indices.of_squares
         derived = derived_at(self.diagram, self.parameters, point.x)
         of_scales = () if self.is_likelihood else doubts_about_squares(self.diagram, self.samples)
         return Findings(
@@ -130,7 +130,7 @@ class RamModel(Model):
         self.rows = data if isinstance(data, Rows) else None
         self.samples = data.samples() if isinstance(data, Rows) else (data,)
         self.n_units = self.n_observations = sum(sample.n for sample in self.samples)
-        self._of_covariates = sum(indices.of_covariates(self.stated, sample) for sample in self.samples)
+        self._of_covariates = sum(fit_indices.of_covariates(self.stated, sample) for sample in self.samples)
 
     def _parametrise(self) -> None:
         # As in lavaan, least squares estimates the covariates' moments, since it cannot condition on them.
