@@ -14,9 +14,10 @@ from nlmestep.cli.progress import progress_bar
 from nlmestep.cli.status import Status, status_of
 from nlmestep.covariance.result import Covariance
 from nlmestep.covariance.step import CovStep
-from nlmestep.report.intervals import METHODS, intervals_text, stored_analysis
+from nlmestep.report.intervals import METHODS, intervals_text
 from nlmestep.report.text import diagnostics_text
 from nlmestep.steps.results import Fit
+from nlmestep.store.analysis_record import stored_analysis
 from nlmestep.store.provenance import identity
 from nlmestep.store.run_record import to_json
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from nlmestep.base.errors import Diagnostic, InputError
 from nlmestep.cli.progress import Watcher
 from nlmestep.covariance.step import CovStep
+from nlmestep.protocol.abilities import with_simulation, with_tables
 from nlmestep.report.table_files import review_tables
 from nlmestep.steps.est import EstStep
 from nlmestep.steps.further_problems import following, subproblems_after
@@ -72,12 +73,16 @@ def _solve_one(plan: Plan, watcher: Watcher, subproblem: int) -> Outcome:
     outcome = _estimate(plan, watcher) if spec.steps else Outcome(problem)
     if spec.simulation and spec.simulation.only:
         with watcher.bar("Simulation") as advance:
-            frames, notes = problem.model.simulate(problem.start, spec.tables, progress=advance)
+            frames, notes = with_simulation(problem.model).simulate(
+                problem.start, spec.tables, progress=advance
+            )
         outcome = replace(outcome, replicates=spec.simulation.subproblems)
     else:
         outcome = replace(outcome, subproblem=subproblem if spec.simulation else 0)
         try:
-            frames, notes = outcome.model.tabulate(outcome.point, spec.tables) if spec.tables else ([], [])
+            frames, notes = (
+                with_tables(outcome.model).tabulate(outcome.point, spec.tables) if spec.tables else ([], [])
+            )
         except InputError as error:
             if not outcome.fit:
                 raise

@@ -9,8 +9,9 @@ from nlmestep.cli.analysis import Analysis
 from nlmestep.cli.job import Job
 from nlmestep.cli.progress import progress_bar
 from nlmestep.cli.status import Status
-from nlmestep.report.intervals import METHODS, interval_record
+from nlmestep.report.intervals import METHODS
 from nlmestep.report.text import frame_text
+from nlmestep.store.analysis_record import interval_record
 
 Found = TypeVar("Found", bound=Sampled)
 

@@ -59,7 +59,8 @@ def find_boundaries(optimum: Optimum) -> Boundaries:
 def _diagnostic(optimum: Optimum, edge: _Edge) -> Diagnostic:
     return Diagnostic(
         "on-boundary",
-        f"{edge.story} There is no standard error for {optimum.listed(edge.places)}, and the others are those "
+        f"{edge.story} There is no standard error for {optimum.listed(edge.places)}, "
+        "and the others are those "
         "of the model held on this boundary, where NONMEM would usually skip the covariance step.",
     )
 
@@ -133,7 +134,8 @@ def _block_story(optimum: Optimum, block: Block, singular: SingularBlock, diagon
     correlations[np.isin(block.places, diagonal)] = 0.0
     if abs(correlations[strongest := int(abs(correlations).argmax())]) > 0.995:
         return (
-            f"The correlation of {optimum.names[block.places[strongest]]} is at {correlations[strongest]:+.0f}. "
+            f"The correlation of {optimum.names[block.places[strongest]]} is at "
+            f"{correlations[strongest]:+.0f}. "
             "Give the two parameters one shared random effect, with a theta to scale it."
         )
     involved = (abs(singular.null_vectors(optimum.x)) * deviations[:, None] / deviations[singular.tied]).max(

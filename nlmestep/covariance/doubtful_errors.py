@@ -9,7 +9,7 @@ import numpy as np
 
 from nlmestep.base.errors import Diagnostic
 from nlmestep.covariance.optimum import in_words
-from nlmestep.covariance.sandwich import Correlations, Estimate, Inversions
+from nlmestep.covariance.sandwich import Correlations, Estimate, Sandwich
 from nlmestep.steps.results import Fit
 
 _CORRELATION = 0.95
@@ -19,23 +19,23 @@ _DISAGREEMENT = 2.0  # a ratio of standard errors
 _MOST_PAIRS = 5
 
 
-def cautions(fit: Fit, inversions: Inversions, estimate: Estimate) -> Iterator[Diagnostic]:
-    yield from _disagreement(inversions)
-    yield from _collinearity(inversions, estimate)
-    yield from _shrinkage(fit, inversions)
+def cautions(fit: Fit, sandwich: Sandwich, estimate: Estimate) -> Iterator[Diagnostic]:
+    yield from _disagreement(sandwich)
+    yield from _collinearity(sandwich, estimate)
+    yield from _shrinkage(fit, sandwich)
 
 
-def _disagreement(inversions: Inversions) -> Iterator[Diagnostic]:
+def _disagreement(sandwich: Sandwich) -> Iterator[Diagnostic]:
     """R and S estimate the same matrix if the model is right."""
-    optimum, estimates = inversions.r_matrix.optimum, inversions.estimates
-    if not {"R", "RSR"} <= set(estimates) or inversions.few_units or inversions.r_matrix.spectrum.digits < 1:
+    optimum, estimates = sandwich.r_matrix.optimum, sandwich.estimates
+    if not {"R", "RSR"} <= set(estimates) or sandwich.few_units or sandwich.r_matrix.spectrum.digits < 1:
         return
     ratios = estimates["RSR"].se / estimates["R"].se
     # For a variance, S is a mean of squares whose relative variance is 14, so few units differ by chance.
     limit = max(math.log(_DISAGREEMENT), 1.75 * math.sqrt(14 / optimum.model.n_units))
     distances = np.nan_to_num(abs(np.log(ratios)))
     if apart := [k for k in np.argsort(-distances) if distances[k] > limit]:
-        names = [optimum.names[place] for place in inversions.r_matrix.active_set.moving]
+        names = [optimum.names[place] for place in sandwich.r_matrix.active_set.moving]
         yield Diagnostic(
             "r-s-disagree",
             "R and S disagree: the sandwich's standard error is "
@@ -45,10 +45,10 @@ def _disagreement(inversions: Inversions) -> Iterator[Diagnostic]:
         )
 
 
-def _collinearity(inversions: Inversions, estimate: Estimate) -> Iterator[Diagnostic]:
+def _collinearity(sandwich: Sandwich, estimate: Estimate) -> Iterator[Diagnostic]:
     """Only what R shows too is laid to the model, since S from few units makes correlations of its own."""
-    optimum, moving = inversions.r_matrix.optimum, inversions.r_matrix.active_set.moving
-    ours, from_r = Correlations.of(estimate), Correlations.of(inversions.closest_to("R"))
+    optimum, moving = sandwich.r_matrix.optimum, sandwich.r_matrix.active_set.moving
+    ours, from_r = Correlations.of(estimate), Correlations.of(sandwich.closest_to("R"))
     if estimate.matrix == "EXPECTED":
         from_r = ours
     places, confirmed = moving[ours.among], np.ones((len(moving),) * 2, dtype=bool)
@@ -66,12 +66,13 @@ def _collinearity(inversions: Inversions, estimate: Estimate) -> Iterator[Diagno
             f"These estimates are strongly correlated: {'; '.join(shown)}{more}. The data determine a "
             "combination far better than either. Centre covariates, reparametrise, or fix one of a pair.",
         )
-    if not ours.condition_number > ILL_CONDITIONED or (inversions.few_units and estimate.matrix == "RSR"):
+    if not ours.condition_number > ILL_CONDITIONED or (sandwich.few_units and estimate.matrix == "RSR"):
         return
     # By how much the other parameters inflate each variance.
     inflation = ours.vectors**2 @ (1 / np.maximum(ours.values, 1e-15))
     behind = np.flatnonzero(inflation > 0.1 * inflation.max())
-    lead = f"The condition number is {ours.condition_number:.3g}, mostly through {optimum.listed(places[behind])}"
+    culprits = optimum.listed(places[behind])
+    lead = f"The condition number is {ours.condition_number:.3g}, mostly through {culprits}"
     if from_r.condition_number <= ILL_CONDITIONED / 3:
         yield Diagnostic(
             "ill-conditioned",
@@ -91,12 +92,12 @@ def _near_one(correlation: float) -> str:
     return f"{correlation:.{min(1 - math.floor(math.log10(max(1 - abs(correlation), 1e-9))), 9)}f}"
 
 
-def _shrinkage(fit: Fit, inversions: Inversions) -> Iterator[Diagnostic]:
+def _shrinkage(fit: Fit, sandwich: Sandwich) -> Iterator[Diagnostic]:
     individuals, names = fit.findings.individuals, fit.model.parameters.free_names
     if individuals is None or not individuals.estimated:
         return
     parameters, estimates = fit.model.parameters, fit.estimates
-    moving = {names[place] for place in inversions.r_matrix.active_set.moving}
+    moving = {names[place] for place in sandwich.r_matrix.active_set.moving}
     moving |= {parameters.names[c] for c, its in parameters.copies.items() if parameters.names[its] in moving}
     # A variance at 0 is named elsewhere, and one that is fixed next to 0 is meant to shrink.
     high = [

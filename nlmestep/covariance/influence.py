@@ -13,7 +13,7 @@ import pandas as pd
 from nlmestep.base.arrays import Floats, Ints
 from nlmestep.base.errors import Diagnostic
 from nlmestep.covariance.optimum import Optimum, in_words
-from nlmestep.covariance.sandwich import Estimate, Inversions
+from nlmestep.covariance.sandwich import Estimate, Sandwich
 
 _MOST_ROWS = 10
 _MOST_NAMED = 3
@@ -29,16 +29,16 @@ class Influence:
     model_se: Floats  # from R alone, where that is valid
 
     @classmethod
-    def of(cls, inversions: Inversions, estimate: Estimate) -> Influence | None:
-        optimum, active_set = inversions.r_matrix.optimum, inversions.r_matrix.active_set
-        from_r = inversions.estimates.get("R", estimate)
+    def of(cls, sandwich: Sandwich, estimate: Estimate) -> Influence | None:
+        optimum, active_set = sandwich.r_matrix.optimum, sandwich.r_matrix.active_set
+        from_r = sandwich.estimates.get("R", estimate)
         known = (estimate.se > 0) & from_r.known
         if optimum.slope.scores is None or len(optimum.slope.scores) < 2 or not known.any():
             return None
         scores = active_set.gradients(optimum.slope.scores, optimum.x)
         # What the scores have in common is the distance to the optimum, or the pull of a prior.
         common = scores.mean(axis=0) if not optimum.model.has_prior else 0.0
-        changes = (scores - common) @ inversions.r_inverse[:, known] / 2
+        changes = (scores - common) @ sandwich.r_inverse[:, known] / 2
         return cls(optimum, active_set.moving[known], changes, estimate.se[known], from_r.se[known])
 
     def frame(self) -> pd.DataFrame:
@@ -82,6 +82,7 @@ class Influence:
             ]
             yield Diagnostic(
                 "dominant-unit",
-                f"{self.optimum.units.name} {self.optimum.units[row]} outweighs all the others together. To first "
+                f"{self.optimum.units.name} {self.optimum.units[row]} outweighs all "
+                "the others together. To first "
                 f"order, leaving it out moves {in_words(moves)}. Check its records, and fit without it.",
             )

@@ -10,16 +10,16 @@ import numpy as np
 from nlmestep.base.errors import Diagnostic
 from nlmestep.covariance.identifiability import Direction, Fault
 from nlmestep.covariance.r_matrix import ENOUGH_DIGITS, RMatrix
-from nlmestep.covariance.sandwich import Estimate, Inversions
+from nlmestep.covariance.sandwich import Estimate, Sandwich
 from nlmestep.steps.printing import counted
 from nlmestep.steps.results import Fit
 
 _FAR = 0.1  # a decrease of −2 log L, which is a third of a standard error
 
 
-def causes(fit: Fit, inversions: Inversions, asked: str, estimate: Estimate) -> Iterator[Diagnostic]:
-    r_matrix = inversions.r_matrix
-    yield from _standing(fit, inversions)
+def causes(fit: Fit, sandwich: Sandwich, asked: str, estimate: Estimate) -> Iterator[Diagnostic]:
+    r_matrix = sandwich.r_matrix
+    yield from _standing(fit, sandwich)
     yield from r_matrix.boundaries.diagnostics
     yield from _left_out(r_matrix)
     for direction in estimate.faults:
@@ -27,15 +27,15 @@ def causes(fit: Fit, inversions: Inversions, asked: str, estimate: Estimate) -> 
             yield _flat(r_matrix, direction)
     yield from _falling(fit, r_matrix, estimate)
     if len(r_matrix.active_set.moving):
-        yield from _about_s(inversions, asked, estimate)
+        yield from _about_s(sandwich, asked, estimate)
     if "R" in estimate.matrix:
         yield from _noise(r_matrix, estimate)
 
 
-def _standing(fit: Fit, inversions: Inversions) -> Iterator[Diagnostic]:
-    optimum, active_set = inversions.r_matrix.optimum, inversions.r_matrix.active_set
+def _standing(fit: Fit, sandwich: Sandwich) -> Iterator[Diagnostic]:
+    optimum, active_set = sandwich.r_matrix.optimum, sandwich.r_matrix.active_set
     gradient = active_set.gradients(optimum.slope.gradient, optimum.x)
-    gain = gradient @ inversions.r_inverse @ gradient / 4
+    gain = gradient @ sandwich.r_inverse @ gradient / 4
     promise = f"R and the gradient put the minimum about {gain:.2g} lower"
     if not len(optimum.x):
         yield Diagnostic("nothing-estimated", "Every parameter is fixed, so none has an error. Remove a FIX.")
@@ -63,14 +63,16 @@ def _left_out(r_matrix: RMatrix) -> Iterator[Diagnostic]:
     if len(r_matrix.failed):
         yield Diagnostic(
             "fails-nearby",
-            f"The model or its gradient fails at or beside the value of {r_matrix.optimum.listed(r_matrix.failed)}. "
+            f"The model or its gradient fails at or beside the value of "
+            f"{r_matrix.optimum.listed(r_matrix.failed)}. "
             "There is no standard error for that, and the others take it as known. Look for an EXIT or a "
             "root, power or logarithm of 0, and state the limit as a bound.",
         )
     if len(r_matrix.inert):
         yield Diagnostic(
             "no-effect",
-            f"The objective does not depend on {r_matrix.optimum.listed(r_matrix.inert)} here, so the value means "
+            f"The objective does not depend on "
+            f"{r_matrix.optimum.listed(r_matrix.inert)} here, so the value means "
             "nothing and has no standard error. No record uses it, another estimate switches it off, or it "
             "has drifted to where it no longer matters. Fix or remove it. If it places a jump, smooth that.",
         )
@@ -116,30 +118,31 @@ def _falling(fit: Fit, r_matrix: RMatrix, estimate: Estimate) -> Iterator[Diagno
     )
 
 
-def _about_s(inversions: Inversions, asked: str, estimate: Estimate) -> Iterator[Diagnostic]:
-    optimum, active_set = inversions.r_matrix.optimum, inversions.r_matrix.active_set
+def _about_s(sandwich: Sandwich, asked: str, estimate: Estimate) -> Iterator[Diagnostic]:
+    optimum, active_set = sandwich.r_matrix.optimum, sandwich.r_matrix.active_set
     count = f"{counted(optimum.model.n_units, 'independent unit')} for {len(active_set.moving)} parameters"
     if estimate.matrix != asked:
         reason = (
-            f"there are only {count}" if inversions.few_units else "some direction has no first derivatives"
+            f"there are only {count}" if sandwich.few_units else "some direction has no first derivatives"
         )
         yield Diagnostic(
             "matrix-replaced",
             f"MATRIX={asked} does not exist here, since {reason}. The standard errors are from R instead, "
             "and assume that the model is right. Ask for MATRIX=R to say that this is what you want.",
         )
-    elif asked == "RSR" and inversions.few_units:
+    elif asked == "RSR" and sandwich.few_units:
         yield Diagnostic(
             "few-units",
             f"There are only {count}, so S is singular. The sandwich claims that some combinations are known "
             "exactly, and its standard errors tend to be too small. Use MATRIX=R, or fewer parameters.",
         )
-    borrowed = np.diag(inversions.r_inverse @ inversions.unscored @ inversions.r_inverse)
+    borrowed = np.diag(sandwich.r_inverse @ sandwich.unscored @ sandwich.r_inverse)
     if "S" in estimate.matrix and borrowed.any():
-        shares = np.nan_to_num(borrowed / np.diag(inversions.r_inverse))
+        shares = np.nan_to_num(borrowed / np.diag(sandwich.r_inverse))
         yield Diagnostic(
             "no-scores",
-            f"S is singular along {optimum.listed(active_set.moving[shares >= 0.1 * shares.max()])}, as when one unit "
+            f"S is singular along "
+            f"{optimum.listed(active_set.moving[shares >= 0.1 * shares.max()])}, as when one unit "
             "alone informs a parameter or a standard deviation is estimated at 0. R stands in for S there, "
             "unlike in NONMEM, whose standard error would mean nothing. Remove what the data cannot support.",
         )

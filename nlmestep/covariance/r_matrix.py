@@ -15,6 +15,7 @@ from nlmestep.covariance.finite_differences import SHORTEST, difference
 from nlmestep.covariance.identifiability import Fault, Spectrum, examine
 from nlmestep.covariance.optimum import Optimum
 from nlmestep.covariance.r_accuracy import Measurement
+from nlmestep.protocol.abilities import ExactHessian
 
 ENOUGH_DIGITS = 2.0
 
@@ -74,7 +75,7 @@ def measure_r(optimum: Optimum, counter: StepCounter) -> RMatrix:
 
 def sharpened(first: RMatrix, counter: StepCounter) -> RMatrix:
     """The best of further measurements, with a tighter solver and along R's own axes, if there is a need."""
-    if _is_sharp(first.spectrum) or first.optimum.model.has_hessian:
+    if _is_sharp(first.spectrum) or isinstance(first.optimum.model, ExactHessian):
         return first
     best, optimum, active_set = first, _tightened(first.optimum), first.active_set
     for width in _RETRY_WIDTHS:
@@ -101,7 +102,7 @@ def sharpened(first: RMatrix, counter: StepCounter) -> RMatrix:
 
 
 def _measure(optimum: Optimum, active_set: ActiveSet, counter: StepCounter) -> Measurement:
-    if optimum.model.has_hessian and not active_set.singular:
+    if isinstance(optimum.model, ExactHessian) and not active_set.singular:
         return Measurement.exact(active_set.form(optimum.model.hessian(optimum.slope.point)) / 2)
     return difference(
         optimum,

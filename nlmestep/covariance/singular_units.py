@@ -10,6 +10,7 @@ import pandas as pd
 from nlmestep.base.arrays import Bools, Floats
 from nlmestep.base.errors import Diagnostic, InputError
 from nlmestep.covariance.optimum import Optimum, in_words
+from nlmestep.protocol.abilities import unit_values
 from nlmestep.protocol.model import Model
 from nlmestep.steps.results import Fit
 
@@ -56,7 +57,7 @@ def _labels(model: Model) -> pd.Index:
     """The data's ID, or else the units' numbers from 1."""
     numbers = pd.RangeIndex(1, model.n_units + 1, name="Unit")
     try:
-        ids = np.asarray(model.unit_values("ID"))
+        ids = np.asarray(unit_values(model, "ID"))
     except InputError:
         return numbers
     if len(ids) > 1 and (ids == ids[0]).all():  # the units are one subject's observations

@@ -1,4 +1,13 @@
-"""CovStep: the uncertainty of the estimates, or the reason why it cannot be given."""
+"""CovStep: the uncertainty of the estimates, or the reason why it cannot be given.
+
+With OFV = −2 log L = Σ OFVᵢ over independent units, at the estimates:
+
+    R = ½ ∂²OFV/∂x²                     from differences of the exact gradient (`r_matrix.py`)
+    S = ¼ Σ (∂OFVᵢ/∂x)(∂OFVᵢ/∂x)ᵀ       from each unit's score (`optimum.py`)
+    covariance = R⁻¹SR⁻¹, R⁻¹ or S⁻¹    (`sandwich.py`)
+
+The diagnosis says why a standard error is missing (`missing_errors.py`) or in doubt (`doubtful_errors.py`).
+"""
 
 from __future__ import annotations
 
@@ -9,11 +18,11 @@ from time import perf_counter
 import numpy as np
 
 from nlmestep.base.errors import Diagnostic, InputError, expect
-from nlmestep.covariance.assembly import assemble
+from nlmestep.covariance.diagnosis import diagnose
 from nlmestep.covariance.r_matrix import StepCounter, measure_r, sharpened
 from nlmestep.covariance.result import Covariance
 from nlmestep.covariance.saddle import escape, may_move
-from nlmestep.covariance.sandwich import MATRICES, Inversions
+from nlmestep.covariance.sandwich import MATRICES, Sandwich
 from nlmestep.covariance.singular_units import optimum_of
 from nlmestep.protocol.model import Model, Slope
 from nlmestep.steps.results import Fit, Problem
@@ -36,14 +45,14 @@ def CovStep(
     saddles: list[Diagnostic] = []
     with np.errstate(all="ignore"):
         while True:
-            optimum, left_out = optimum_of(fit)
+            optimum, left_out = optimum_of(fit)  # with the scores, and so S
             _require_parts(matrix, optimum.slope)
-            found = measure_r(optimum, counter)
-            if matrix in ("RSR", "R") or matrix not in Inversions(found).estimates:
-                found = sharpened(found, counter)
+            r = measure_r(optimum, counter)
+            if matrix in ("RSR", "R") or matrix not in Sandwich(r).estimates:
+                r = sharpened(r, counter)
             movable = may_move(fit) and not left_out and len(saddles) < _MOST_SADDLES
-            if not (movable and (lower := escape(fit, found))):
-                return assemble(fit, Inversions(found), matrix, [*saddles, *left_out], began)
+            if not (movable and (lower := escape(fit, r))):
+                return diagnose(fit, Sandwich(r), matrix, [*saddles, *left_out], began)
             fit = lower[0]
             saddles.append(lower[1])
 

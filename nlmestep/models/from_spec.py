@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from nlmestep.base.arrays import Floats
 from nlmestep.base.errors import Diagnostic, InputError
 from nlmestep.compiler.compiled import Compiled
 from nlmestep.compiler.program import Program, has_residual_etas
@@ -17,6 +18,8 @@ from nlmestep.dataset import from_frame, read_dataset
 from nlmestep.dataset.table import Dataset
 from nlmestep.models.fixed_effects.model import fixed_effects_model
 from nlmestep.models.mixed.model import PopulationModel
+from nlmestep.models.shared.code_model import CodeModel
+from nlmestep.protocol.abilities import with_simulation
 from nlmestep.protocol.model import Model
 
 if TYPE_CHECKING:
@@ -58,6 +61,15 @@ def model_of(program: Program, threads: int) -> Model:
             "a model with etas needs an ID item", "Name the subjects' column ID in $INPUT.", spec.where
         )
     return PopulationModel(compiled, step, threads)
+
+
+def next_subproblem(model: Model, x: Floats) -> Model:
+    """The model on the next data set that its $SIMULATION record gives at `x`."""
+    from nlmestep.simulation.problems import next_program
+
+    simulating = with_simulation(model)
+    assert isinstance(simulating, CodeModel)
+    return model_of(next_program(simulating.compiled, x), model.threads)
 
 
 def _implied_step(program: Program) -> Estimation:

@@ -12,9 +12,9 @@ from numpy.typing import ArrayLike
 from nlmestep.base.arrays import Floats, Ints
 from nlmestep.base.errors import Diagnostic, InputError
 from nlmestep.models.shared.information_criteria import information_criteria
-from nlmestep.models.shared.python_function import Bounds, Function, Supplied, Undefined, named_parameters
+from nlmestep.models.shared.python_function import Bounds, Function, Supplied, named_parameters
 from nlmestep.models.shared.units import Units
-from nlmestep.protocol.model import Findings, Model, Point, Slope
+from nlmestep.protocol.model import Findings, Model, Point, Slope, Undefined
 
 _TOTAL_ONLY = Diagnostic(
     "total-only",

@@ -1,9 +1,9 @@
-"""The waist: all that optimisers, the covariance step, inference and reports know of a model."""
+"""What every model has, and so all that optimisers and the covariance step know of one."""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
@@ -14,9 +14,11 @@ from nlmestep.protocol.parameters import Parameters
 if TYPE_CHECKING:
     import pandas as pd
 
-    from nlmestep.control.spec import Estimation, Table
+    from nlmestep.control.spec import Estimation
 
-_NEEDS_CODE = "That needs a control file with $PRED or $PK, or a MixedModel."
+
+class Undefined(InputError):
+    """The model has no value at these parameters. A search steps back; at the start it is refused."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,15 +75,6 @@ class Findings:
     diagnostics: tuple[Diagnostic, ...] = ()
 
 
-@dataclass(frozen=True, eq=False)
-class Replication:
-    """Independent replicates to simulate, in place of what a $SIMULATION record asks for."""
-
-    samples: int
-    seed: int | None = None
-    data: pd.DataFrame | None = None
-
-
 class Model(ABC):
     """An objective, usually −2 log L, that is a sum over independent units.
 
@@ -96,7 +89,6 @@ class Model(ABC):
     default_optimizer: str = "bfgs"
     default_matrix: str = "RSR"
     has_prior: bool = False
-    has_hessian: bool = False  # in closed form
     threads: int = 1
     # False if no dispersion makes the objective a −2 log L. Then only the sandwich, Wald tests and the
     # bootstrap are valid, and `dispersion` is a rough scale for the search.
@@ -125,10 +117,6 @@ class Model(ABC):
             )
         return self
 
-    def hessian(self, point: Point) -> Floats:
-        """The objective's second derivatives, if `has_hessian`."""
-        raise NotImplementedError
-
     def feasible_start(self, x: Floats) -> Floats:
         """Given initial values at which the model fails, similar ones at which it works, if it knows any."""
         return x
@@ -149,39 +137,3 @@ class Model(ABC):
     def residual_df(self) -> int | None:
         """Degrees of freedom where statistics follow t rather than the normal distribution."""
         return None
-
-    @property
-    def data_items(self) -> list[str]:
-        """The columns that tables can show, without synonyms."""
-        return []
-
-    @property
-    def observed_totals(self) -> tuple[float, float] | None:
-        """The sum and the sum of squares of the observations, which tell one set of them from another."""
-        return None
-
-    def unit_values(self, column: str) -> Floats:
-        """Each unit's first value of a data item, to label or stratify units by."""
-        raise InputError(f"this model has no data item {column}", "Name a column of the data.")
-
-    def default_items(self, point: Point | None) -> list[str]:
-        """What a table shows if nothing else is asked for. Without a point, that of a simulation."""
-        return []
-
-    def tabulate(self, point: Point, tables: Sequence[Table]) -> tuple[list[pd.DataFrame], list[Diagnostic]]:
-        """A frame for each table, and a diagnostic for each item that had to be left out."""
-        raise InputError("this model has no tables", _NEEDS_CODE)
-
-    def simulate(
-        self,
-        point: Point,
-        tables: Sequence[Table],
-        replication: Replication | None = None,
-        progress: Callable[[int, int], None] | None = None,
-    ) -> tuple[list[pd.DataFrame], list[Diagnostic]]:
-        """As `tabulate`, but on simulated data, with the replicates one below another."""
-        raise InputError("this model cannot be simulated", _NEEDS_CODE)
-
-    def next_subproblem(self, x: Floats) -> Model:
-        """The model on the next data set that its $SIMULATION record gives at `x`."""
-        raise InputError("this model cannot be simulated", _NEEDS_CODE)

@@ -1,31 +1,15 @@
 """Wald, profile, SIR and bootstrap intervals side by side."""
 
-import json
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
-
-import pandas as pd
 
 from nlmestep.covariance.result import Covariance
 from nlmestep.covariance.wald import wald_table
 from nlmestep.protocol.parameters import Parameters
 from nlmestep.report.text import number, text_table
+from nlmestep.store.analysis_record import interval_record
 
 METHODS = {"profile": "Profile", "sir": "SIR", "bootstrap": "Bootstrap"}  # by command
-
-
-def interval_record(intervals: pd.DataFrame, level: float) -> dict[str, Any]:
-    return {"level": level, "intervals": dict(zip(intervals.index, intervals.to_numpy(), strict=True))}
-
-
-def stored_analysis(path: Path, fit_id: str) -> dict[str, Any]:
-    """The content of a `<stem>.<command>.json`; empty unless it describes this very fit."""
-    try:
-        content = json.loads(path.read_bytes())
-    except (OSError, ValueError):
-        return {}
-    return content if isinstance(content, dict) and content.get("fit_id") == fit_id else {}
 
 
 def intervals_text(covariance: Covariance, level: float, analyses: Mapping[str, Mapping[str, Any]]) -> str:

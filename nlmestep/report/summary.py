@@ -7,8 +7,8 @@ from nlmestep.report.estimates import estimates_table, estimates_text
 from nlmestep.report.further_problems import further_text
 from nlmestep.report.layout import has_errors
 from nlmestep.report.text import diagnostics_text, statistics_text
-from nlmestep.steps.printing import heading, is_covariance, objective, verdict, verdict_word
-from nlmestep.steps.results import Fit
+from nlmestep.steps.printing import is_covariance, objective, verdict_word
+from nlmestep.steps.results import Fit, heading, verdict
 from nlmestep.store.outcome import Outcome
 
 _MOST_ROWS = 30

@@ -18,7 +18,7 @@ from nlmestep.dataset import from_frame
 from nlmestep.dataset.faults import fault_at
 from nlmestep.dataset.spec import Column
 from nlmestep.dataset.table import Dataset
-from nlmestep.protocol.model import Replication
+from nlmestep.protocol.abilities import Replication
 from nlmestep.simulation.checks import check_estimable
 from nlmestep.simulation.simulator import Simulator
 from nlmestep.simulation.subject import invoked, source_of
@@ -71,7 +71,7 @@ def _design(program: Program, frame: pd.DataFrame) -> Dataset:
     return replace(data, starts=np.array([0, data.n_rows])) if program.residual_etas else data
 
 
-def next_subproblem(compiled: Compiled, x: Floats) -> Program:
+def next_program(compiled: Compiled, x: Floats) -> Program:
     """The program on data simulated at `x`, from those that it has now."""
     program = compiled.program
     whole, simulation = program.unabridged, program.spec.simulation

@@ -9,7 +9,7 @@ from time import perf_counter
 
 from nlmestep.base.arrays import Floats
 from nlmestep.control.spec import Spec
-from nlmestep.models.from_spec import model_from_spec
+from nlmestep.models.from_spec import model_from_spec, next_subproblem
 from nlmestep.protocol.model import Point
 from nlmestep.steps.options import override
 from nlmestep.steps.results import Fit, Problem
@@ -20,7 +20,7 @@ def subproblems_after(problem: Problem, truth: Floats) -> Iterator[Problem]:
     simulation, model, start = problem.spec.simulation, problem.model, problem.start
     for _ in range(1, simulation.subproblems if simulation and not simulation.only else 1):
         began = perf_counter()
-        model = model.next_subproblem(truth)
+        model = next_subproblem(model, truth)
         point = start if math.isnan(start.ofv) else model.evaluate(start.x)
         yield Problem(model, problem.spec, point, (), perf_counter() - began)
 
@@ -36,7 +36,7 @@ def following(spec: Spec, first: Problem, fit: Fit | None) -> Iterator[Problem]:
     if simulation and simulation.only:
         steps, start = (), Point(truth, math.nan)
     else:
-        model = model.next_subproblem(truth) if simulation else model
+        model = next_subproblem(model, truth) if simulation else model
         start = model.evaluate(x) if steps else Point(x, math.nan)
     spec = replace(spec, steps=steps if spec.steps or spec.covariance else ())
     problem = Problem(model, spec, start, doubts, perf_counter() - began)

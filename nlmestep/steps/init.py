@@ -15,7 +15,7 @@ from nlmestep.base.arrays import Floats
 from nlmestep.base.errors import Diagnostic, InputError, Location
 from nlmestep.control import read_control
 from nlmestep.control.spec import Estimation, Spec
-from nlmestep.models.from_spec import model_from_spec
+from nlmestep.models.from_spec import model_from_spec, next_subproblem
 from nlmestep.protocol.model import Model, Point
 from nlmestep.protocol.parameters import Parameters
 from nlmestep.steps.options import override
@@ -76,7 +76,7 @@ def InitStep(
     if spec.simulation and spec.simulation.only:
         remarks, spec = remarks + [_NOT_ESTIMATED] * bool(spec.steps), replace(spec, steps=())
     elif spec.simulation:
-        model = model.next_subproblem(x)
+        model = next_subproblem(model, x)
     start = model.evaluate(x) if spec.steps else Point(x, math.nan)
     if start.failure and spec.steps[0].maxeval != 0:
         start, remarks = _rescued(model, start, remarks)

@@ -1,10 +1,9 @@
 """PostHocEta: each subject's conditional mode."""
 
-from dataclasses import replace
-
 import pandas as pd
 
 from nlmestep.base.errors import InputError, expect
+from nlmestep.protocol.abilities import RandomEffects
 from nlmestep.steps.results import Fit
 
 
@@ -14,14 +13,13 @@ def PostHocEta(fit: Fit) -> pd.DataFrame:
     After FO without POSTHOC, the modes are found now.
     """
     expect(fit, Fit, "EstStep")
-    individuals = fit.findings.individuals
-    if individuals is None:
+    if not isinstance(fit.model, RandomEffects):
         raise InputError(
             "this model has no etas that vary between subjects", "Use TabStep for its residuals."
         )
-    if not individuals.estimated:
-        individuals = fit.model.for_step(replace(fit.step, posthoc=True)).findings(fit.point).individuals
-        assert individuals is not None
+    individuals = fit.findings.individuals
+    if not (individuals and individuals.estimated):
+        individuals = fit.model.posthoc(fit.point)
     columns = {"ID": individuals.ids, **{f"ETA{i + 1}": eta for i, eta in enumerate(individuals.etas.T)}}
     if individuals.subpopulations is not None:
         columns["MIXEST"] = individuals.subpopulations

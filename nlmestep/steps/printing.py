@@ -5,16 +5,11 @@ from __future__ import annotations
 import re
 import textwrap
 from html import escape
-from typing import TYPE_CHECKING
 
 import pandas as pd
 
 from nlmestep.base.errors import Diagnostic
-from nlmestep.protocol.model import Model
 from nlmestep.protocol.parameters import Parameters
-
-if TYPE_CHECKING:
-    from nlmestep.steps.results import Fit, Problem
 
 WIDTH = 100
 METHOD_TITLES = {
@@ -84,28 +79,6 @@ def is_covariance(name: str) -> bool:
     return bool(re.fullmatch(r"(?:OMEGA|SIGMA)\((\d+),(?!\1\))\d+\)", name))
 
 
-def heading(problem: Problem) -> str:
-    spec = problem.spec
-    return f"{spec.where.file}{': ' if spec.title else ''}{spec.title}\n{_counts(problem.model)}"
-
-
-def verdict(fit: Fit) -> str:
-    """How the last step ended, after a line for each earlier one."""
-    earlier: list[str] = []
-    step = fit.previous
-    while step:
-        ending = f"{verdict_word(step.converged)}, objective {objective(step.ofv)}"
-        earlier.insert(0, f"Earlier step, {METHOD_TITLES[step.model.method]}: {ending}")
-        step = step.previous
-    line = f"{METHOD_TITLES[fit.model.method]}: {verdict_word(fit.converged)}"
-    value = f"Objective {objective(fit.ofv)}{' (with the prior)' * fit.model.has_prior}"
-    if fit.converged is not None:
-        line += f" after {counted(len(fit.iterations) - 1, 'iteration')}"
-        line += "" if fit.converged else f": {fit.message}"
-        value += f", from {objective(fit.iterations['ofv'].iloc[0])}"
-    return "\n".join([*earlier, paragraph(line), value])
-
-
 def verdict_word(converged: bool | None) -> str:
     return {True: "converged", False: "NOT CONVERGED", None: "evaluated only"}[converged]
 
@@ -119,14 +92,6 @@ def paragraph(text: str, lead: str = "") -> str:
     return textwrap.fill(
         lead + text, WIDTH, subsequent_indent="  ", break_on_hyphens=False, break_long_words=False
     )
-
-
-def _counts(model: Model) -> str:
-    units = f" in {model.n_units} independent units" if 1 < model.n_units != model.n_observations else ""
-    if any(name.startswith("OMEGA(") for name in model.parameters.names):
-        units = f" of {counted(model.n_units, 'subject')}"
-    free = counted(len(model.parameters.free), "parameter")
-    return f"{counted(model.n_observations, 'observation')}{units}, {free} to estimate"
 
 
 def counted(count: int, noun: str) -> str:

@@ -10,7 +10,15 @@ import pandas as pd
 from nlmestep.base.errors import Diagnostic
 from nlmestep.control.spec import Estimation, Spec
 from nlmestep.protocol.model import Findings, Model, Point, Slope
-from nlmestep.steps.printing import METHOD_TITLES, Printed, heading, objective, parameter_table, verdict
+from nlmestep.steps.printing import (
+    METHOD_TITLES,
+    Printed,
+    counted,
+    objective,
+    paragraph,
+    parameter_table,
+    verdict_word,
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -72,3 +80,33 @@ class Fit(Printed):
 
     def _doubts(self) -> tuple[Diagnostic, ...]:
         return tuple(dict.fromkeys((*self.problem.diagnostics, *self.diagnostics)))
+
+
+def heading(problem: Problem) -> str:
+    spec = problem.spec
+    return f"{spec.where.file}{': ' if spec.title else ''}{spec.title}\n{_counts(problem.model)}"
+
+
+def verdict(fit: Fit) -> str:
+    """How the last step ended, after a line for each earlier one."""
+    earlier: list[str] = []
+    step = fit.previous
+    while step:
+        ending = f"{verdict_word(step.converged)}, objective {objective(step.ofv)}"
+        earlier.insert(0, f"Earlier step, {METHOD_TITLES[step.model.method]}: {ending}")
+        step = step.previous
+    line = f"{METHOD_TITLES[fit.model.method]}: {verdict_word(fit.converged)}"
+    value = f"Objective {objective(fit.ofv)}{' (with the prior)' * fit.model.has_prior}"
+    if fit.converged is not None:
+        line += f" after {counted(len(fit.iterations) - 1, 'iteration')}"
+        line += "" if fit.converged else f": {fit.message}"
+        value += f", from {objective(fit.iterations['ofv'].iloc[0])}"
+    return "\n".join([*earlier, paragraph(line), value])
+
+
+def _counts(model: Model) -> str:
+    units = f" in {model.n_units} independent units" if 1 < model.n_units != model.n_observations else ""
+    if any(name.startswith("OMEGA(") for name in model.parameters.names):
+        units = f" of {counted(model.n_units, 'subject')}"
+    free = counted(len(model.parameters.free), "parameter")
+    return f"{counted(model.n_observations, 'observation')}{units}, {free} to estimate"

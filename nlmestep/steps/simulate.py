@@ -11,7 +11,10 @@ import pandas as pd
 
 from nlmestep.base.errors import InputError, expect
 from nlmestep.control.spec import Table
-from nlmestep.protocol.model import Replication
+from nlmestep.protocol.abilities import (
+    Replication,
+    with_simulation,
+)
 from nlmestep.steps.results import Fit, Problem
 from nlmestep.steps.tab import distinct, named_items, with_doubts
 
@@ -43,11 +46,13 @@ def simulate(
     if items is None:
         tables = spec.tables if spec.simulation and spec.simulation.only else ()
         listed = [item for table in tables for item in table.items]
-        wanted = [*named_items(source.model.default_items(None)), *listed]
+        wanted = [*named_items(with_simulation(source.model).default_items(None)), *listed]
     else:
         wanted = named_items(items)
     replication = Replication(samples, seed, data)
-    [frame], doubts = source.model.simulate(point, [Table(distinct(wanted))], replication, progress)
+    [frame], doubts = with_simulation(source.model).simulate(
+        point, [Table(distinct(wanted))], replication, progress
+    )
     frame.insert(0, "replicate", np.repeat(np.arange(1, samples + 1), len(frame) // samples))
     return with_doubts(frame, doubts)
 

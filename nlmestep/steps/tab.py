@@ -10,6 +10,7 @@ import pandas as pd
 
 from nlmestep.base.errors import Diagnostic, InputError, expect
 from nlmestep.control.spec import Table, TableItem
+from nlmestep.protocol.abilities import with_tables
 from nlmestep.steps.results import Fit
 
 
@@ -24,12 +25,12 @@ def TabStep(fit: Fit, items: str | Iterable[str] | None = None) -> pd.DataFrame:
     tables = fit.problem.spec.tables
     if items is None:
         listed = [item for table in tables for item in table.items]
-        wanted = [*named_items(fit.model.default_items(fit.point)), *listed]
+        wanted = [*named_items(with_tables(fit.model).default_items(fit.point)), *listed]
     else:
         wanted = named_items(items)
     last = tables[-1] if tables else Table(())
     table = Table(distinct(wanted), cholesky=last.cholesky, samples=last.samples, seed=last.seed)
-    [frame], doubts = fit.model.tabulate(fit.point, [table])
+    [frame], doubts = with_tables(fit.model).tabulate(fit.point, [table])
     return with_doubts(frame, doubts)
 
 

@@ -11,6 +11,7 @@ import pandas as pd
 
 from nlmestep import __version__
 from nlmestep.covariance.result import Covariance
+from nlmestep.protocol.abilities import observed_totals
 from nlmestep.steps.results import Fit
 from nlmestep.store.outcome import Outcome, history
 
@@ -33,7 +34,7 @@ def run_record(outcome: Outcome) -> dict[str, Any]:
         "method": model.method if fit else None,
         "n_subjects": model.n_units,
         "n_observations": model.n_observations,
-        "observed_totals": model.observed_totals,
+        "observed_totals": observed_totals(model),
         "n_normal": individuals and individuals.n_normal,
         "residual_df": model.residual_df,
         "has_prior": model.has_prior,

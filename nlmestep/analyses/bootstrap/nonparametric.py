@@ -24,6 +24,7 @@ from nlmestep.control.spec import Estimation
 from nlmestep.covariance.result import Covariance
 from nlmestep.jobs.journal import Journal, digest
 from nlmestep.jobs.workers import workers
+from nlmestep.protocol.abilities import unit_values
 from nlmestep.protocol.model import Model, Slope
 from nlmestep.steps.minimise import domain_of, minimise
 from nlmestep.steps.results import Fit
@@ -126,7 +127,7 @@ def bootstrap(
 def strata_of(model: Model, stratify: str | ArrayLike | None) -> list[Ints]:
     """The units of each stratum. Refuses a model that has nothing to resample."""
     model.resample(np.arange(model.n_units))
-    labels = model.unit_values(stratify) if isinstance(stratify, str) else stratify
+    labels = unit_values(model, stratify) if isinstance(stratify, str) else stratify
     labels = np.zeros(model.n_units) if labels is None else np.asarray(labels)
     if labels.shape != (model.n_units,) or pd.isna(labels).any():
         remedy = "Give one value for each unit, with none missing."

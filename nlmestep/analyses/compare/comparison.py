@@ -13,6 +13,7 @@ from nlmestep.analyses.shared.reference_fit import fit_of
 from nlmestep.base.errors import Diagnostic, InputError
 from nlmestep.covariance.result import Covariance
 from nlmestep.covariance.wald import chi_squared_test
+from nlmestep.protocol.abilities import observed_totals
 from nlmestep.steps.printing import Tabled
 from nlmestep.steps.results import Fit
 
@@ -215,7 +216,7 @@ def _as_record(result: Fit | Covariance) -> dict[str, Any]:
         "converged": fit.converged,
         "n_subjects": model.n_units,
         "n_observations": model.n_observations,
-        "observed_totals": model.observed_totals,
+        "observed_totals": observed_totals(model),
         "n_normal": individuals and individuals.n_normal,
         "has_prior": model.has_prior,
         "residual_df": model.residual_df,

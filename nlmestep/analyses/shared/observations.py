@@ -14,6 +14,7 @@ from nlmestep.compiler import analysis
 from nlmestep.control.spec import Table
 from nlmestep.control.syntax import If
 from nlmestep.dataset.spec import DATE_ITEMS, DOSE_ITEMS
+from nlmestep.protocol.abilities import Tables, unit_values, with_tables
 from nlmestep.steps.results import Fit
 from nlmestep.steps.tab import distinct, named_items
 
@@ -61,14 +62,18 @@ class Observed:
         return {str(title): rows for title, rows in self.rows.groupby("stratum", observed=True)}
 
 
+def _data_items(fit: Fit) -> list[str]:
+    return fit.model.data_items if isinstance(fit.model, Tables) else []
+
+
 def has_predictions(fit: Fit) -> bool:
-    return "DV" in fit.model.data_items and fit.step.response == "prediction"
+    return "DV" in _data_items(fit) and fit.step.response == "prediction"
 
 
 def covariate_items(fit: Fit) -> list[str]:
     """The data items whose first value differs between subjects, except those that keep the books."""
-    names = [name for name in fit.model.data_items if name not in _BOOKKEEPING and name not in _TIMES]
-    return [name for name in names if pd.Series(fit.model.unit_values(name)).nunique() > 1]
+    names = [name for name in _data_items(fit) if name not in _BOOKKEEPING and name not in _TIMES]
+    return [name for name in names if pd.Series(unit_values(fit.model, name)).nunique() > 1]
 
 
 def observed(fit: Fit, *, x: str | None = None, stratify: str | Sequence[str] | None = None) -> Observed:
@@ -81,7 +86,7 @@ def observed(fit: Fit, *, x: str | None = None, stratify: str | Sequence[str] | 
     if not has_predictions(fit):
         remedy = "This needs $PRED, $ERROR or a MixedModel whose Y is the prediction of DV."
         raise InputError("this model gives no predictions of its observations", remedy)
-    items = fit.model.data_items
+    items = _data_items(fit)
     by = [item.name for item in named_items(stratify or [])]
     asked = [item.name for item in named_items([x] if x else [])]
     has_etas = fit.findings.individuals is not None
@@ -122,7 +127,7 @@ def _tabulate(fit: Fit, names: list[str]) -> pd.DataFrame:
     model, individuals = fit.model, fit.findings.individuals
     if individuals and not individuals.estimated:
         model = model.for_step(replace(fit.step, posthoc=True))
-    [table], _ = model.tabulate(fit.point, [Table(distinct(named_items(names)))])
+    [table], _ = with_tables(model).tabulate(fit.point, [Table(distinct(named_items(names)))])
     return table
 
 

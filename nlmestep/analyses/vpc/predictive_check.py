@@ -16,7 +16,10 @@ from nlmestep.base.arrays import Floats
 from nlmestep.base.errors import Diagnostic, InputError
 from nlmestep.control.spec import Table, TableItem
 from nlmestep.covariance.result import Covariance
-from nlmestep.protocol.model import Replication
+from nlmestep.protocol.abilities import (
+    Replication,
+    with_simulation,
+)
 from nlmestep.steps.printing import Tabled, paragraph
 from nlmestep.steps.results import Fit
 
@@ -116,7 +119,7 @@ def _simulate(
                 progress(before + done, samples)
 
         replication = Replication(min(each, samples - first), int(generator(seed, block).integers(2**62)))
-        [frame], doubts = design.model.simulate(fit.point, [table], replication, advance)
+        [frame], doubts = with_simulation(design.model).simulate(fit.point, [table], replication, advance)
         values = frame["DV"].to_numpy().reshape(-1, design.records)[:, design.rows.index]
         found.append(design.quantiles(values, shares))
         failures += int((~np.isfinite(values)).sum())

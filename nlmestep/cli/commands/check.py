@@ -11,7 +11,8 @@ from nlmestep.models.from_spec import check_code
 from nlmestep.report.table_files import review_tables
 from nlmestep.report.text import diagnostics_text
 from nlmestep.steps.options import method_refusal, override
-from nlmestep.steps.printing import heading, objective, paragraph
+from nlmestep.steps.printing import objective, paragraph
+from nlmestep.steps.results import heading
 
 
 def execute(arguments: Namespace) -> Status:

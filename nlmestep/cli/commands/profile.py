@@ -7,7 +7,7 @@ from nlmestep.cli.analysis import Analysis
 from nlmestep.cli.job import Job
 from nlmestep.cli.progress import progress_bar
 from nlmestep.cli.status import Status
-from nlmestep.report.intervals import interval_record
+from nlmestep.store.analysis_record import interval_record
 
 
 def execute(arguments: Namespace) -> Status:

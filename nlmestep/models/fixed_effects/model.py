@@ -12,13 +12,12 @@ from nlmestep.base.errors import InputError
 from nlmestep.compiler.compiled import Compiled
 from nlmestep.control.spec import Estimation
 from nlmestep.models.fixed_effects.record_values import RecordValues
-from nlmestep.models.least_squares import SumOfSquares
 from nlmestep.models.shared.code_model import CodeModel
 from nlmestep.models.shared.information_criteria import information_criteria
 from nlmestep.models.shared.prior import penalty
-from nlmestep.models.shared.python_function import Undefined
+from nlmestep.models.shared.sum_of_squares import SumOfSquares
 from nlmestep.models.shared.units import Units
-from nlmestep.protocol.model import Findings, Model, Point, Slope
+from nlmestep.protocol.model import Findings, Model, Point, Slope, Undefined
 
 
 def fixed_effects_model(compiled: Compiled, step: Estimation) -> Model:

@@ -19,8 +19,8 @@ from nlmestep.jit.columns import Row
 from nlmestep.jit.dual import plain, split
 from nlmestep.jit.staged import INDEX, WIDTH, Number
 from nlmestep.jit.variables import Derivatives, Tracer, lanes_of
-from nlmestep.models.shared.python_function import Undefined
 from nlmestep.pk.compartments import System
+from nlmestep.protocol.model import Undefined
 
 
 class RecordValues:

@@ -22,7 +22,7 @@ from nlmestep.jit.variables import Tracer
 from nlmestep.models.mixed.mode_search import build_search, mode_type
 from nlmestep.models.mixed.subject_pass import Approximation
 from nlmestep.models.mixed.tangents import build_tangents
-from nlmestep.models.shared.python_function import Undefined
+from nlmestep.protocol.model import Undefined
 
 T = TypeVar("T")
 

@@ -23,7 +23,7 @@ def better_of(modes: np.ndarray, rivals: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Searches:
-    """The searches of a model's tasks at one set of parameters. Each gives a record of `mode_type` for every task."""
+    """The searches at one set of parameters. Each gives a record of `mode_type` for every task."""
 
     engine: Engine
     tasks: Tasks

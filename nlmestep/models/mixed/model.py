@@ -5,7 +5,8 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -22,8 +23,11 @@ from nlmestep.models.mixed.subject_pass import APPROXIMATIONS
 from nlmestep.models.shared.code_model import CodeModel
 from nlmestep.models.shared.information_criteria import information_criteria
 from nlmestep.models.shared.prior import penalty
-from nlmestep.models.shared.python_function import Undefined
-from nlmestep.protocol.model import Findings, Model, Point, Slope
+from nlmestep.protocol.abilities import RandomEffects
+from nlmestep.protocol.model import Findings, Individuals, Model, Point, Slope, Undefined
+
+if TYPE_CHECKING:
+    from nlmestep.tables.columns import Effects
 
 _FLAT = 0.02  # the curvature at a mode, relative to that of the etas' own distribution
 _UNSETTLED = 0.01  # the fall in −2 log L that a search for a mode still expected when it gave up
@@ -46,7 +50,7 @@ class State:
         return self.searches.outer
 
 
-class PopulationModel(CodeModel):
+class PopulationModel(CodeModel, RandomEffects):
     def __init__(self, compiled: Compiled, step: Estimation, threads: int) -> None:
         program, self.method = compiled.program, step.method or "fo"
         _check_method(compiled, self.method, step)
@@ -189,6 +193,25 @@ class PopulationModel(CodeModel):
         )
         doubts = _doubts(state, self._engine.approximation.laplacian) if conditional else ()
         return Findings(criteria, individuals=individuals, diagnostics=tuple(doubts))
+
+    def posthoc(self, point: Point) -> Individuals:
+        individuals = self.for_step(replace(self._step, posthoc=True)).findings(point).individuals
+        assert individuals is not None
+        return individuals
+
+    def _effects(self, point: Point) -> Effects:
+        individuals = None if point.unit_ofv is None else self.findings(point).individuals
+        if individuals is None:
+            return self._typical(point)
+        return replace(
+            self._typical(point),
+            subjects=self.subjects,
+            etas=individuals.etas if individuals.estimated else None,
+            populations=individuals.subpopulations,
+            objectives=individuals.ofv,
+            conditional=self._engine.approximation.conditional,
+            interaction=self._engine.approximation.interaction,
+        )
 
 
 def _count_better(state: State, modes: np.ndarray, rivals: np.ndarray) -> int:

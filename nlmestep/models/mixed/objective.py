@@ -15,7 +15,7 @@ from nlmestep.base.errors import InputError
 from nlmestep.dataset.faults import fault_at
 from nlmestep.models.mixed.engine import Engine, OuterParameters, Tangents, Tasks
 from nlmestep.models.mixed.tangents import G_ROWS
-from nlmestep.models.shared.python_function import Undefined
+from nlmestep.protocol.model import Undefined
 
 
 def times(matrices: Floats, vectors: Floats) -> Floats:

@@ -25,15 +25,15 @@ from nlmestep.models.ram.sections import Sections, path_table
 from nlmestep.models.ram.solution import Solution
 from nlmestep.models.ram.structure import Implied
 from nlmestep.models.ram.unweighted import GroupSquares, unbiased_covariance
+from nlmestep.protocol.abilities import ExactHessian, UnitData
 from nlmestep.protocol.model import Findings, Model, Point, Slope
 
 
-class RamModel(Model):
+class RamModel(Model, ExactHessian, UnitData):
     """−2 log L given the covariates, or a sum of squares. `Point.state` holds each group's term."""
 
     method = "ml"
     default_optimizer = "gauss-newton"
-    has_hessian = True
 
     def __init__(
         self,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING
@@ -12,7 +13,8 @@ from nlmestep.base.arrays import Floats, Ints
 from nlmestep.base.errors import Diagnostic, InputError
 from nlmestep.compiler.compiled import Compiled
 from nlmestep.control.spec import Table
-from nlmestep.protocol.model import Model, Point, Replication
+from nlmestep.protocol.abilities import Replication, Simulates
+from nlmestep.protocol.model import Model, Point
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -20,12 +22,12 @@ if TYPE_CHECKING:
     from nlmestep.tables.columns import Effects
 
 
-class CodeModel(Model):
+class CodeModel(Model, Simulates):
     compiled: Compiled
 
+    @abstractmethod
     def first_rows(self) -> Ints:
         """The first data row of each unit."""
-        raise NotImplementedError
 
     @property
     def data_items(self) -> list[str]:
@@ -88,12 +90,6 @@ class CodeModel(Model):
         """A user's rows with the names that the code knows."""
         return frame
 
-    def next_subproblem(self, x: Floats) -> Model:
-        from nlmestep.models.from_spec import model_of
-        from nlmestep.simulation.problems import next_subproblem
-
-        return model_of(next_subproblem(self.compiled, x), self.threads)
-
     def _typical(self, point: Point) -> Effects:
         from nlmestep.tables.columns import Effects
 
@@ -106,18 +102,6 @@ class CodeModel(Model):
         if point.unit_ofv is None:
             return typical
         subjects = np.searchsorted(program.data.starts, self.first_rows(), side="right") - 1
-        if individuals := self.findings(point).individuals:
-            from nlmestep.models.mixed.subject_pass import APPROXIMATIONS
-
-            return replace(
-                typical,
-                subjects=subjects,
-                etas=individuals.etas if individuals.estimated else None,
-                populations=individuals.subpopulations,
-                objectives=individuals.ofv,
-                conditional=APPROXIMATIONS[self.method].conditional,
-                interaction=APPROXIMATIONS[self.method].interaction,
-            )
         if "ID" not in program.data.columns or program.residual_etas:
             return typical
         totals = np.bincount(subjects, point.unit_ofv, program.data.n_subjects)

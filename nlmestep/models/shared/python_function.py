@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 
 from nlmestep.base.arrays import Bools, Floats
 from nlmestep.base.errors import InputError
+from nlmestep.protocol.model import Undefined
 from nlmestep.protocol.parameters import Parameter, Parameters
 
 Function = Callable[[dict[str, float]], ArrayLike]
@@ -22,10 +23,6 @@ Bounds = Mapping[str, Interval]
 
 _RATIO = 4.0  # between one step of a numerical derivative and the next
 _SETTLED = 1e-10  # the relative change between two estimates at which no shorter step is tried
-
-
-class Undefined(InputError):
-    """The model has no value at these parameters. A search steps back; at the start it is refused."""
 
 
 def named_parameters(

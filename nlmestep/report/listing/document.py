@@ -17,8 +17,8 @@ from nlmestep.report.listing.search import search_lines
 from nlmestep.report.numbers import format_rows
 from nlmestep.report.summary import MATRIX_TITLES, figures_text
 from nlmestep.report.text import diagnostics_text, frame_text, number, text_table
-from nlmestep.steps.printing import METHOD_TITLES, paragraph, verdict
-from nlmestep.steps.results import Fit, Problem
+from nlmestep.steps.printing import METHOD_TITLES, paragraph
+from nlmestep.steps.results import Fit, Problem, verdict
 from nlmestep.store.outcome import Outcome
 
 _MOST_ROWS = 1000  # of a section, or of a table that also has a file

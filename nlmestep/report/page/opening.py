@@ -10,8 +10,8 @@ from nlmestep.report.layout import has_errors
 from nlmestep.report.page.markup import Html, joined, remark, table, tag
 from nlmestep.report.summary import MATRIX_TITLES
 from nlmestep.report.text import number
-from nlmestep.steps.printing import METHOD_TITLES, heading, objective
-from nlmestep.steps.results import Fit
+from nlmestep.steps.printing import METHOD_TITLES, objective
+from nlmestep.steps.results import Fit, heading
 
 _STATISTICS = {"chisq": "χ²", "df": "df", "pvalue": "p"}
 _HEADLINES = ("aic", "bic", "rss", "rmse", "chisq", "df", "pvalue", "cfi", "tli", "rmsea", "srmr")

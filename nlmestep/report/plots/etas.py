@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from nlmestep.analyses.shared.observations import covariate_items
 from nlmestep.base.arrays import Floats
 from nlmestep.base.errors import InputError, expect
+from nlmestep.protocol.abilities import unit_values
 from nlmestep.report.plots.canvas import BLUE, GREY, INK, RED, SMALL, WIDTH, describe, dots, legend, panels
 from nlmestep.report.plots.trend import draw_trend
 from nlmestep.steps.posthoc import PostHocEta
@@ -77,7 +78,7 @@ def draw_distributions(fit: Fit, etas: pd.DataFrame) -> Figure:
 
 
 def draw_covariates(fit: Fit, etas: pd.DataFrame, names: Sequence[str] | None = None) -> Figure:
-    items = pd.DataFrame({name: fit.model.unit_values(name) for name in names or covariate_items(fit)})
+    items = pd.DataFrame({name: unit_values(fit.model, name) for name in names or covariate_items(fit)})
     if items.empty:
         raise InputError("no data item tells the subjects apart", "Name the covariates.")
     ranks = pd.concat([etas, items], axis="columns").corr("spearman").loc[etas.columns, items.columns]

@@ -16,17 +16,15 @@ from nlmestep.covariance.influence import Influence
 from nlmestep.covariance.missing_errors import causes
 from nlmestep.covariance.r_matrix import RMatrix
 from nlmestep.covariance.result import Covariance
-from nlmestep.covariance.sandwich import Correlations, Estimate, Inversions
+from nlmestep.covariance.sandwich import Correlations, Estimate, Sandwich
 from nlmestep.steps.results import Fit
 
 
-def assemble(
-    fit: Fit, inversions: Inversions, asked: str, earlier: list[Diagnostic], began: float
-) -> Covariance:
+def diagnose(fit: Fit, sandwich: Sandwich, asked: str, earlier: list[Diagnostic], began: float) -> Covariance:
     """`earlier` says what was done to the fit beforehand, and `began` is the `perf_counter` at the start."""
-    found, names = inversions.r_matrix, list(fit.model.parameters.free_names)
-    estimate = inversions.closest_to(asked)
-    correlations, influence = Correlations.of(estimate), Influence.of(inversions, estimate)
+    found, names = sandwich.r_matrix, list(fit.model.parameters.free_names)
+    estimate = sandwich.closest_to(asked)
+    correlations, influence = Correlations.of(estimate), Influence.of(sandwich, estimate)
     moving, known, se = found.active_set.moving, estimate.known, estimate.se[correlations.among]
     index = pd.Index(names)
 
@@ -36,7 +34,7 @@ def assemble(
         return pd.DataFrame(full, index, index)
 
     cov = labelled(estimate.cov[np.ix_(known, known)], moving[known])
-    doubts = [*earlier, *causes(fit, inversions, asked, estimate), *cautions(fit, inversions, estimate)]
+    doubts = [*earlier, *causes(fit, sandwich, asked, estimate), *cautions(fit, sandwich, estimate)]
     return Covariance(
         fit=fit,
         matrix=estimate.matrix,
@@ -52,7 +50,7 @@ def assemble(
         unidentified=_unidentified(found, estimate, names),
         derived=_derived(fit, found, estimate),
         influence=influence.frame() if influence else None,
-        sections=_sections(inversions, influence),
+        sections=_sections(sandwich, influence),
         diagnostics=(*doubts, *(influence.doubts() if influence else ())),
         seconds=perf_counter() - began,
     )
@@ -77,13 +75,13 @@ def _derived(fit: Fit, found: RMatrix, estimate: Estimate) -> pd.DataFrame:
     return pd.DataFrame(rows, list(fit.findings.derived), ["estimate", "se"], dtype=float)
 
 
-def _sections(inversions: Inversions, influence: Influence | None) -> dict[str, pd.DataFrame | str]:
-    found, sections = inversions.r_matrix, dict[str, pd.DataFrame | str]()
+def _sections(sandwich: Sandwich, influence: Influence | None) -> dict[str, pd.DataFrame | str]:
+    found, sections = sandwich.r_matrix, dict[str, pd.DataFrame | str]()
     spectrum, names = found.spectrum, [found.optimum.names[place] for place in found.active_set.moving]
     if not names:
         return sections
-    if len(inversions.estimates) > 1:
-        errors = {matrix: estimate.se for matrix, estimate in inversions.estimates.items()}
+    if len(sandwich.estimates) > 1:
+        errors = {matrix: estimate.se for matrix, estimate in sandwich.estimates.items()}
         sections["Standard errors from each matrix"] = pd.DataFrame(errors, pd.Index(names, name="Parameter"))
     rank = len(names) - spectrum.count(Fault.RIDGE, Fault.FLAT, Fault.BLURRED)
     values = [f"{value:10.3g}" for value in spectrum.values]

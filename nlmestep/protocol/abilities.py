@@ -1,0 +1,100 @@
+"""What only some kinds of model can do. A kind derives from `Model` and from each ability that it has."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from nlmestep.base.arrays import Floats
+from nlmestep.base.errors import Diagnostic, InputError
+from nlmestep.protocol.model import Individuals, Model, Point
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from nlmestep.control.spec import Table
+
+_NEEDS_CODE = "That needs a control file with $PRED or $PK, or a MixedModel."
+
+
+class ExactHessian(ABC):
+    @abstractmethod
+    def hessian(self, point: Point) -> Floats:
+        """The objective's second derivatives, in closed form."""
+
+
+class UnitData(ABC):
+    @abstractmethod
+    def unit_values(self, column: str) -> Floats:
+        """Each unit's first value of a data item, to label or stratify units by."""
+
+
+class RandomEffects(ABC):
+    @abstractmethod
+    def posthoc(self, point: Point) -> Individuals:
+        """Each subject's conditional mode, even if the method itself has no need of it."""
+
+
+class Tables(UnitData):
+    @property
+    @abstractmethod
+    def data_items(self) -> list[str]:
+        """The columns that tables can show, without synonyms."""
+
+    @property
+    @abstractmethod
+    def observed_totals(self) -> tuple[float, float] | None:
+        """The sum and the sum of squares of the observations, which tell one set of them from another."""
+
+    @abstractmethod
+    def default_items(self, point: Point | None) -> list[str]:
+        """What a table shows if nothing else is asked for. Without a point, that of a simulation."""
+
+    @abstractmethod
+    def tabulate(self, point: Point, tables: Sequence[Table]) -> tuple[list[pd.DataFrame], list[Diagnostic]]:
+        """A frame for each table, and a diagnostic for each item that had to be left out."""
+
+
+@dataclass(frozen=True, eq=False)
+class Replication:
+    """Independent replicates to simulate, in place of what a $SIMULATION record asks for."""
+
+    samples: int
+    seed: int | None = None
+    data: pd.DataFrame | None = None
+
+
+class Simulates(Tables):
+    @abstractmethod
+    def simulate(
+        self,
+        point: Point,
+        tables: Sequence[Table],
+        replication: Replication | None = None,
+        progress: Callable[[int, int], None] | None = None,
+    ) -> tuple[list[pd.DataFrame], list[Diagnostic]]:
+        """As `tabulate`, but on simulated data, with the replicates one below another."""
+
+
+def unit_values(model: Model, column: str) -> Floats:
+    if not isinstance(model, UnitData):
+        raise InputError(f"this model has no data item {column}", "Name a column of the data.")
+    return model.unit_values(column)
+
+
+def observed_totals(model: Model) -> tuple[float, float] | None:
+    return model.observed_totals if isinstance(model, Tables) else None
+
+
+def with_tables(model: Model) -> Tables:
+    if not isinstance(model, Tables):
+        raise InputError("this model has no tables", _NEEDS_CODE)
+    return model
+
+
+def with_simulation(model: Model) -> Simulates:
+    if not isinstance(model, Simulates):
+        raise InputError("this model cannot be simulated", _NEEDS_CODE)
+    return model
