@@ -1,7 +1,7 @@
 import os
 
 import pytest
-from workspace import furnish
+from helpers.workspace import furnish
 
 
 @pytest.fixture(autouse=True)

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from workspace import NORMAL, ROOT, SAMPLE, edit, nlmestep, record
+from helpers.workspace import NORMAL, ROOT, SAMPLE, edit, nlmestep, record
 
 from nlmestep import EstStep, InitStep
 

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 import pytest
-from workspace import edit, nlmestep, record
+from helpers.workspace import edit, nlmestep, record
 
 # The estimates that NONMEM 7.4.1 lists for this model.
 NONMEMS = {

@@ -8,7 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
-from workspace import MAIN, THEO, contents, edit, launch, nlmestep, record
+from helpers.workspace import MAIN, THEO, contents, edit, launch, nlmestep, record
 
 from nlmestep.cli import job, pipeline
 from nlmestep.store.ext_reader import read_estimates

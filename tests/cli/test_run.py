@@ -4,7 +4,7 @@ import sys
 
 import numpy as np
 import pytest
-from workspace import NORMAL, ROOT, SAMPLE, contents, edit, launch, nlmestep, record
+from helpers.workspace import NORMAL, ROOT, SAMPLE, contents, edit, launch, nlmestep, record
 
 
 def test_a_run_writes_the_folder_and_a_summary(here, capsys):

@@ -5,8 +5,8 @@ import shlex
 import shutil
 
 import pytest
-from workspace import ROOT
-from workspace import nlmestep as command
+from helpers.workspace import ROOT
+from helpers.workspace import nlmestep as command
 
 import nlmestep
 

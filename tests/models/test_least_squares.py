@@ -1,7 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from textbook import GIRTH, HEIGHT, VOLUME, fit, trees, trees_residuals
+from helpers.textbook import GIRTH, HEIGHT, VOLUME, fit, trees, trees_residuals
 
 from nlmestep import CovStep, InputError, LeastSquares
 

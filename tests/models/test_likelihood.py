@@ -3,8 +3,8 @@ import pickle
 
 import numpy as np
 import pytest
+from helpers.textbook import SAMPLE, codes, fit, logistic, normal, normal_rows
 from scipy import stats
-from textbook import SAMPLE, codes, fit, logistic, normal, normal_rows
 
 from nlmestep import CovStep, InputError, Likelihood
 

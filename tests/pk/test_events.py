@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 import pytest
+from helpers.predpp import predict, records
 from numpy import exp
-from predpp import predict, records
 from pytest import approx
 
 from nlmestep import InputError

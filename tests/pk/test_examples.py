@@ -6,7 +6,7 @@ import runpy
 
 import pandas as pd
 import pytest
-from workspace import ROOT, nlmestep
+from helpers.workspace import ROOT, nlmestep
 
 SCRIPT = runpy.run_path(str(ROOT / "data" / "simulate.py"))
 

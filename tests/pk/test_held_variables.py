@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from predpp import predict, records
+from helpers.predpp import predict, records
 
 from nlmestep import InputError
 

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from predpp import control, history, predict, records, reference
+from helpers.predpp import control, history, predict, records, reference
 
 from nlmestep import InitStep
 from nlmestep.compiler.compiled import Compiled

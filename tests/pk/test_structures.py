@@ -4,7 +4,7 @@ import numdifftools as nd
 import numpy as np
 import pandas as pd
 import pytest
-from predpp import control, predict, records
+from helpers.predpp import control, predict, records
 from pytest import approx
 from scipy import linalg, stats
 

@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
-from workspace import ROOT, edit, furnish, nlmestep, record
+from helpers.workspace import ROOT, edit, furnish, nlmestep, record
 
 from nlmestep.control import parse_control
 from nlmestep.report.lognormal import lognormal_etas

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from workspace import edit, furnish, nlmestep
+from helpers.workspace import edit, furnish, nlmestep
 
 from nlmestep import CovStep, EstStep, InitStep, PostHocEta, TabStep
 

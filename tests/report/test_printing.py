@@ -3,7 +3,7 @@
 import pickle
 
 import pytest
-from workspace import ROOT, edit, furnish, nlmestep
+from helpers.workspace import ROOT, edit, furnish, nlmestep
 
 from nlmestep import EstStep, InitStep
 

@@ -2,7 +2,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from textbook import GIRTH, HEIGHT, ROOT, SAMPLE, VOLUME, codes, example, fit, normal
+from helpers.textbook import GIRTH, HEIGHT, ROOT, SAMPLE, VOLUME, codes, example, fit, normal
 
 from nlmestep import EstStep, InitStep, InputError
 from nlmestep.base.errors import Location

@@ -3,7 +3,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
-from workspace import ROOT, launch
+from helpers.workspace import ROOT, launch
 
 from nlmestep import EstStep, InitStep, InputError, PostHocEta, TabStep
 from nlmestep.tables import columns

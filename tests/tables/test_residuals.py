@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 import pytest
+from helpers.workspace import ROOT
 from scipy import linalg, stats
-from workspace import ROOT
 
 from nlmestep import EstStep, InitStep, PostHocEta, TabStep, simulate
 from nlmestep.tables.whitening import whiten

@@ -1,0 +1,84 @@
+"""A real Dask scheduler and two worker processes, all on loopback."""
+
+import json
+import socket
+import subprocess
+import sys
+import time
+from contextlib import ExitStack
+
+import dask
+import pytest
+from distributed import Client
+from helpers.textbook import fit, normal
+from helpers.workspace import nlmestep, record
+
+from nlmestep import InputError, bootstrap, sir
+
+LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+
+
+@pytest.fixture
+def cluster(tmp_path_factory):
+    """The address, the scheduler's process and the workers'. They start in a folder with no data."""
+    home = tmp_path_factory.mktemp("cluster")
+    with ExitStack() as stack:
+
+        def start(*words):
+            command = [sys.executable, "-m", "dask", *words, *LOOPBACK]
+            process = stack.enter_context(subprocess.Popen(command, cwd=home, stderr=subprocess.DEVNULL))
+            stack.callback(process.kill)
+            return process
+
+        scheduler = start("scheduler", "--port", "0", "--scheduler-file", "scheduler.json")
+        options = ["--scheduler-file", "scheduler.json", "--nthreads", "1", "--no-nanny"]
+        workers = [start("worker", *options) for _ in range(2)]
+        while not (home / "scheduler.json").exists() or "}" not in (home / "scheduler.json").read_text():
+            assert scheduler.poll() is None
+            time.sleep(0.05)
+        address = json.loads((home / "scheduler.json").read_text())["address"]
+        with Client(address, set_as_default=False) as client:
+            client.wait_for_workers(2, timeout=120)
+        yield address, scheduler, workers
+
+
+def test_a_cluster_gives_the_serial_results_though_a_worker_is_killed(folder, cluster):
+    address, scheduler, workers = cluster
+    assert nlmestep("run", "theo.ctl", "normal.ctl", "--scheduler", address, "--quiet") == 0
+    assert nlmestep("profile", "normal.ctl", "--scheduler", address, "--quiet") == 0
+    assert len(record("normal_results/normal.profile.json")["intervals"]) == 2
+
+    def kill(process, after):
+        return lambda done, total: done == after and process.kill()
+
+    fitted = fit("theo.ctl", method="focei")
+    (folder / "theo.csv").unlink()
+    remote, serial = (
+        bootstrap(fitted, 24, scheduler=address, progress=kill(workers[0], 6)),
+        bootstrap(fitted, 24),
+    )
+    assert workers[0].wait(timeout=10) != 0
+    assert remote.replicates.equals(serial.replicates)
+    assert remote.failures.equals(serial.failures)
+    assert len(remote.replicates) > 20
+    assert sir(fitted, 100, scheduler=address).table.equals(sir(fitted, 100).table)
+
+    with (
+        dask.config.set({"distributed.comm.timeouts.connect": "1s"}),
+        pytest.raises(InputError, match="lost"),
+    ):
+        bootstrap(fitted, 200, scheduler=address, progress=kill(scheduler, 2))
+
+
+def test_a_scheduler_that_does_not_answer_is_named():
+    with socket.socket() as deaf, dask.config.set({"distributed.comm.timeouts.connect": "200ms"}):
+        deaf.bind(("127.0.0.1", 0))
+        address = f"tcp://127.0.0.1:{deaf.getsockname()[1]}"
+        with pytest.raises(InputError, match=f"no Dask scheduler answers at {address}"):
+            bootstrap(fit(normal()), 2, scheduler=address)
+
+
+def test_the_missing_extra_is_named(monkeypatch):
+    monkeypatch.setitem(sys.modules, "distributed", None)
+    with pytest.raises(InputError, match=r"nlmestep\[cluster\]"):
+        bootstrap(fit(normal()), 2, scheduler="unused")

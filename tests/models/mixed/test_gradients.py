@@ -1,0 +1,124 @@
+"""Every exact gradient against numdifftools, unit by unit."""
+
+import numdifftools as nd
+import numpy as np
+import pytest
+from helpers.population import decays, problem_of, with_doses
+
+METHODS = ["fo", "foce", "focei", "laplace", "laplacei"]
+DATA = decays(4)
+DECAY = "$PRED\nF = THETA(1)*(WT/70)**THETA(3)*EXP(ETA(1) - THETA(2)*EXP(ETA(2))*TIME)\n"
+THETAS = "$THETA (0,9) (0,0.35) 0.4\n"
+VARIANCES = "$OMEGA BLOCK(2) 0.1 0.03 0.15\n$SIGMA BLOCK(2) 0.03 0.01 0.2\n"
+ERROR = "Y = F*(1 + EPS(1)) + EPS(2)\n"
+PK = "$PK\nV = THETA(1)*EXP(ETA(1))\nK = THETA(2)*EXP(ETA(2))\n"
+TAIL = f"$ERROR\n{ERROR}{THETAS}{VARIANCES}"
+
+MODELS = {
+    "covariate": (f"{DECAY}{ERROR}{THETAS}{VARIANCES}", DATA),
+    "l2": (
+        f"{DECAY}Y = F*(1 + EPS(1)) + TIME*EPS(2)\n{THETAS}{VARIANCES}",
+        DATA.assign(L2=np.tile([1, 1, 2, 3, 3], 4)),
+    ),
+    "occasions": (
+        f"{DECAY}F = F*EXP((2 - OCC)*ETA(3) + (OCC - 1)*ETA(4))\n{ERROR}{THETAS}{VARIANCES}"
+        "$OMEGA BLOCK(1) 0.02\n$OMEGA BLOCK(1) SAME\n",
+        DATA,
+    ),
+    "lagged steady state": (
+        f"$SUBROUTINES ADVAN2\n{PK}KA = 2.5\nS2 = V\nALAG1 = 0.5*THETA(3)*EXP(0.1*ETA(1))\n{TAIL}",
+        with_doses(DATA, SS=1, II=12),
+    ),
+}
+FURTHER = {
+    "mixture": (
+        f"{DECAY}IF (MIXNUM.EQ.2) F = 1.3*F\n{ERROR}{THETAS}{VARIANCES}$THETA (0, 0.3, 1)\n"
+        "$MIX\nNSPOP = 2\nP(1) = THETA(4)\nP(2) = 1 - THETA(4)\n",
+        DATA,
+    ),
+    "prior": (
+        f"{DECAY}{ERROR}{THETAS}{VARIANCES}$PRIOR NWPRI\n$THETAP 8 FIX 0.3 FIX\n$THETAPV 4 FIX 0.01 FIX\n"
+        "$OMEGAP BLOCK(2) 0.2 0.01 0.1 FIX\n$OMEGAPD 5 FIX\n",
+        DATA,
+    ),
+    "carried across records": (
+        f"{DECAY}IF (NEWIND.NE.2) SUM = 0\nSUM = SUM + 0.05*F\nF = F + SUM\n{ERROR}{THETAS}{VARIANCES}",
+        DATA,
+    ),
+    "carried across subjects": (
+        f"{DECAY}IF (TIME.GT.5) LAST = THETA(3)*WT/70\nF = F + LAST\n{ERROR}{THETAS}{VARIANCES}",
+        DATA,
+    ),
+    "matrix exponential": (
+        "$SUBROUTINES ADVAN5\n$MODEL COMP=(CENTRAL) COMP=(B) COMP=(C)\n"
+        f"{PK}S1 = V\nK10 = K\nK12 = THETA(3)\nK23 = 0.7\nK31 = 1.1\n{TAIL}",
+        with_doses(DATA),
+    ),
+    "stiff binding": (
+        f"$SUBROUTINES ADVAN13 TOL=11\n$MODEL COMP=(CENTRAL) COMP=(R) COMP=(RC)\n{PK}S1 = V\nA_0(2) = V\n"
+        "$DES\nB = 1E5*(A(1)*A(2) - THETA(3)*A(3))\nDADT(1) = -K*A(1) - B\nDADT(2) = V - A(2) - B\n"
+        f"DADT(3) = B - 0.2*A(3)\n{TAIL}",
+        with_doses(DATA),
+    ),
+    "saturable ode": (
+        f"$SUBROUTINES ADVAN13 TOL=11\n$MODEL COMP=(CENTRAL)\n{PK}S1 = V\n"
+        f"$DES\nDADT(1) = -K*A(1)/(THETA(3) + A(1)/100)\n{TAIL}",
+        with_doses(DATA),
+    ),
+}
+
+
+def check(model):
+    x = model.parameters.start
+
+    def objectives(ratios):
+        point = model.evaluate(x * ratios)
+        return np.append(point.unit_ofv, point.ofv)
+
+    steps = nd.MaxStepGenerator(base_step=0.02, num_steps=3, use_exact_steps=False)
+    expected = nd.Jacobian(objectives, step=steps)(np.ones(len(x)))
+    slope = model.differentiate(model.evaluate(x))
+    assert np.abs(expected[-1]).min() > 1e-4
+    assert slope.scores * x == pytest.approx(expected[:-1], rel=2e-5, abs=2e-5)
+    assert slope.gradient * x == pytest.approx(expected[-1], rel=2e-5, abs=2e-5)
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("name", MODELS)
+def test_every_method(name, method):
+    body, data = MODELS[name]
+    check(problem_of(f"{body}$EST", data, method=method).model)
+
+
+@pytest.mark.parametrize("method", ["fo", "focei", "laplacei"])
+@pytest.mark.parametrize("name", FURTHER)
+def test_further_kinds_of_model(name, method):
+    body, data = FURTHER[name]
+    check(problem_of(f"{body}$EST", data, method=method).model)
+
+
+def test_a_likelihood_with_etas():
+    body = f"{DECAY}Y = EXP(DV*LOG(F) - F - GAMLN(DV + 1))\n{THETAS}$OMEGA 0.1 0.15\n"
+    check(problem_of(f"{body}$EST METHOD=1 LAPLACE LIKELIHOOD", DATA.assign(DV=DATA["DV"].round())).model)
+
+
+@pytest.mark.parametrize(
+    ("y", "rest"),
+    [
+        ("F", "$EST METHOD=LS"),
+        ("LOG(F) + (DV - F)**2/F", "$EST -2LL"),
+        ("F*(1 + EPS(1))", "$SIGMA 0.1\n$EST"),
+        ("F*(1 + ETA(1))", "$OMEGA 0.1\n$EST"),
+    ],
+)
+def test_models_without_random_effects(y, rest):
+    body = f"$PRED\nF = THETA(1)*(WT/70)**THETA(3)*EXP(-THETA(2)*TIME)\nY = {y}\n{THETAS}{rest}"
+    check(problem_of(body, DATA).model)
+
+
+@pytest.mark.parametrize("method", ["fo", "focei"])
+def test_an_eta_that_is_observed_almost_exactly(method):
+    """As covariates are in a full random effects model."""
+    body = f"{DECAY}IF (TIME.GT.5) THEN\nY = ETA(2) + EPS(2)\nELSE\nY = F*(1 + EPS(1))\nENDIF\n{THETAS}"
+    body += "$OMEGA BLOCK(2) 0.1 0.03 0.15\n$SIGMA 0.03 1E-8 FIX\n$EST"
+    check(problem_of(body, DATA.assign(DV=DATA["DV"].where(DATA["TIME"] < 5, 0.3)), method=method).model)

@@ -1,0 +1,183 @@
+"""The commands `report` and `vpc`, and the page in a real browser."""
+
+import json
+import os
+import re
+import shutil
+import subprocess
+from base64 import b64decode
+from html.parser import HTMLParser
+from pathlib import Path
+from xml.etree import ElementTree
+
+import matplotlib
+import numpy as np
+import pandas as pd
+import pytest
+from helpers.studies import CONTROL, study, written
+from helpers.workspace import ROOT, contents, edit, furnish, nlmestep, record
+from matplotlib.image import imread
+
+BROWSER = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
+ESTIMATED = CONTROL.replace(" MAXEVAL=0", "\n$COVARIANCE")
+
+
+@pytest.fixture(autouse=True)
+def here(tmp_path, monkeypatch):
+    monkeypatch.chdir(furnish(tmp_path))
+    monkeypatch.setattr(os, "environ", os.environ.copy())  # which `main` adds to
+
+
+class Page(HTMLParser):
+    def __init__(self, stem):
+        super().__init__()
+        self.path, self.elements, self.words = Path(f"{stem}_results/{stem}.html"), [], []
+        self.feed(self.path.read_text(encoding="utf-8"))
+        self.text = " ".join(self.words)
+        self.sections = [found["id"] for name, found in self.elements if name == "section"]
+        self.images = {found["alt"]: found["src"] for name, found in self.elements if name == "img"}
+
+    def handle_starttag(self, tag, attrs):
+        self.elements.append((tag, dict(attrs)))
+
+    def handle_data(self, data):
+        self.words.append(data)
+
+    def words_in(self, image):
+        drawing = ElementTree.fromstring(b64decode(self.images[image].partition(",")[2]))
+        return [element.text for element in drawing.iter("{http://www.w3.org/2000/svg}text")]
+
+
+def browse(path, *options):
+    flags = ["--headless", "--no-sandbox", "--disable-gpu", "--disable-background-networking"]
+    command = [
+        BROWSER,
+        *flags,
+        f"--user-data-dir={Path.cwd() / 'browser'}",
+        *options,
+        path.resolve().as_uri(),
+    ]
+    return subprocess.run(command, capture_output=True, text=True, timeout=120, check=True).stdout
+
+
+def test_a_mixed_model_with_its_check_and_an_awkward_title(tmp_path):
+    title = 'Cmax < 5 & <b>bold</b> "quoted" costs $5'
+    control = ESTIMATED.replace("One dose", title)
+    file = written(tmp_path, study(20), control)
+    assert nlmestep("vpc", file, "--samples", 100, "--bins", "0,3,12", "--predcorr", "--log") == 0
+    stored = record("study_results/study.vpc.json")
+    assert (stored["predcorr"], stored["table"]["n"]) == (True, [60] * 6)
+    assert imread("study_results/study.vpc.png").std() > 0.05
+
+    assert nlmestep("report", file) == 0
+    page = Page("study")
+    assert page.sections == ["estimates", "correlations", "search", "vpc", "fit", "etas", "details"]
+    assert page.words.count(title) == 2
+    assert page.text.index("Converged") < page.text.index("Estimates")
+    assert "Prediction-corrected DV" in page.words_in("Visual predictive check")
+    assert not {"b", "i", "script", "link"} & {name for name, _ in page.elements}
+    addresses = [found[key] for _, found in page.elements for key in ("src", "href") if key in found]
+    assert all(address.startswith(("data:", "#")) for address in addresses)
+    assert f"{record('study_results/study.json')['estimates']['THETA2']:#.5g}" in page.words
+
+
+def test_each_group_has_a_diagram_under_its_own_name():
+    data = pd.read_csv(ROOT / "data" / "holzinger.csv")
+    names = {"Pasteur": "<i>A</i>&amp", "Grant-White": "学校"}
+    data.assign(school=data["school"].map(names)).to_csv("schools.csv", index=False)
+    control = "$PROBLEM\n$DATA schools.csv\n$RAM GROUP=school\n f =~ x1 + x2 + x3\n$ESTIMATION METHOD=ML\n"
+    Path("schools.ctl").write_text(control)
+    assert nlmestep("report", "schools.ctl") == 0
+    page = Page("schools")
+    assert [page.words.count(f"Group {name}") for name in names.values()] == [2, 2]
+    second = record("schools_results/schools.json")["estimates"]["f=~x2.g2"]
+    assert f"{second:.3g}" in page.words_in("Path diagram")
+
+
+def test_a_new_fit_and_a_stored_one_give_the_same_bytes(tmp_path):
+    file = written(tmp_path, study(4), ESTIMATED)
+    nlmestep("report", file)
+    first = Page("study").path.read_bytes()
+    with matplotlib.rc_context({"font.size": 20, "axes.grid": True}):
+        nlmestep("report", file)
+    assert Page("study").path.read_bytes() == first
+
+
+def test_analyses_appear_only_beside_their_own_fit():
+    for command in ("profile", "bootstrap", "sir"):
+        samples = [] if command == "profile" else ["--samples", 30]
+        assert nlmestep(command, "normal.ctl", "--jobs", 1, *samples) == 0
+    assert nlmestep("report", "normal.ctl") == 0
+    page = Page("normal")
+    assert {"Intervals", "Profiles", "Bootstrap", "SIR"} <= set(page.images)
+    lower, upper = record("normal_results/normal.profile.json")["intervals"]["THETA2"]
+    assert f"{lower:#.4g} to {upper:#.4g}" in page.words
+    assert "few-replicates" in page.text[: page.text.index("Estimates")]
+
+    edit("sample.csv", "3.1", "3.2")
+    assert nlmestep("report", "normal.ctl") == 0
+    assert Page("normal").sections == ["estimates", "correlations", "search", "details"]
+
+
+def test_the_page_has_the_standard_errors_of_the_stored_run():
+    nlmestep("run", "normal.ctl", "--matrix", "S")
+    nlmestep("report", "normal.ctl")
+    assert "from the S matrix" in Page("normal").text
+
+
+def test_a_search_that_failed_says_so_first():
+    assert nlmestep("report", "normal.ctl", "--maxeval", 2, "--no-cov") == 1
+    page = Page("normal")
+    assert page.text.index("Not converged") < page.text.index("Estimates")
+    assert "no covariance step" in page.text
+
+
+def test_ten_thousand_subjects_make_a_light_page(tmp_path):
+    assert nlmestep("report", written(tmp_path, study(10_000))) == 0
+    page = Page("study")
+    assert page.path.stat().st_size < 3_000_000
+    assert max(b64decode(source.partition(",")[2]).count(b"<") for source in page.images.values()) < 3000
+
+
+@pytest.mark.parametrize(
+    "words",
+    [
+        ("vpc", "theo.ctl", "--x", "TAD"),
+        ("vpc", "normal.ctl"),
+        ("vpc", ROOT / "controlfiles" / "ram_factors.ctl"),
+        ("report", "theo.ctl", "--stratify", "SEX"),
+    ],
+)
+def test_a_refusal_writes_nothing(words, tmp_path, capsys):
+    before = contents(tmp_path)
+    assert nlmestep(*words) == 2
+    assert contents(tmp_path) == before
+    assert "Traceback" not in capsys.readouterr().err
+
+
+@pytest.mark.skipif(not BROWSER, reason="needs Chromium")
+def test_a_browser_shows_and_prints_the_page_of_an_unidentified_model():
+    assert nlmestep("report", ROOT / "controlfiles" / "ram_unidentified.ctl") == 0
+    page = Page("ram_unidentified")
+    assert page.words.count("none") == 5
+    # The page's own policy lets no script run, so the copy that measures it goes without.
+    probe = """<script>onload = () => document.title = JSON.stringify([
+        [...document.images].map(image => image.naturalWidth),
+        document.documentElement.scrollWidth - innerWidth,
+        document.querySelector(".verdict strong").innerText])</script>"""
+    source = re.sub(r"<meta[^>]*Content-Security-Policy[^>]*>", "", page.path.read_text(encoding="utf-8"))
+    Path("probe.html").write_text(source + probe, encoding="utf-8")
+    shown = browse(Path("probe.html"), "--window-size=700,900", "--dump-dom")
+    widths, overflow, verdict = json.loads(re.search("<title>(.*)</title>", shown)[1])
+    assert len(widths) == 5
+    assert min(widths) > 200
+    assert overflow <= 0
+    assert verdict == "Converged, but the model is not identified"
+
+    browse(page.path, "--window-size=1000,1600", f"--screenshot={Path.cwd() / 'page.png'}")
+    pixels = (255 * imread("page.png")[..., :3]).round()
+    for colour in ((0xFC, 0xEC, 0xEA), (0xE6, 0xEF, 0xF8)):  # the verdict's, and a latent variable's
+        assert np.all(pixels == colour, axis=-1).sum() > 2000
+
+    browse(page.path, f"--print-to-pdf={Path.cwd() / 'page.pdf'}")
+    assert 2 <= len(re.findall(rb"/Type\s*/Page\b", Path("page.pdf").read_bytes())) <= 10
