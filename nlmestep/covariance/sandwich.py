@@ -19,7 +19,7 @@ _SILENT = 1e-3  # S relative to R along a direction, given many units
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """One kind of covariance matrix of the parameters that move: a generalised inverse if there are faults."""
+    """One kind of covariance matrix of the parameters that move; with faults, a generalised inverse."""
 
     matrix: str
     cov: Floats

@@ -9,9 +9,9 @@ from helpers.workspace import ROOT, SAMPLE, edit, launch, nlmestep, record
 from nlmestep.analyses.bootstrap.nonparametric import units_of
 
 KILLED_AT_THE_FOURTH = """
-import os, nlmestep.inference.bootstrap
+import os, nlmestep.analyses.bootstrap.nonparametric
 from nlmestep.analyses.bootstrap.nonparametric import units_of
-nlmestep.inference.bootstrap.units_of = lambda *given: os._exit(9) if given[2] == 4 else units_of(*given)
+nlmestep.analyses.bootstrap.nonparametric.units_of = lambda *given: os._exit(9) if given[2] == 4 else units_of(*given)
 """
 
 

@@ -1,4 +1,4 @@
-"""Models that are compared with lavaan. `python tests/helpers/refresh_lavaan.py` stores its figures for them."""
+"""Models that are compared with lavaan. `refresh_lavaan.py` stores its figures for them."""
 
 from dataclasses import dataclass, field
 from pathlib import Path
