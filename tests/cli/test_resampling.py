@@ -9,9 +9,10 @@ from helpers.workspace import ROOT, SAMPLE, edit, launch, nlmestep, record
 from nlmestep.analyses.bootstrap.nonparametric import units_of
 
 KILLED_AT_THE_FOURTH = """
-import os, nlmestep.analyses.bootstrap.nonparametric
-from nlmestep.analyses.bootstrap.nonparametric import units_of
-nlmestep.analyses.bootstrap.nonparametric.units_of = lambda *given: os._exit(9) if given[2] == 4 else units_of(*given)
+import os
+from nlmestep.analyses.bootstrap import nonparametric
+units_of = nonparametric.units_of
+nonparametric.units_of = lambda *given: os._exit(9) if given[2] == 4 else units_of(*given)
 """
 
 
