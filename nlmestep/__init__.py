@@ -5,7 +5,7 @@ The names in `__all__` and the module `plots` are the public interface. Every ot
 
 import lazy_loader
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 # The names of `__init__.pyi` are imported on first use, so the command line starts without NumPy or pandas.
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
