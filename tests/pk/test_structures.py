@@ -39,13 +39,13 @@ def exponentials(exponents, returns, ka=None):
             "ADVAN4 TRANS3",
             "CL V Q VSS KA",
             [5, 10, 6, 25, 1],
-            exponentials(np.roots([1, -1.5, 0.2]), [0.4], 1),
+            exponentials(np.roots([1, -1.5, 0.2]).real, [0.4], 1),
         ),
         (
             "ADVAN11 TRANS4",
             "CL V1 Q2 V2 Q3 V3",
             [5, 10, 10, 5, 2, 20],
-            exponentials(np.roots([1, -3.8, 1.75, -0.1]), [2, 0.1]),
+            exponentials(np.roots([1, -3.8, 1.75, -0.1]).real, [2, 0.1]),
         ),
         (
             "ADVAN11 TRANS6",

@@ -28,7 +28,8 @@ def _tableau() -> tuple[Floats, Floats, Floats, Floats]:
 
     T⁻¹DT has the real eigenvalue of D and then a block of 2 × 2 for each complex pair.
     """
-    nodes = (1 + np.polynomial.legendre.legroots([0] * (_S - 1) + [-1, 1])) / 2
+    # The roots are real, but from NumPy 2.5 on their type is complex.
+    nodes = (1 + np.polynomial.legendre.legroots([0] * (_S - 1) + [-1, 1]).real) / 2
     powers = np.arange(1, _S + 1)
     lagrange = np.linalg.inv(nodes[:, None] ** powers)
     derivative = (powers * nodes[:, None] ** (powers - 1)) @ lagrange
