@@ -19,14 +19,16 @@ from nlmestep.compiler.seeding import directions_of, seed_matrix
 from nlmestep.compiler.subject import kept_memory
 from nlmestep.dataset.faults import fault_at
 from nlmestep.jit.variables import Tracer
-from nlmestep.models.mixed.mode_search import build_search, mode_type
+from nlmestep.models.mixed.mode_record import mode_type
+from nlmestep.models.mixed.mode_search import build_search
 from nlmestep.models.mixed.subject_pass import Approximation
 from nlmestep.models.mixed.tangents import build_tangents
 from nlmestep.protocol.model import Undefined
 
 T = TypeVar("T")
 
-_ITERATIONS = 300
+_ITERATIONS = 300  # of one search, which usually takes under 20; this only ends one that goes nowhere
+_ARBITRARY = 0.7357  # a carried value that no model is likely to treat as it does 0
 # Rows in a block, though an ODE is always worth four blocks. They do not depend on the number of threads,
 # so neither does any bit of a result.
 _BLOCK_ROWS = {"closed form": 20_000, "matrix exponential": 2000, "ode": 600}
@@ -135,7 +137,7 @@ class Engine:
         trials = [
             (self._bare_outer(x), False),
             (self._bare_outer(x), True),
-            (self._bare_outer(x, 0.7357), False),
+            (self._bare_outer(x, _ARBITRARY), False),
         ]
         runs = [
             self.search(outer, self._everyone, iterate=False, patient=True, chain=chain)

@@ -17,7 +17,7 @@ from nlmestep.jit.dual import select
 from nlmestep.jit.matrices import Matrix
 from nlmestep.jit.variables import Tracer
 from nlmestep.models.mixed.engine import Engine, OuterParameters, Tangents, Tasks
-from nlmestep.models.mixed.mode_search import mode_fields
+from nlmestep.models.mixed.mode_record import mode_of
 from nlmestep.models.mixed.objective import congruent, times
 from nlmestep.models.mixed.tangents import G_ROWS, L_ROW, T_ROW
 from nlmestep.pk.compartments import System
@@ -94,9 +94,9 @@ def _build_chain_rule(compiled: Compiled, system: System | None) -> Tracer:
         def put(name: str, matrix: Matrix, task: int = task) -> Matrix:
             return matrix.stored(k.output(name).at(task * (matrix.rows * matrix.columns)))
 
-        mode = mode_fields(k.input("modes"), compiled.program, task)
-        g, z, H = Matrix.of(k, mode["g"], n), Matrix.of(k, mode["z"], n), Matrix.of(k, mode["H"], n, n)
-        unexplained = L @ Matrix.of(k, mode["inverse"], n, n) @ L_inverse
+        mode = mode_of(k.input("modes"), compiled.program, task)
+        g, z, H = Matrix.of(k, mode.g, n), Matrix.of(k, mode.z, n), Matrix.of(k, mode.H, n, n)
+        unexplained = L @ Matrix.of(k, mode.inverse, n, n) @ L_inverse
         rows = [
             k.input("tangents").at((task * (2 + n) + row) * (m + n)) for row in (L_ROW, T_ROW, G_ROWS.start)
         ]
@@ -106,7 +106,7 @@ def _build_chain_rule(compiled: Compiled, system: System | None) -> Tracer:
         half = L @ ((L.T @ K).times(L) + identity * 2.0).inverse()
         N = half @ L.T  # (K + 2Ω⁻¹)⁻¹
         # One more Newton step costs nothing here, and removes what is left of the search's error.
-        step = half @ (L.T @ g + z * 2.0) * select(mode["decrement"][0] < _SETTLED, -1.0, 0.0)
+        step = half @ (L.T @ g + z * 2.0) * select(mode.decrement[0] < _SETTLED, -1.0, 0.0)
         pull, g = N @ t_eta, (g + K.times(step)).stored()
         cross = (t_eta - K.times(pull)).stored().times(g.T)
         put("by_direction", l_x + t_x + g_x.T.times(step - pull))

@@ -22,32 +22,29 @@ from nlmestep.jit.dual import Dual, equal, plain, select, split
 from nlmestep.jit.linear import SMALL, invert
 from nlmestep.jit.staged import INDEX, Number, as_real, negation
 from nlmestep.jit.variables import Derivatives, Tracer
+from nlmestep.models.mixed.mode_record import Mode, mode_of
 from nlmestep.models.mixed.subject_pass import SubjectPass
 from nlmestep.pk.compartments import System
 
-_NEAR = 1e-5  # below this decrement, the fall in J can be lost in rounding or solver noise
-_NOISE = 1e-10  # and a step that promises less than this is not worth shortening
-_FAR = 10.0
+# Sizes of the decrement, in −2 log L. All three were chosen by trial.
+_NEAR = 1e-5  # below this the fall in J can be lost in rounding or solver noise
+_NOISE = 1e-10  # a step that promises less is not worth shortening
+_FAR = 10.0  # above this, with a mean squared residual as large, J is far from quadratic
+
 _LONGEST_STEP = 1.0  # in standard deviations of the etas, so that the search keeps to its basin
 _REMOTE = 20.0  # beyond so many the longest step grows with z, so that the iterations suffice for any mode
+# Fisher's I + LᵀHL has pivots of 1 or more. An exact Hessian with one below this is too flat to guide a step.
+_LEAST_PIVOT = 0.01
+_MOST_FAILED_STEPS = 2  # line searches that find no fall: one with the BFGS metric, then one with Fisher's
 
+# The usual constants of Nocedal and Wright, Numerical Optimization, sections 3.1, 3.5 and 18.3.
+_SUFFICIENT_FALL = 1e-4  # Armijo's share of the fall that the slope predicts
+_FLATTER = 0.9  # Wolfe's bound on the slope after a step, relative to that before it
+_MOST_CUT, _LEAST_CUT = 0.1, 0.5  # bounds on the factor by which interpolation shortens a step
+_DAMPING = 0.2  # Powell's least curvature along a step, relative to what the metric expected
 
-def mode_type(program: Program) -> np.dtype:
-    """What the kernel reports for a task.
-
-    `inverse` and `log_det` are those of I + LᵀHL. `decrement` is 0 if the search met its tolerance.
-    """
-    n, n_eps = len(program.etas), len(program.residual)
-    shapes = {"l": (), "g": (n,), "H": (n, n), "squares": (n_eps,), "counts": (n_eps,), "n_normal": ()}
-    shapes |= {"z": (n,), "inverse": (n, n), "log_det": (), "decrement": (), "failure": (), "row": ()}
-    return np.dtype([(name, float, shape) for name, shape in shapes.items()])
-
-
-def mode_fields(modes: Array, program: Program, task: Number) -> dict[str, Array]:
-    """One task's record in a kernel."""
-    layout = mode_type(program)
-    record = modes.at(task * (layout.itemsize // 8))
-    return {name: record.at(offset // 8) for name, (_, offset, *_) in (layout.fields or {}).items()}
+_BLIND_CUT = 0.25  # the factor where the model failed, so that there is nothing to interpolate
+_SHORTEST_STEP = 1e-10  # as a share of the full step; it only ends the loop
 
 
 class _Sums:
@@ -78,12 +75,18 @@ class _Sums:
             squares.add(select(equal(slope, 0.0), 0.0, plain(standardised_square)))
             count.add(select(equal(slope, 0.0), 0.0, 1.0))
 
-    def report(self, fields: dict[str, Array]) -> None:
+    def report(self, mode: Mode) -> None:
         n = len(self._g)
         H = [self._H[max(i, j), min(i, j)] for i in range(n) for j in range(n)]
-        parts = {"l": [self._l], "g": self._g, "H": H, "squares": self._squares, "counts": self._counts}
-        for name, cells in (parts | {"n_normal": [self._n_normal]}).items():
-            fields[name].write([cell.get() for cell in cells])
+        for field, cells in (
+            (mode.l, [self._l]),
+            (mode.g, self._g),
+            (mode.H, H),
+            (mode.squares, self._squares),
+            (mode.counts, self._counts),
+            (mode.n_normal, [self._n_normal]),
+        ):
+            field.write([cell.get() for cell in cells])
 
 
 def build_search(compiled: Compiled, system: System | None, interaction: bool) -> Tracer:
@@ -98,27 +101,23 @@ def build_search(compiled: Compiled, system: System | None, interaction: bool) -
     with k.loop() as require:
         index = task.get()
         require((index < k.integer("tasks")) & (k.sound | (k.integer("patient") > 0)))
-        fields = mode_fields(k.output("modes"), program, index)
+        mode = mode_of(k.output("modes"), program, index)
         subject_pass = SubjectPass(k, compiled, system, index, interaction)
-        _Search(k, program, subject_pass, fields).run(index)
-        fields["failure"][0], fields["row"][0] = (
-            as_real(k.failure.get()),
-            as_real(subject_pass.last_row.get()),
-        )
+        _Search(k, program, subject_pass, mode).run(index)
+        mode.failure[0] = as_real(k.failure.get())
+        mode.row[0] = as_real(subject_pass.last_row.get())
         task.add(1)
     return k
 
 
 class _Search:
-    def __init__(
-        self, k: Tracer, program: Program, subject_pass: SubjectPass, fields: dict[str, Array]
-    ) -> None:
-        self._k, self._program, self._subject_pass, self._fields = k, program, subject_pass, fields
+    def __init__(self, k: Tracer, program: Program, subject_pass: SubjectPass, mode: Mode) -> None:
+        self._k, self._program, self._subject_pass, self._mode = k, program, subject_pass, mode
         n = self._n = len(program.etas)
         pattern = program.layout.root_pattern
         self._L = np.where(pattern, k.input("root").read(n, n), objects([0.0]))
         self._trial, self._z, self._r, self._trial_r = (k.array(n) for _ in range(4))
-        self._W, self._J, self._trial_J = fields["inverse"], k.cell(0.0), k.cell(0.0)
+        self._W, self._J, self._trial_J = mode.inverse, k.cell(0.0), k.cell(0.0)
         self._is_reference, self._least_pivot = k.cell(0.0), k.cell(0.0)
         self._evaluate, self._whiten = k.subroutine(self._evaluate_trial), k.subroutine(self._invert_whitened)
 
@@ -141,10 +140,10 @@ class _Search:
         )
         with k.when(k.integer("chain") > 0):
             carry.at((subject_pass.subject + 1) * width).write(left)
-        sums.report(self._fields)
-        r = 0.5 * (self._fields["g"].read(n) @ self._L) + z
+        sums.report(self._mode)
+        r = 0.5 * (self._mode.g.read(n) @ self._L) + z
         self._trial_r.write(r)
-        self._trial_J.set(self._fields["l"][0] + _dot(z, z))
+        self._trial_J.set(self._mode.l[0] + _dot(z, z))
         where = program.spec.code[program.last_block].where
         remedy = "Guard any square root, logarithm or quotient at zero, or change the initial estimates."
         k.check(
@@ -163,7 +162,7 @@ class _Search:
             W.at(i * n).write(half.at(i * n).read(n) @ self._L)
             W[i * n + i] += 1.0
         log_det, least = invert(k, W, n)
-        self._fields["log_det"][0] = log_det
+        self._mode.log_det[0] = log_det
         self._least_pivot.set(least)
 
     def _use_metric(self, source: Array, factor: float = 1.0) -> None:
@@ -181,8 +180,8 @@ class _Search:
         self._J.set(self._trial_J.get())
 
     def run(self, task: Number) -> None:
-        k, n, fields = self._k, self._n, self._fields
-        start, origin = fields["z"].read(n), [0.0] * n
+        k, n, mode = self._k, self._n, self._mode
+        start, origin = mode.z.read(n), [0.0] * n
         moved = _dot(start, start) > 0
         if self._subject_pass.needs_reference:
             self._is_reference.set(1.0)
@@ -201,35 +200,39 @@ class _Search:
             self._least_pivot.set(0.0)
             with k.when(k.integer("warm") > 0):
                 self._use_metric(k.input("hessians").at(task * (n * n)), 0.5)
-            with k.when(negation(self._least_pivot.get() > 0.01)):
-                self._use_metric(fields["H"])
+            with k.when(negation(self._least_pivot.get() > _LEAST_PIVOT)):
+                self._use_metric(mode.H)
             self._descend()
-        fields["z"].write(self._z.read(n))
-        self._use_metric(fields["H"])
+        mode.z.write(self._z.read(n))
+        self._use_metric(mode.H)
 
     def _descend(self) -> None:
         k, n = self._k, self._n
-        iteration, misses = k.cell(0, INDEX), k.cell(0.0)
+        iteration, failed_steps = k.cell(0, INDEX), k.cell(0.0)
         with k.loop() as require:
             z, r = self._z.read(n), self._r.read(n)
             step = -self._times_metric(self._r)
             decrement = -_dot(r, step)
             unsettled = decrement > k.input("tolerance")[0]
-            self._fields["decrement"][0] = select(unsettled, decrement, 0.0)
-            require(unsettled & (iteration.get() < k.integer("iterations")) & (misses.get() < 2))
+            self._mode.decrement[0] = select(unsettled, decrement, 0.0)
+            may_go_on = (iteration.get() < k.integer("iterations")) & (
+                failed_steps.get() < _MOST_FAILED_STEPS
+            )
+            require(unsettled & may_go_on)
             length, found = self._line_search(z, step, decrement)
             require(k.failure.get() >= 0)
             with k.when(negation(found)):
                 # A kink, or noise. Fisher's metric gets one chance to find a way on.
                 self._try(z)
-                misses.add(select(decrement < _NEAR, 2.0, 1.0))
+                failed_steps.add(select(decrement < _NEAR, float(_MOST_FAILED_STEPS), 1.0))
             # Where the residuals are still huge, J is far from quadratic and its history misleads.
             squares, count = (
-                sum(self._fields[name].read(len(self._program.residual))) for name in ("squares", "counts")
+                sum(field.read(len(self._program.residual)))
+                for field in (self._mode.squares, self._mode.counts)
             )
             afresh = negation(found) | ((decrement > _FAR) & (squares > _FAR * count))
             with k.when(afresh):
-                self._use_metric(self._fields["H"])
+                self._use_metric(self._mode.H)
             with k.when(negation(afresh)):
                 self._update(step * length, self._trial_r.read(n) - r, r * -length)
             self._accept()
@@ -253,20 +256,23 @@ class _Search:
             rise = self._trial_J.get() - self._J.get()
             slope = _dot(self._trial_r.read(self._n), step)
             # Near the mode, the slope tells a fall in J better than J itself does.
-            fell = (rise <= -2e-4 * t * decrement) | (
-                (decrement < _NEAR) & (rise < _NEAR) & (fn.absolute(slope) < 0.9 * decrement)
+            fell = (rise <= -2 * _SUFFICIENT_FALL * t * decrement) | (
+                (decrement < _NEAR) & (rise < _NEAR) & (fn.absolute(slope) < _FLATTER * decrement)
             )
             found.set(select(k.sound & fell, 1.0, 0.0))
-            require(equal(found.get(), 0.0) & (t * decrement > _NOISE) & (t > 1e-10) & (k.failure.get() >= 0))
+            worth_cutting = (t * decrement > _NOISE) & (t > _SHORTEST_STEP)
+            require(equal(found.get(), 0.0) & worth_cutting & (k.failure.get() >= 0))
             parabola = t * decrement / (rise + 2 * t * decrement)
-            length.set(t * select(k.sound, fn.minimum(0.5, fn.maximum(0.1, parabola)), 0.25))
+            length.set(
+                t * select(k.sound, fn.minimum(_LEAST_CUT, fn.maximum(_MOST_CUT, parabola)), _BLIND_CUT)
+            )
         return length.get(), found.get() > 0
 
     def _update(self, s: np.ndarray, y: np.ndarray, expected: np.ndarray) -> None:
         """BFGS, with Powell's damping of `y` towards the change in r that W `expected`."""
         k, n = self._k, self._n
         sy, se = _dot(s, y), _dot(s, expected)
-        share = select(sy < 0.2 * se, 0.8 * se / (se - sy), 1.0)
+        share = select(sy < _DAMPING * se, (1 - _DAMPING) * se / (se - sy), 1.0)
         damped, steps = k.array(n), k.array(2 * n)
         damped.write(y * share + expected * (1 - share))
         Wy, rho = self._times_metric(damped), 1 / (share * sy + (1 - share) * se)

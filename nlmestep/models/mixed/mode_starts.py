@@ -15,6 +15,8 @@ from nlmestep.models.mixed.objective import inner_objective, times
 DISTINCT = 1e-3  # two searches whose inner objectives differ by more have found different modes
 _OFFSETS = (-2.0, -1.0, 1.0, 2.0)  # of the further starts along an eta that moves an event, in its SD
 _WILD = 25.0  # the squared length of a predicted move that is not believed
+# The error that a warm search may leave: in all, as a share of the objective's change, and in one task.
+_ERROR_SHARE, _LARGEST_ERROR = 1e-3, 1e-2
 
 
 def better_of(modes: np.ndarray, rivals: np.ndarray) -> np.ndarray:
@@ -60,7 +62,7 @@ class Searches:
         The objective is predicted to `change` by so much, and its error need only be small beside that.
         """
         engine, root = self.engine, self.outer.root
-        tolerance = min(1e-3 * abs(change) / len(self.tasks), 1e-2) ** 2
+        tolerance = min(_ERROR_SHARE * abs(change) / len(self.tasks), _LARGEST_ERROR) ** 2
         moved = (self.outer.x - outer.x)[engine.directions]
         omega_change, whiten = root @ root.T - outer.root @ outer.root.T, self.outer.root_inverse.T
 

@@ -17,6 +17,8 @@ from nlmestep.models.mixed.engine import Engine, OuterParameters, Tangents, Task
 from nlmestep.models.mixed.tangents import G_ROWS
 from nlmestep.protocol.model import Undefined
 
+_LEAST_EIGENVALUE = 1e-12  # of I + LᵀHL; below it the sign is lost in rounding
+
 
 def times(matrices: Floats, vectors: Floats) -> Floats:
     return np.einsum("tij,tj->ti", matrices, vectors)
@@ -57,7 +59,7 @@ def use_exact_curvature(
     try:
         log_det = 2 * np.log(np.linalg.cholesky(whitened).diagonal(axis1=1, axis2=2)).sum(axis=1)
     except np.linalg.LinAlgError:
-        log_det = np.where(np.linalg.eigvalsh(np.nan_to_num(whitened))[:, 0] > 1e-12, 0.0, np.nan)
+        log_det = np.where(np.linalg.eigvalsh(np.nan_to_num(whitened))[:, 0] > _LEAST_EIGENVALUE, 0.0, np.nan)
     if not np.isfinite(log_det).all():
         data = engine.program.data
         row = data.starts[tasks.subjects[np.isfinite(log_det).argmin()]]

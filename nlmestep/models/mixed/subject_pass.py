@@ -21,6 +21,7 @@ from nlmestep.jit.variables import Shape, Tracer, Variables
 from nlmestep.pk.compartments import System
 
 _ABSENT = -math.inf  # the variance of a row that was not normal in the reference pass
+_LEAST_SHARE = 1e-300  # near the smallest double, so that a subpopulation with P = 0 has a finite objective
 _NO_REFERENCE = InputError(
     "F_FLAG changes with the etas, so an observation has no residual variance at η = 0",
     "Add INTERACTION, or set F_FLAG from the data alone.",
@@ -106,6 +107,6 @@ class SubjectPass:
         )
         terms = Terms(k, program, parameter, sums, self._compiled.response, variance)
         subject.walk(terms.observe, observed_only=True)
-        sums.add(Row(k, self.subject, self._first), -2 * fn.log(fn.maximum(subject.share, 1e-300)), ())
+        sums.add(Row(k, self.subject, self._first), -2 * fn.log(fn.maximum(subject.share, _LEAST_SHARE)), ())
         self.last_row.set(subject.last_row)
         return [split(variable.get(), k.derivatives.level)[0] for variable in memory.used]
