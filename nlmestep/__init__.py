@@ -8,5 +8,6 @@ import lazy_loader
 __version__ = "0.2.0"
 
 # The names of `__init__.pyi` are imported on first use, so the command line starts without NumPy or pandas.
-__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+__getattr__, _, __all__ = lazy_loader.attach_stub(__name__, __file__)
 __all__.remove("plots")  # or `import *` would load matplotlib
+__dir__ = __all__.copy

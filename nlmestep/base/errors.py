@@ -16,7 +16,17 @@ class Location:
 
 
 class InputError(ValueError):
-    """Input that is refused, with its cause, a remedy and, if it came from a file, its place."""
+    """Input that is refused, with its cause, a remedy and, if it came from a file, its place.
+
+    Attributes
+    ----------
+    cause : str
+        What is wrong.
+    remedy : str
+        What to do about it.
+    where : Location or None
+        The `file` and `line`, if the input came from a file.
+    """
 
     def __init__(self, cause: str, remedy: str, where: Location | None = None) -> None:
         super().__init__(cause, remedy, where)
@@ -35,7 +45,15 @@ def expect(result: object, kind: type | UnionType, source: str) -> None:
 
 @dataclass(frozen=True)
 class Diagnostic:
-    """A doubt about a result. The code is stable and documented; the message ends with a remedy."""
+    """A doubt about a result.
+
+    Attributes
+    ----------
+    code : str
+        A name that stays the same in later releases, and has an entry in the manual.
+    message : str
+        The cause, and then a remedy.
+    """
 
     code: str
     message: str

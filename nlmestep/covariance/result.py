@@ -13,23 +13,55 @@ from nlmestep.steps.results import Fit
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Covariance(Printed):
-    """The uncertainty of a fit, labelled by its free parameters. NaN marks those with no standard error."""
+    """The uncertainty of a fit, labelled by its free parameters. NaN marks those with no standard error.
 
-    fit: Fit  # a new one if the step had to leave a saddle point
-    matrix: str  # RSR, R, S or EXPECTED: the one that was used
+    Attributes
+    ----------
+    fit : Fit
+        A new one if the step had to leave a saddle point.
+    matrix : str
+        RSR, R, S or EXPECTED: the one that was used.
+    se : Series
+        The standard errors.
+    cov, corr, inverse : DataFrame
+        The covariance matrix of the estimates, their correlations, and the inverse of the former.
+    r : DataFrame
+        The R matrix, with NaN for parameters that are held on a boundary.
+    s : DataFrame or None
+        The S matrix; None if the model has no units.
+    eigenvalues : Series
+        Those of the correlation matrix, ascending.
+    condition_number, condition_number_sqrt : float
+        The largest eigenvalue over the smallest, and the square root of that.
+    unidentified : tuple of dict
+        Each direction that the data do not determine, as a weight for each parameter in it.
+    derived : DataFrame
+        The `estimate` and `se` of the model's defined parameters.
+    influence : DataFrame or None
+        Units × parameters: the change in each estimate without that unit.
+    sections : dict
+        Further tables for the report, by title.
+    diagnostics : tuple of Diagnostic
+        Why any standard error is missing or doubtful.
+    seconds : float
+        The time taken.
+    """
+
+    fit: Fit
+    matrix: str
     cov: pd.DataFrame
     se: pd.Series
     corr: pd.DataFrame
     inverse: pd.DataFrame
-    r: pd.DataFrame  # NaN for parameters that are held on a boundary
-    s: pd.DataFrame | None  # None if the model has no units
-    eigenvalues: pd.Series  # of the correlation matrix, ascending
-    condition_number: float  # largest ÷ smallest
+    r: pd.DataFrame
+    s: pd.DataFrame | None
+    eigenvalues: pd.Series
+    condition_number: float
     condition_number_sqrt: float
     unidentified: tuple[dict[str, float], ...]
-    derived: pd.DataFrame  # estimate and se of the model's defined parameters
-    influence: pd.DataFrame | None  # units × parameters: the change in each estimate without that unit
-    sections: dict[str, pd.DataFrame | str]  # further tables for the report, by title
+    derived: pd.DataFrame
+    influence: pd.DataFrame | None
+    sections: dict[str, pd.DataFrame | str]
     diagnostics: tuple[Diagnostic, ...]
     seconds: float
 

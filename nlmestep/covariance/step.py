@@ -35,9 +35,28 @@ def CovStep(
 ) -> Covariance:
     """The standard errors of a fit, with a diagnostic for each one that is missing or doubtful.
 
-    `matrix` is RSR (the sandwich), R, S or EXPECTED, and overrides $COVARIANCE. `progress(done, total)`
-    is called as R is measured. If the fit is at a saddle point the search is resumed, so take the
-    estimates from the result's own `fit`.
+    Parameters
+    ----------
+    fit : Fit
+        The result of `EstStep` or `load_fit`.
+    matrix : {"RSR", "R", "S", "EXPECTED"}, optional
+        Overrides $COVARIANCE. RSR is the sandwich.
+    progress : callable, optional
+        Called as `progress(done, total)` while R is measured.
+
+    Returns
+    -------
+    Covariance
+        If the fit is at a saddle point the search is resumed, so take the estimates from the result's own
+        `fit`.
+
+    Examples
+    --------
+    >>> from nlmestep import CovStep, EstStep, InitStep
+    >>> fit = EstStep(InitStep("controlfiles/normal_ml.ctl"))
+    >>> covariance = CovStep(fit, matrix="R")
+    >>> print(f"{covariance.se['THETA1']:.2f}")
+    1.15
     """
     expect(fit, Fit, "EstStep")
     began, counter = perf_counter(), StepCounter(progress)

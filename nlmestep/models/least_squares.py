@@ -16,12 +16,34 @@ from nlmestep.models.shared.units import Units
 
 
 class LeastSquares(SumOfSquares):
-    """Minimises the weighted sum of squares of `residuals(p)`, where p is a dict of the parameters.
+    """A model that minimises a weighted sum of squared residuals.
 
-    The function returns a vector, or rows × responses. `weights` multiply the squares and are
-    broadcast against it; a weight of 0 drops a residual, even a NaN. `jacobian(p)` adds a last axis
-    with every parameter, in the order of `initial`. `bounds` maps names to (lower, upper), with None
-    for no bound. The rows, or the `clusters` that label them, are the independent units.
+    Parameters
+    ----------
+    residuals : callable
+        `residuals(p)`, where p is a dict of the parameters, returns a vector, or rows × responses.
+    initial : mapping
+        The initial value of each parameter, by name.
+    bounds : mapping, optional
+        (lower, upper) by name, with None for no bound.
+    fixed : collection of str, optional
+        The parameters that are not estimated.
+    weights : array_like, default 1
+        They multiply the squares, and are broadcast against the residuals. A weight of 0 drops a residual,
+        even a NaN.
+    jacobian : callable, optional
+        `jacobian(p)` adds to the residuals a last axis with every parameter, in the order of `initial`.
+    clusters : array_like, optional
+        A label for each row's independent unit. By default each row is one.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from nlmestep import EstStep, InitStep, LeastSquares
+    >>> x, y = np.array([0, 1, 2, 3]), np.array([1.1, 2.9, 4.9, 7.1])
+    >>> line = LeastSquares(lambda p: y - p["a"] - p["b"] * x, {"a": 0.5, "b": 1.0})
+    >>> EstStep(InitStep(line)).estimates.round(3).to_dict()
+    {'a': 1.0, 'b': 2.0}
     """
 
     def __init__(

@@ -24,11 +24,36 @@ _TOTAL_ONLY = Diagnostic(
 
 
 class Likelihood(Model):
-    """Minimises the sum of `minus_2ll(p)`, each row's −2 log L at a dict p of the parameters.
+    """A model that minimises the sum of each row's −2 log L.
 
-    `bounds` maps names to (lower, upper), with None for no bound. The rows, or the `clusters` that
-    label them, are the independent units. `gradient(p)` adds to the function's result a last axis
-    with every parameter, in the order of `initial`. `prior(p)` is −2 log of a prior density.
+    Parameters
+    ----------
+    minus_2ll : callable
+        `minus_2ll(p)`, where p is a dict of the parameters, returns each row's −2 log L.
+    initial : mapping
+        The initial value of each parameter, by name.
+    bounds : mapping, optional
+        (lower, upper) by name, with None for no bound.
+    fixed : collection of str, optional
+        The parameters that are not estimated.
+    clusters : array_like, optional
+        A label for each row's independent unit. By default each row is one.
+    gradient : callable, optional
+        `gradient(p)` adds to the function's result a last axis with every parameter, in the order of
+        `initial`.
+    prior : callable, optional
+        `prior(p)` is −2 log of a prior density.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from nlmestep import EstStep, InitStep, Likelihood
+    >>> counts = np.array([2, 0, 3, 1, 4])
+    >>> def poisson(p):
+    ...     return 2 * (p["rate"] - counts * np.log(p["rate"]))
+    >>> model = Likelihood(poisson, {"rate": 1.0}, bounds={"rate": (0, None)})
+    >>> EstStep(InitStep(model)).estimates.round(2).to_dict()
+    {'rate': 2.0}
     """
 
     method = "ml"

@@ -28,8 +28,30 @@ def EstStep(
 ) -> Fit:
     """Runs each estimation step from the estimates of the one before, and returns the last one's fit.
 
-    The keywords override $ESTIMATION; `maxeval=0` evaluates only. `progress(iteration, ofv, x)` is
-    called at each iteration with the free parameters.
+    Parameters
+    ----------
+    problem : Problem
+        The result of `InitStep`.
+    method : str, optional
+        A method such as "fo", "focei" or "laplace". One step of it replaces all $ESTIMATION records.
+    maxeval : int, optional
+        The most evaluations of the objective; 0 evaluates only.
+    optimizer : str, optional
+        The search algorithm, such as "bfgs" or "newton".
+    progress : callable, optional
+        Called as `progress(iteration, ofv, x)` at each iteration, with the free parameters.
+
+    Returns
+    -------
+    Fit
+        A search that does not converge raises nothing, so look at `converged`.
+
+    Examples
+    --------
+    >>> from nlmestep import EstStep, InitStep
+    >>> fit = EstStep(InitStep("controlfiles/theo_fo.ctl"))
+    >>> print(fit.converged, f"{fit.ofv:.2f}", f"{fit.estimates['THETA2']:.1f}")
+    True 57.32 38.3
     """
     if not isinstance(problem, Problem):
         raise InputError(

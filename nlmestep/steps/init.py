@@ -42,9 +42,37 @@ def InitStep(
 ) -> Problem:
     """Prepares a control file, or a model built in Python, for EstStep.
 
-    `data` replaces $DATA, and `init` the initial values of the estimated parameters that it names.
-    `method`, `maxeval` and `optimizer` override $ESTIMATION. `threads` defaults to every processor.
     With $SIMULATION and no ONLYSIMULATION, the problem holds the data of its first subproblem.
+
+    Parameters
+    ----------
+    source : path or model
+        A control file, or a `MixedModel`, `Likelihood`, `LeastSquares` or `RAM`.
+    data : DataFrame, optional
+        Records to use in place of $DATA.
+    init : mapping, optional
+        Initial values of estimated parameters, by name or label.
+    method, maxeval, optimizer : optional
+        Override $ESTIMATION, as in `EstStep`.
+    threads : int, optional
+        How many threads a fit may use; by default one for each processor. Results do not depend on it.
+
+    Returns
+    -------
+    Problem
+        The model, compiled and evaluated at its initial values.
+
+    Raises
+    ------
+    InputError
+        If the control file, the data or an option is refused.
+
+    Examples
+    --------
+    >>> from nlmestep import InitStep
+    >>> problem = InitStep("controlfiles/theo_fo.ctl")
+    >>> print(f"{problem.ofv:.2f}")
+    141.31
     """
     started = time.perf_counter()
     if not isinstance(source, str | os.PathLike | Spec | Model):

@@ -8,9 +8,24 @@ from nlmestep.steps.results import Fit
 
 
 def PostHocEta(fit: Fit) -> pd.DataFrame:
-    """A row for each subject: ID, ETA1, ... and, under $MIX, the most probable subpopulation MIXEST.
+    """The empirical Bayes estimates: each subject's most probable etas.
 
-    After FO without POSTHOC, the modes are found now.
+    Parameters
+    ----------
+    fit : Fit
+        The fit of a model with random effects. After FO without POSTHOC, the modes are found now.
+
+    Returns
+    -------
+    DataFrame
+        A row for each subject: ID, ETA1, ... and, under $MIX, the most probable subpopulation MIXEST.
+
+    Examples
+    --------
+    >>> from nlmestep import EstStep, InitStep, PostHocEta
+    >>> fit = EstStep(InitStep("controlfiles/theo_fo.ctl"))
+    >>> list(PostHocEta(fit).columns)
+    ['ID', 'ETA1', 'ETA2', 'ETA3']
     """
     expect(fit, Fit, "EstStep")
     if not isinstance(fit.model, RandomEffects):

@@ -23,7 +23,17 @@ from nlmestep.steps.printing import (
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Problem(Printed):
-    """A model that is read, compiled and evaluated at its initial values."""
+    """A model that is read, compiled and evaluated at its initial values.
+
+    Attributes
+    ----------
+    ofv : float
+        The objective at the initial values.
+    diagnostics : tuple of Diagnostic
+        Doubts about the control file and the data.
+    seconds : float
+        The time taken.
+    """
 
     model: Model  # under the first step's method
     spec: Spec  # with command-line overrides applied; `steps` is empty only if nothing is to be estimated
@@ -48,20 +58,44 @@ class Problem(Printed):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit(Printed):
-    """The outcome of one estimation step."""
+    """The outcome of one estimation step.
+
+    Attributes
+    ----------
+    ofv : float
+        The objective at the estimates.
+    estimates : Series
+        The parameters by name, fixed ones included.
+    converged : bool or None
+        None after an evaluation alone.
+    message : str
+        Why the search stopped.
+    iterations : DataFrame
+        A row for each, from 0: ofv, step, evaluations, NAME..., gradient:NAME...
+    findings : Findings
+        What the kind of model adds. Its `statistics` hold AIC and the other indices of fit.
+    diagnostics : tuple of Diagnostic
+        The doubts of this step, those of its findings included.
+    seconds : float
+        The time taken.
+    problem : Problem
+        What was fitted.
+    previous : Fit or None
+        The fit of the step before.
+    """
 
     problem: Problem
     model: Model  # under this step's method
     step: Estimation
     point: Point
     slope: Slope | None  # None after an evaluation alone
-    converged: bool | None  # None after an evaluation alone
-    message: str  # why the search stopped
-    iterations: pd.DataFrame  # a row each, from 0: ofv, step, evaluations, NAME..., gradient:NAME...
+    converged: bool | None
+    message: str
+    iterations: pd.DataFrame
     findings: Findings
-    diagnostics: tuple[Diagnostic, ...]  # of this step, those of its findings included
+    diagnostics: tuple[Diagnostic, ...]
     seconds: float
-    previous: Fit | None = None  # the step before
+    previous: Fit | None = None
 
     @property
     def ofv(self) -> float:

@@ -28,13 +28,35 @@ def simulate(
     data: pd.DataFrame | None = None,
     progress: Callable[[int, int], None] | None = None,
 ) -> pd.DataFrame:
-    """`samples` independent replicates of the data, with new etas and epsilons, one below another.
+    """Independent replicates of the data, with new etas and epsilons.
 
-    The first column, `replicate`, counts from 1. Each replicate has every record in order, doses included.
-    `items` are named as in $TABLE; DV is the simulated observation. By default they are ID, TIME, DV, MDV,
-    the etas, and the table items of a control file with ONLYSIMULATION. `data` replaces the records, and
-    needs no DV. Without a `seed`, that of $SIMULATION is used, or else 0. `progress(done, total)` is called
-    after each replicate.
+    Parameters
+    ----------
+    source : Fit or Problem
+        The model, at a fit's estimates or at a problem's initial values.
+    samples : int, default 1
+        How many replicates to draw.
+    seed : int, optional
+        By default the seed of $SIMULATION, or else 0.
+    items : str or iterable of str, optional
+        Named as in $TABLE; DV is the simulated observation. By default they are ID, TIME, DV, MDV, the
+        etas, and the table items of a control file with ONLYSIMULATION.
+    data : DataFrame, optional
+        Records to use in place of the model's own. They need no DV.
+    progress : callable, optional
+        Called as `progress(done, total)` after each replicate.
+
+    Returns
+    -------
+    DataFrame
+        The replicates one below another, each with every record in order, doses included. The first column,
+        `replicate`, counts from 1.
+
+    Examples
+    --------
+    >>> from nlmestep import InitStep, simulate
+    >>> simulate(InitStep("controlfiles/theo_fo.ctl"), 10, seed=1, items="ID TIME DV").shape
+    (1320, 4)
     """
     expect(source, Fit | Problem, "InitStep or EstStep")
     if data is not None and not isinstance(data, pd.DataFrame):

@@ -15,11 +15,28 @@ from nlmestep.steps.results import Fit
 
 
 def TabStep(fit: Fit, items: str | Iterable[str] | None = None) -> pd.DataFrame:
-    """A row for each data record, doses included, and a column for each of `items`.
+    """Predictions, residuals and other table items at the estimates.
 
-    They are named as in $TABLE, in a list or in one string. By default they are ID, TIME, DV, the etas, the
-    usual predictions and residuals, and the items of every $TABLE record. An item that cannot be computed
-    is left out with a warning; `attrs["diagnostics"]` holds every doubt.
+    Parameters
+    ----------
+    fit : Fit
+        The fit of a control file with abbreviated code, or of a `MixedModel`.
+    items : str or iterable of str, optional
+        Named as in $TABLE, in a list or in one string. By default they are ID, TIME, DV, the etas, the
+        usual predictions and residuals, and the items of every $TABLE record.
+
+    Returns
+    -------
+    DataFrame
+        A row for each data record, doses included, and a column for each item. An item that cannot be
+        computed is left out with a warning; `attrs["diagnostics"]` holds every doubt.
+
+    Examples
+    --------
+    >>> from nlmestep import EstStep, InitStep, TabStep
+    >>> fit = EstStep(InitStep("controlfiles/theo_fo.ctl"))
+    >>> TabStep(fit, "ID TIME PRED WRES").shape
+    (132, 4)
     """
     expect(fit, Fit, "EstStep")
     tables = fit.problem.spec.tables

@@ -22,10 +22,33 @@ _SAME_OFV = 1e-3  # in −2 log L
 
 
 def load_fit(folder: str | os.PathLike[str]) -> Fit:
-    """The fit in a results folder, as EstStep returned it, but without the steps before the last.
+    """The fit in a results folder.
 
-    If the folder holds several runs, give the path of one's `<stem>.json`. The model is compiled
-    again; a control file or data that have changed since the run are refused.
+    The model is compiled again, and evaluated at the stored estimates.
+
+    Parameters
+    ----------
+    folder : path
+        A results folder or, if it holds several runs, the `<stem>.json` of one.
+
+    Returns
+    -------
+    Fit
+        As `EstStep` returned it, but without the steps before the last. It has the diagnostic `stored-fit-
+        differs` if its objective is no longer the stored one.
+
+    Raises
+    ------
+    InputError
+        If there is no finished fit, or the control file or the data have changed since the run.
+
+    Examples
+    --------
+    After `nlmestep run controlfiles/normal_ml.ctl`:
+
+    >>> from nlmestep import load_fit
+    >>> load_fit("normal_ml_results").converged
+    True
     """
     path, record = find_record(Path(folder))
     inputs = record["inputs"]

@@ -28,12 +28,40 @@ from nlmestep.tracing.trace import place_of, trace
 
 
 class MixedModel(PopulationModel):
-    """A mixed-effects model whose `function(theta, eta, eps, row)` gives Y for one row, as $PRED does.
+    """A mixed-effects model whose Python function gives Y for one row, as $PRED does.
 
-    The function is called once, on stand-ins for numbers, and compiled. It may return a dict with "Y"
-    and other values to tabulate. `omega` and `sigma` are variances or covariance matrices. `bounds` maps
-    thetas to (lower, upper). `fixed` names thetas, "OMEGA", "SIGMA" or a variance such as "OMEGA(2,2)".
-    `response` says what Y is. The method is FOCE with interaction, or Laplace's if Y can be a likelihood.
+    The method is FOCE with interaction, or Laplace's if Y can be a likelihood.
+
+    Parameters
+    ----------
+    function : callable
+        `function(theta, eta, eps, row)` returns Y, or a dict with "Y" and other values to tabulate. It is
+        called once, on stand-ins for numbers, and compiled.
+    data : DataFrame
+        A row for each observation.
+    theta : mapping
+        The initial value of each fixed effect, by name.
+    omega, sigma : array_like
+        The initial variances, or covariance matrices, of the etas and of the epsilons.
+    bounds : mapping, optional
+        (lower, upper) for thetas by name, with None for no bound.
+    fixed : collection of str, optional
+        What is not estimated: thetas, "OMEGA", "SIGMA" or a variance such as "OMEGA(2,2)".
+    subject, observed : column label, default "ID" and "DV"
+        The columns that hold the subject and the observation.
+    response : {"prediction", "likelihood", "-2ll"}, default "prediction"
+        What Y is.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from nlmestep import EstStep, InitStep, MixedModel
+    >>> data = pd.DataFrame({"ID": [1, 1, 2, 2, 3, 3], "DV": [1.0, 2.0, 4.0, 5.0, 8.0, 7.0]})
+    >>> def level(theta, eta, eps, row):
+    ...     return theta["mean"] + eta[0] + eps[0]
+    >>> model = MixedModel(level, data, theta={"mean": 3.0}, omega=[1.0], sigma=[1.0])
+    >>> print(f"{EstStep(InitStep(model)).estimates['THETA1']:.2f}")
+    4.50
     """
 
     def __init__(

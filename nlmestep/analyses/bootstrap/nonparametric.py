@@ -35,10 +35,36 @@ _FEW_IN_TAIL = 5
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Bootstrap(Sampled):
-    replicates: pd.DataFrame  # by number from 1, those that converged: a column for each parameter
-    ofv: pd.Series  # of the same replicates
-    failures: pd.Series  # by number, why each of the others is left out
-    resumed: int  # how many came from the journal
+    """The result of `bootstrap`.
+
+    Attributes
+    ----------
+    table : DataFrame
+        By estimated or defined parameter: `estimate`, `mean`, `median`, `se`, `lower` and `upper`.
+    intervals : DataFrame
+        The columns `lower` and `upper` of the table.
+    se, mean : Series
+        Those columns of the table.
+    replicates : DataFrame
+        A row for each replicate that converged, numbered from 1, and a column for each parameter.
+    ofv : Series
+        The objectives of the same replicates.
+    failures : Series
+        By number, why each of the others is left out.
+    resumed : int
+        How many replicates came from the journal.
+    fit : Fit
+        A new one if the given one was at a saddle point.
+    level, seed
+        As they were given.
+    diagnostics : tuple of Diagnostic
+        Doubts about the result.
+    """
+
+    replicates: pd.DataFrame
+    ofv: pd.Series
+    failures: pd.Series
+    resumed: int
 
     @property
     def summary(self) -> str:
@@ -71,12 +97,43 @@ def bootstrap(
     journal: str | os.PathLike[str] | None = None,
     progress: Callable[[int, int], None] | None = None,
 ) -> Bootstrap:
-    """Percentile intervals and standard errors from `samples` refits, each started at the estimates.
+    """Percentile intervals and standard errors from refits on resampled units.
 
-    `stratify` names a data item, or gives a label for each unit; units are then drawn within each value.
-    Replicate i depends only on `seed` and i, whether it runs in one of `jobs` processes or on a Dask
-    `scheduler`. Each is added to the file `journal`, and those already there are not fitted again.
-    `progress(done, total)` counts the rest.
+    Each refit starts at the estimates. Replicate i depends only on `seed` and i, wherever it runs.
+
+    Parameters
+    ----------
+    fit : Fit or Covariance
+        The fit to start from.
+    samples : int, default 1000
+        How many replicates to fit.
+    seed : int, default 1
+        The seed of the random numbers.
+    stratify : str or array_like, optional
+        A data item, or a label for each unit. Units are then drawn within each value.
+    level : float, default 0.95
+        The confidence level of the intervals.
+    jobs : int or None, default 1
+        How many local processes to use; None is one for each processor.
+    scheduler : str, optional
+        The address of a Dask scheduler, to use in place of local processes.
+    journal : path, optional
+        A file to which each replicate is added. Those already there are not fitted again.
+    progress : callable, optional
+        Called as `progress(done, total)` for the replicates that are not in the journal.
+
+    Returns
+    -------
+    Bootstrap
+        The intervals, and the estimates of each replicate that converged.
+
+    Examples
+    --------
+    >>> from nlmestep import EstStep, InitStep, bootstrap
+    >>> fit = EstStep(InitStep("controlfiles/normal_ml.ctl"))
+    >>> result = bootstrap(fit, 40, seed=1)
+    >>> result.replicates.shape, list(result.intervals.columns)
+    ((40, 2), ['lower', 'upper'])
     """
     check_request(samples, seed, level)
     fit = fit_of(fit)

@@ -24,10 +24,20 @@ _STATISTICS = ("aic", "bic", "chisq", "cfi", "rmsea", "srmr")
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Comparison(Tabled):
-    """Each run is set against the first. `p` is from the likelihood-ratio test, which needs nesting."""
+    """The result of `compare`, in which each run is set against the first.
 
-    table: pd.DataFrame  # a row for each run
-    estimates: pd.DataFrame  # a column for each run, and a row for each label or, without one, name
+    Attributes
+    ----------
+    table : DataFrame
+        A row for each run. `p` is from the likelihood-ratio test, which needs nested models.
+    estimates, se : DataFrame
+        A column for each run, and a row for each label or, without one, name.
+    diagnostics : tuple of Diagnostic
+        Doubts about the result.
+    """
+
+    table: pd.DataFrame
+    estimates: pd.DataFrame
     se: pd.DataFrame
     diagnostics: tuple[Diagnostic, ...]
 
@@ -69,7 +79,26 @@ class _Run:
 
 
 def compare(runs: Mapping[str, Result] | Sequence[Result]) -> Comparison:
-    """Fits, covariances or stored JSON records side by side, by name or in a list. None is fitted again."""
+    """Runs side by side. None is fitted again.
+
+    Parameters
+    ----------
+    runs : mapping or sequence
+        Fits, covariances or stored JSON records, by name or in a list.
+
+    Returns
+    -------
+    Comparison
+        The objectives, estimates and standard errors, with each run set against the first.
+
+    Examples
+    --------
+    >>> from nlmestep import EstStep, InitStep, compare
+    >>> problem = InitStep("controlfiles/normal_ml.ctl")
+    >>> runs = {"start": EstStep(problem, maxeval=0), "end": EstStep(problem)}
+    >>> compare(runs).table["ofv"].round(1).to_dict()
+    {'start': 214.4, 'end': 195.4}
+    """
     if not isinstance(runs, Iterable) or isinstance(runs, str):
         raise InputError(f"compare needs several runs, not a {type(runs).__name__}", "Give a list or a dict.")
     if not isinstance(runs, Mapping):
@@ -104,9 +133,29 @@ def compare(runs: Mapping[str, Result] | Sequence[Result]) -> Comparison:
 
 
 def likelihood_ratio_test(restricted: Result, full: Result) -> pd.Series:
-    """The statistic, df and p for a model against a larger one that contains it; F for least squares.
+    """Tests a model against a larger one that contains it.
 
-    That the first is a special case of the second is the caller's word.
+    Parameters
+    ----------
+    restricted, full : Fit, Covariance or stored JSON record
+        Fits to the same data. That the first is a special case of the second is the caller's word.
+
+    Returns
+    -------
+    Series
+        The `statistic`, `df` and `p`. For least squares it is an F test.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from nlmestep import EstStep, InitStep, Likelihood, likelihood_ratio_test
+    >>> y = np.array([0.5, 1.5, 0.0, 2.0])  # normal, with variance 1
+    >>> def fit(fixed):
+    ...     model = Likelihood(lambda p: (y - p["mean"]) ** 2, {"mean": 0.0}, fixed=fixed)
+    ...     return EstStep(InitStep(model))
+    >>> test = likelihood_ratio_test(fit(["mean"]), fit([]))
+    >>> print(f"{test['statistic']:.2f} {test['p']:.4f}")
+    4.00 0.0455
     """
     small, large = _summary(restricted), _summary(full)
     if obstacle := _obstacle(small, large) or _test_obstacle(small, large):

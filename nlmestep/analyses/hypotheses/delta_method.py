@@ -20,7 +20,21 @@ from nlmestep.steps.results import Fit
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Delta(Tabled):
-    table: pd.DataFrame  # a row for each expression: estimate, se, z or t, p, lower, upper
+    """The result of `delta_method`.
+
+    Attributes
+    ----------
+    table : DataFrame
+        A row for each expression: `estimate`, `se`, `z` or `t`, `p`, `lower` and `upper`.
+    cov : DataFrame
+        The covariance matrix of the expressions.
+    level : float
+        The confidence level.
+    diagnostics : tuple of Diagnostic
+        Doubts about the result.
+    """
+
+    table: pd.DataFrame
     cov: pd.DataFrame
     level: float
     diagnostics: tuple[Diagnostic, ...]
@@ -32,10 +46,29 @@ class Delta(Tabled):
 def delta_method(
     fit: Fit | Covariance, expression: str | Sequence[str] | Mapping[str, str], *, level: float = 0.95
 ) -> Delta:
-    """The estimate, standard error and Wald interval of an expression, a list, or a mapping of named ones.
+    """Estimates, standard errors and Wald intervals of expressions in the parameters.
 
-    They rest on the covariance given, or else on the fit's default one. An expression in a parameter
-    that has no standard error gets none.
+    Parameters
+    ----------
+    fit : Fit or Covariance
+        The errors rest on the covariance given, or else on the fit's default one.
+    expression : str, sequence of str or mapping
+        One expression, a list, or a mapping of named ones, in the syntax of abbreviated code.
+    level : float, default 0.95
+        The confidence level of the intervals.
+
+    Returns
+    -------
+    Delta
+        An expression in a parameter that has no standard error gets none.
+
+    Examples
+    --------
+    >>> from nlmestep import EstStep, InitStep, delta_method
+    >>> fit = EstStep(InitStep("controlfiles/normal_ml.ctl"))
+    >>> delta = delta_method(fit, {"SD": "SQRT(S2)"})
+    >>> delta.table.loc["SD", ["estimate", "se"]].round(2).tolist()
+    [6.28, 0.81]
     """
     texts = [expression] if isinstance(expression, str) else expression
     named = dict(texts) if isinstance(texts, Mapping) else {text: text for text in texts}

@@ -42,10 +42,28 @@ _DOUBTS = {
 
 @dataclass(frozen=True, eq=False, repr=False)
 class HypothesisTest(Tabled):
+    """The result of `hypothesis_test`.
+
+    Attributes
+    ----------
+    table : DataFrame
+        The rows `wald`, `lr` and `lm`, with `statistic`, `df`, `p` and, for F tests, `residual_df`.
+    hypotheses : tuple of str
+        The equations that were tested.
+    matrix : str
+        The covariance that the Wald test used.
+    restricted : Series or None
+        The estimates under the hypotheses, if they were found.
+    restricted_ofv : float
+        The objective there.
+    diagnostics : tuple of Diagnostic
+        Doubts about the result.
+    """
+
     hypotheses: tuple[str, ...]
-    table: pd.DataFrame  # the rows wald, lr and lm: statistic, df, p, and residual_df if they are F tests
-    matrix: str  # the covariance that the Wald test used
-    restricted: pd.Series | None  # the estimates under the hypotheses
+    table: pd.DataFrame
+    matrix: str
+    restricted: pd.Series | None
     restricted_ofv: float
     diagnostics: tuple[Diagnostic, ...]
 
@@ -54,9 +72,26 @@ class HypothesisTest(Tabled):
 
 
 def hypothesis_test(fit: Fit | Covariance, hypotheses: str | Sequence[str]) -> HypothesisTest:
-    """Tests equations such as "CL + V = 25", all together.
+    """Wald, likelihood-ratio and score tests of equations in the parameters.
 
-    The Wald test uses the covariance given, or else the fit's default one.
+    Parameters
+    ----------
+    fit : Fit or Covariance
+        The Wald test uses the covariance given, or else the fit's default one.
+    hypotheses : str or sequence of str
+        Equations such as "CL + V = 25", which are tested all together.
+
+    Returns
+    -------
+    HypothesisTest
+        The three tests, and the estimates under the hypotheses.
+
+    Examples
+    --------
+    >>> from nlmestep import EstStep, InitStep, hypothesis_test
+    >>> fit = EstStep(InitStep("controlfiles/normal_ml.ctl"))
+    >>> hypothesis_test(fit, "MU = 11").table["statistic"].round(2).to_dict()
+    {'wald': 0.81, 'lr': 0.8, 'lm': 0.84}
     """
     texts = (hypotheses,) if isinstance(hypotheses, str) else tuple(hypotheses)
     given = fit_of(fit)

@@ -33,11 +33,31 @@ _OPEN = {
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Profile(Tabled):
-    fit: Fit  # a new one if a better optimum was found
+    """The result of `profile`.
+
+    Attributes
+    ----------
+    table : DataFrame
+        By parameter: `estimate`, `lower` and `upper`, with NaN for an open end.
+    intervals : DataFrame
+        The columns `lower` and `upper` of the table.
+    curves : dict of DataFrame
+        By parameter, in ascending value: `value`, `ofv`, `rise` and `converged`.
+    level : float
+        The confidence level.
+    cutoff : float
+        The rise of the objective, in −2 log L, that marks a limit.
+    fit : Fit
+        A new one if a better optimum was found.
+    diagnostics : tuple of Diagnostic
+        Doubts about the result.
+    """
+
+    fit: Fit
     level: float
-    cutoff: float  # the rise of the objective, in −2 log L, that marks a limit
-    table: pd.DataFrame  # by parameter: estimate, lower, upper; NaN for an open end
-    curves: dict[str, pd.DataFrame]  # by parameter, in ascending value: value, ofv, rise, converged
+    cutoff: float
+    table: pd.DataFrame
+    curves: dict[str, pd.DataFrame]
     diagnostics: tuple[Diagnostic, ...]
 
     @property
@@ -57,11 +77,37 @@ def profile(
     scheduler: str | None = None,
     progress: Callable[[int, int], None] | None = None,
 ) -> Profile:
-    """The intervals of the parameters with these names or labels, or of all that are estimated.
+    """Profile-likelihood intervals, which need not be symmetric about the estimates.
 
-    Each side of each parameter is a task for `jobs` processes or a Dask `scheduler`, and
-    `progress(done, total)` is called as they finish. If one finds a lower objective, the model is
-    fitted again from there and profiled afresh.
+    Each side of each parameter is a task of its own. If one finds a lower objective, the model is fitted
+    again from there and profiled afresh.
+
+    Parameters
+    ----------
+    fit : Fit or Covariance
+        The fit to start from.
+    names : str or sequence of str, optional
+        Names or labels of parameters; by default all that are estimated.
+    level : float, default 0.95
+        The confidence level of the intervals.
+    jobs : int or None, default 1
+        How many local processes to use; None is one for each processor.
+    scheduler : str, optional
+        The address of a Dask scheduler, to use in place of local processes.
+    progress : callable, optional
+        Called as `progress(done, total)` as the tasks finish.
+
+    Returns
+    -------
+    Profile
+        The intervals, and the curve of the objective along each parameter.
+
+    Examples
+    --------
+    >>> from nlmestep import EstStep, InitStep, profile
+    >>> fit = EstStep(InitStep("controlfiles/normal_ml.ctl"))
+    >>> profile(fit, "MU").intervals.round(1).to_numpy().tolist()
+    [[9.7, 14.4]]
     """
     known, given = fit if isinstance(fit, Covariance) else None, fit_of(fit)
     fit = given

@@ -48,8 +48,32 @@ _IN_DEVIATIONS = Diagnostic(
 
 @dataclass(frozen=True, eq=False, repr=False)
 class SIR(Sampled):
-    draws: pd.DataFrame  # resampled, so that each counts the same: a column for each parameter
-    rounds: pd.DataFrame  # by round from 1: proposed, failed and ess so far, and the spread's largest growth
+    """The result of `sir`.
+
+    Attributes
+    ----------
+    table : DataFrame
+        By estimated or defined parameter: `estimate`, `mean`, `median`, `se`, `lower` and `upper`.
+    intervals : DataFrame
+        The columns `lower` and `upper` of the table.
+    se, mean : Series
+        Those columns of the table.
+    draws : DataFrame
+        A column for each parameter. The rows are resampled, so that each counts the same.
+    rounds : DataFrame
+        By round from 1: `proposed`, `failed` and `ess` so far, and the largest growth of the spread.
+    ess : float
+        The effective sample size.
+    fit : Fit
+        A new one if the given one was at a saddle point.
+    level, seed
+        As they were given.
+    diagnostics : tuple of Diagnostic
+        Doubts about the result.
+    """
+
+    draws: pd.DataFrame
+    rounds: pd.DataFrame
 
     @property
     def ess(self) -> float:
@@ -73,11 +97,37 @@ def sir(
     journal: str | os.PathLike[str] | None = None,
     progress: Callable[[int, int], None] | None = None,
 ) -> SIR:
-    """Intervals, standard errors and means of the normalised likelihood or, under a prior, the posterior.
+    """Intervals by sampling importance resampling, with no refitting.
 
-    Each round draws `samples` parameter vectors from a proposal fitted to all the earlier ones. After
-    four rounds, more follow until the effective sample size reaches `samples` and the spread has stopped
-    growing, up to twelve. `jobs`, `scheduler`, `journal` and `progress` are as in `bootstrap`.
+    What is sampled is the normalised likelihood or, under a prior, the posterior. Each round draws from a
+    proposal fitted to all the earlier ones. After four rounds, more follow until the effective sample size
+    reaches `samples` and the spread has stopped growing, up to twelve.
+
+    Parameters
+    ----------
+    fit : Fit or Covariance
+        The fit to start from.
+    samples : int, default 1000
+        How many parameter vectors each round draws.
+    seed : int, default 1
+        The seed of the random numbers.
+    level : float, default 0.95
+        The confidence level of the intervals.
+    jobs, scheduler, journal, progress : optional
+        As in `bootstrap`.
+
+    Returns
+    -------
+    SIR
+        The intervals, standard errors and means, and the draws behind them.
+
+    Examples
+    --------
+    >>> from nlmestep import EstStep, InitStep, sir
+    >>> fit = EstStep(InitStep("controlfiles/normal_ml.ctl"))
+    >>> result = sir(fit, 200, seed=1)
+    >>> list(result.draws.columns), list(result.intervals.columns)
+    (['THETA1', 'THETA2'], ['lower', 'upper'])
     """
     check_request(samples, seed, level)
     fit = fit_of(fit)

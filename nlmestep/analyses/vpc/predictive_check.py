@@ -33,17 +33,33 @@ _RARE = 0.05
 
 @dataclass(frozen=True, eq=False, repr=False)
 class VPC(Tabled):
-    # By stratum, bin and percentile. `from`, `to`, `x` (its median) and `n` describe the bin; `simulated` is
-    # the median of the replicates' percentiles, `lower` and `upper` their interval; `observed`, `outside`.
+    """The result of `vpc`.
+
+    Attributes
+    ----------
+    table : DataFrame
+        A row for each stratum, bin and percentile. `from`, `to`, `x` (its median) and `n` describe the bin.
+        `simulated` is the median of the replicates' percentiles, and `lower` and `upper` are their
+        interval. `outside` says whether `observed` lies beyond it.
+    points : DataFrame
+        The `stratum`, `x` and `y` of the observations, thinned if there are many.
+    p : float
+        The share of replicates that have as many percentiles outside as the data.
+    x, predcorr, lloq, samples, seed, level
+        The options in force.
+    diagnostics : tuple of Diagnostic
+        Doubts about the result.
+    """
+
     table: pd.DataFrame
-    points: pd.DataFrame  # stratum, x and y of the observations, thinned if there are many
+    points: pd.DataFrame
     x: str
     predcorr: bool | Literal["additive"]
     lloq: float | str | None
     samples: int
     seed: int
     level: float
-    p: float  # the share of replicates that have as many percentiles outside as the data
+    p: float
     diagnostics: tuple[Diagnostic, ...]
 
     @property
@@ -73,11 +89,47 @@ def vpc(
     level: float = 0.95,
     progress: Progress | None = None,
 ) -> VPC:
-    """Simulates the study `samples` times at the estimates, and compares percentiles in bins of `x`.
+    """A visual predictive check: percentiles of the data against those of simulated studies.
 
-    `bins` is a number of bins, or their edges. `predcorr` scales each value by its bin's median PRED over
-    its own, or shifts it by their difference if "additive". Observed and simulated values below `lloq`,
-    a number or an item, are left out alike. Observations whose Y is a likelihood are always left out.
+    Observations whose Y is a likelihood are always left out. `plots.vpc` draws the result.
+
+    Parameters
+    ----------
+    fit : Fit or Covariance
+        The study is simulated at its estimates.
+    samples : int, default 1000
+        How many times to simulate it.
+    seed : int, default 1
+        The seed of the random numbers.
+    x : str, optional
+        The item to bin by; by default TIME.
+    bins : int or sequence of float, optional
+        A number of bins, or their edges. By default clusters of sampling times are kept together.
+    stratify : str or sequence of str, optional
+        Items whose values are checked separately.
+    predcorr : bool or "additive", default False
+        Scale each value by its bin's median PRED over its own, or shift it by their difference.
+    lloq : float or str, optional
+        A number or an item. Observed and simulated values below it are left out alike.
+    percentiles : sequence of float, default (5, 50, 95)
+        The percentiles to compare.
+    level : float, default 0.95
+        The share of the simulated percentiles that each interval holds.
+    progress : callable, optional
+        Called as `progress(done, total)` while the studies are simulated.
+
+    Returns
+    -------
+    VPC
+        The observed percentiles and their simulated intervals, bin by bin.
+
+    Examples
+    --------
+    >>> from nlmestep import EstStep, InitStep, vpc
+    >>> fit = EstStep(InitStep("controlfiles/theo_fo.ctl"))
+    >>> check = vpc(fit, 100, bins=4)
+    >>> check.table["percentile"].nunique(), len(check.table)
+    (3, 12)
     """
     check_request(samples, seed, level)
     if not len(percentiles) or not all(0 < value < 100 for value in percentiles):

@@ -26,9 +26,29 @@ _LONGEST_NAME = 24
 def path_diagram(fit: Fit, *, group: int = 1, standardized: bool = False) -> Figure:
     """Latent variables in ellipses and observed ones in boxes, with the estimates on the arrows.
 
-    A variable's own variance, or that of its disturbance, is under its name, as is any intercept.
-    What is fixed is dashed or in brackets. Arrows fixed at zero are left out, and so are the fixed
-    covariances of observed variables that nothing causes. Groups count from 1.
+    A variable's own variance, or that of its disturbance, is under its name, as is any intercept. What is
+    fixed is dashed or in brackets. Arrows fixed at zero are left out, and so are the fixed covariances of
+    observed variables that nothing causes.
+
+    Parameters
+    ----------
+    fit : Fit
+        The fit of a RAM model.
+    group : int, default 1
+        The group to show, counted from 1.
+    standardized : bool, default False
+        Show the standardized solution.
+
+    Returns
+    -------
+    Figure
+        The diagram of one group.
+
+    Examples
+    --------
+    >>> from nlmestep import EstStep, InitStep, plots
+    >>> fit = EstStep(InitStep("controlfiles/ram_mimic.ctl"))
+    >>> figure = plots.path_diagram(fit, standardized=True)
     """
     group_label(fit, group)
     assert fit.findings.paths is not None

@@ -24,14 +24,48 @@ _MOST_LEVELS = 6
 
 
 def eta_distributions(fit: Fit) -> Figure:
-    """A histogram of each eta's modes, under the normal density that OMEGA gives it."""
+    """A histogram of each eta's modes, under the normal density that OMEGA gives it.
+
+    Parameters
+    ----------
+    fit : Fit
+        The fit of a model with random effects.
+
+    Returns
+    -------
+    Figure
+        A panel for each eta that varies.
+
+    Examples
+    --------
+    >>> from nlmestep import EstStep, InitStep, plots
+    >>> fit = EstStep(InitStep("controlfiles/theo_fo.ctl"))
+    >>> figure = plots.eta_distributions(fit)
+    """
     return draw_distributions(fit, varying_etas(fit))
 
 
 def eta_covariates(fit: Fit, covariates: str | Sequence[str] | None = None) -> Figure:
-    """The etas against each subject's first value of these data items.
+    """The etas against each subject's first value of some data items.
 
-    By default they are the five items, and the six etas, with the strongest rank correlations.
+    Parameters
+    ----------
+    fit : Fit
+        The fit of a model with random effects.
+    covariates : str or sequence of str, optional
+        The items. By default the five items, and the six etas, with the strongest rank correlations are
+        shown.
+
+    Returns
+    -------
+    Figure
+        A panel for each eta and item.
+
+    Examples
+    --------
+    >>> from nlmestep import EstStep, InitStep, plots
+    >>> fit = EstStep(InitStep("controlfiles/theo_fo.ctl"))
+    >>> figure = plots.eta_covariates(fit, "BWT")
     """
     return draw_covariates(
         fit, varying_etas(fit), [covariates] if isinstance(covariates, str) else covariates

@@ -31,7 +31,24 @@ _RESIDUALS, _FITTED = "Residual covariances", "Fitted covariances"
 
 
 def correlations(covariance: Covariance) -> Figure:
-    """The correlations of the estimates. Grey marks the parameters that have no standard error."""
+    """The correlations of the estimates. Grey marks the parameters that have no standard error.
+
+    Parameters
+    ----------
+    covariance : Covariance
+        The result of `CovStep`.
+
+    Returns
+    -------
+    Figure
+        A heat map.
+
+    Examples
+    --------
+    >>> from nlmestep import CovStep, EstStep, InitStep, plots
+    >>> fit = EstStep(InitStep("controlfiles/ram_mimic.ctl"))
+    >>> figure = plots.correlations(CovStep(fit))
+    """
     _require_errors(covariance)
     titles, matrix = short_names(covariance.fit.model.parameters), covariance.corr.to_numpy(dtype=float)
     diagonal = np.identity(len(matrix), dtype=bool)
@@ -41,7 +58,24 @@ def correlations(covariance: Covariance) -> Figure:
 
 
 def eigenvalues(covariance: Covariance) -> Figure:
-    """The eigenvalues of the estimates' correlation matrix, on a logarithmic scale."""
+    """The eigenvalues of the estimates' correlation matrix, on a logarithmic scale.
+
+    Parameters
+    ----------
+    covariance : Covariance
+        The result of `CovStep`.
+
+    Returns
+    -------
+    Figure
+        One panel.
+
+    Examples
+    --------
+    >>> from nlmestep import CovStep, EstStep, InitStep, plots
+    >>> fit = EstStep(InitStep("controlfiles/ram_mimic.ctl"))
+    >>> figure = plots.eigenvalues(CovStep(fit))
+    """
     _require_errors(covariance)
     values = covariance.eigenvalues.to_numpy(dtype=float)
     values = values[values > 0]
@@ -62,7 +96,26 @@ def eigenvalues(covariance: Covariance) -> Figure:
 
 
 def residual_covariances(fit: Fit, *, group: int = 1) -> Figure:
-    """A RAM model's sample covariances less the fitted ones, shaded by their size as correlations."""
+    """A RAM model's sample covariances less the fitted ones, shaded by their size as correlations.
+
+    Parameters
+    ----------
+    fit : Fit
+        The fit of a RAM model.
+    group : int, default 1
+        The group to show, counted from 1.
+
+    Returns
+    -------
+    Figure
+        A heat map.
+
+    Examples
+    --------
+    >>> from nlmestep import EstStep, InitStep, plots
+    >>> fit = EstStep(InitStep("controlfiles/ram_mimic.ctl"))
+    >>> figure = plots.residual_covariances(fit)
+    """
     label = group_label(fit, group)
     suffix, sections = f", group {label}" if label else "", fit.findings.sections
     residuals, fitted = (np.asarray(sections[title + suffix], dtype=float) for title in (_RESIDUALS, _FITTED))

@@ -22,15 +22,54 @@ _COLUMNS, _MOST_PANELS = 4, 48
 
 
 def predictions(fit: Fit, *, stratify: str | None = None, log: bool | None = None) -> Figure:
-    """Observed against PRED and IPRED, with a row for each endpoint or each value of the item `stratify`.
+    """Observations against PRED and IPRED.
 
-    By default the axes are logarithmic if everything is positive and the range is wide.
+    Parameters
+    ----------
+    fit : Fit
+        The fit of a model that has predictions.
+    stratify : str, optional
+        An item whose values each get a row; by default each endpoint does.
+    log : bool, optional
+        Use logarithmic axes. By default they are used if everything is positive and the range is wide.
+
+    Returns
+    -------
+    Figure
+        A row of panels for each endpoint or stratum.
+
+    Examples
+    --------
+    >>> from nlmestep import EstStep, InitStep, plots
+    >>> fit = EstStep(InitStep("controlfiles/theo_fo.ctl"))
+    >>> figure = plots.predictions(fit, log=False)
     """
     return draw_predictions(observed(fit, stratify=stratify), log)
 
 
 def residuals(fit: Fit, *, x: str | None = None, stratify: str | None = None) -> Figure:
-    """CWRES against the item `x` (TIME by default) and against PRED; plain residuals for least squares."""
+    """CWRES against an item and against PRED; plain residuals for least squares.
+
+    Parameters
+    ----------
+    fit : Fit
+        The fit of a model that has predictions.
+    x : str, optional
+        The item on the horizontal axis; by default TIME.
+    stratify : str, optional
+        An item whose values each get a row; by default each endpoint does.
+
+    Returns
+    -------
+    Figure
+        A row of panels for each endpoint or stratum.
+
+    Examples
+    --------
+    >>> from nlmestep import EstStep, InitStep, plots
+    >>> fit = EstStep(InitStep("controlfiles/theo_fo.ctl"))
+    >>> figure = plots.residuals(fit, x="TIME")
+    """
     return draw_residuals(observed(fit, x=x, stratify=stratify))
 
 
@@ -42,7 +81,32 @@ def individual_fits(
     stratify: str | None = None,
     log: bool | None = None,
 ) -> Figure:
-    """Observations, PRED and IPRED for these subjects, or for a dozen from the best fitted to the worst."""
+    """Observations, PRED and IPRED, subject by subject.
+
+    Parameters
+    ----------
+    fit : Fit
+        The fit of a model that has predictions.
+    ids : sequence of float, optional
+        The subjects to show; by default a dozen, from the best fitted to the worst.
+    x : str, optional
+        The item on the horizontal axis; by default TIME.
+    stratify : str, optional
+        An item whose values are shown separately.
+    log : bool, optional
+        Use logarithmic axes. By default they are used if everything is positive and the range is wide.
+
+    Returns
+    -------
+    Figure
+        A panel for each subject.
+
+    Examples
+    --------
+    >>> from nlmestep import EstStep, InitStep, plots
+    >>> fit = EstStep(InitStep("controlfiles/theo_fo.ctl"))
+    >>> figure = plots.individual_fits(fit, [1, 2])
+    """
     return draw_individuals(observed(fit, x=x, stratify=stratify), ids, log)
 
 

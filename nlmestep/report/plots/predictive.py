@@ -20,7 +20,23 @@ _MEDIAN = "#d98a2b"
 def vpc(check: VPC, *, log: bool = False) -> Figure:
     """The observed percentiles in each bin, over the intervals in which the model expects them.
 
-    `log` makes the vertical axis logarithmic, on which what is not positive cannot be seen.
+    Parameters
+    ----------
+    check : VPC
+        The result of `nlmestep.vpc`.
+    log : bool, default False
+        Make the vertical axis logarithmic, on which what is not positive cannot be seen.
+
+    Returns
+    -------
+    Figure
+        A panel for each stratum.
+
+    Examples
+    --------
+    >>> from nlmestep import EstStep, InitStep, plots, vpc
+    >>> fit = EstStep(InitStep("controlfiles/theo_fo.ctl"))
+    >>> figure = plots.vpc(vpc(fit, 50))
     """
     expect(check, VPC, "vpc")
     strata = list(check.table.groupby("stratum", sort=False))

@@ -22,7 +22,24 @@ from nlmestep.steps.results import Fit
 
 
 def search_path(fit: Fit) -> Figure:
-    """The objective and the parameters at each iteration of the fit's last estimation step."""
+    """The objective and the parameters at each iteration of the fit's last estimation step.
+
+    Parameters
+    ----------
+    fit : Fit
+        A fit that made a search.
+
+    Returns
+    -------
+    Figure
+        The paths of the objective and of the parameters.
+
+    Examples
+    --------
+    >>> from nlmestep import EstStep, InitStep, plots
+    >>> fit = EstStep(InitStep("controlfiles/normal_ml.ctl"))
+    >>> figure = plots.search_path(fit)
+    """
     expect(fit, Fit, "EstStep")
     if len(fit.iterations) < 2:
         raise InputError("this fit took no step, so its search has no path", "Estimate with MAXEVAL above 0.")

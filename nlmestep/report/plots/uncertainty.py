@@ -38,7 +38,26 @@ _FURTHEST = 8.0  # standard errors; an interval that goes further ends in an arr
 
 
 def intervals(covariance: Covariance, *results: Profile | Bootstrap | SIR) -> Figure:
-    """Wald intervals beside those of `profile`, `bootstrap` and `sir`, in units of standard errors."""
+    """Wald intervals beside those of `profile`, `bootstrap` and `sir`, in units of standard errors.
+
+    Parameters
+    ----------
+    covariance : Covariance
+        The source of the Wald intervals and of the standard errors.
+    *results : Profile, Bootstrap or SIR
+        Further intervals for the same fit.
+
+    Returns
+    -------
+    Figure
+        The intervals of each parameter, one above another.
+
+    Examples
+    --------
+    >>> from nlmestep import CovStep, EstStep, InitStep, plots, profile
+    >>> fit = EstStep(InitStep("controlfiles/normal_ml.ctl"))
+    >>> figure = plots.intervals(CovStep(fit), profile(fit))
+    """
     expect(covariance, Covariance, "CovStep")
     for result in results:
         expect(result, Profile | Bootstrap | SIR, "profile, bootstrap or sir")
@@ -49,13 +68,47 @@ def intervals(covariance: Covariance, *results: Profile | Bootstrap | SIR) -> Fi
 
 
 def profiles(profile: Profile) -> Figure:
-    """The rise of the objective along each parameter of a `profile`, and where it crosses the cutoff."""
+    """The rise of the objective along each parameter of a `profile`, and where it crosses the cutoff.
+
+    Parameters
+    ----------
+    profile : Profile
+        The result of `nlmestep.profile`.
+
+    Returns
+    -------
+    Figure
+        A panel for each parameter.
+
+    Examples
+    --------
+    >>> from nlmestep import EstStep, InitStep, plots, profile
+    >>> fit = EstStep(InitStep("controlfiles/normal_ml.ctl"))
+    >>> figure = plots.profiles(profile(fit, "S2"))
+    """
     expect(profile, Profile, "profile")
     return draw_profiles(profile.fit, profile.curves, profile.intervals, profile.cutoff)
 
 
 def distributions(result: Bootstrap | SIR) -> Figure:
-    """A histogram of each parameter in a `bootstrap` or a `sir`, with its estimate and interval."""
+    """A histogram of each parameter in a `bootstrap` or a `sir`, with its estimate and interval.
+
+    Parameters
+    ----------
+    result : Bootstrap or SIR
+        The result of `nlmestep.bootstrap` or `nlmestep.sir`.
+
+    Returns
+    -------
+    Figure
+        A panel for each parameter.
+
+    Examples
+    --------
+    >>> from nlmestep import EstStep, InitStep, plots, sir
+    >>> fit = EstStep(InitStep("controlfiles/normal_ml.ctl"))
+    >>> figure = plots.distributions(sir(fit, 200))
+    """
     expect(result, Bootstrap | SIR, "bootstrap or sir")
     draws = result.replicates if isinstance(result, Bootstrap) else result.draws
     return draw_samples(result.fit, draws, result.intervals)
