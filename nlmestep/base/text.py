@@ -45,6 +45,19 @@ def read_text(path: Path, max_bytes: int, where: Location | None = None) -> str:
     return tidy(text)
 
 
+def find_file(path: Path) -> Path:
+    """A control file from Windows may spell another file's name in another case."""
+    try:
+        if not path.exists() and path != path.parent:
+            alike = [
+                other for other in find_file(path.parent).iterdir() if other.name.lower() == path.name.lower()
+            ]
+            return alike[0] if len(alike) == 1 else path
+    except (OSError, RecursionError):
+        pass
+    return path
+
+
 def tidy(text: str) -> str:
     """The text with one kind of line ending, and plain blanks, minus signs and quotes."""
     text = re.sub("\r\r?\n|\r", "\n", text) if "\r" in text else text

@@ -104,6 +104,12 @@ class Program:
             "NPROB": float(spec.n_problems),
         }
 
+    @cached_property
+    def prior_thetas(self) -> Mapping[int, float]:
+        """By subscript, the thetas beyond the model's own, which hold the values of its prior."""
+        further = self.spec.prior.further_thetas if self.spec.prior else ()
+        return dict(enumerate(further, start=self.layout.n_thetas + 1))
+
     def _check_blocks(self) -> None:
         spec, blocks = self.spec, set(self.blocks)
         needed = {"PK", "ERROR"} if spec.kinetics or blocks & {"PK", "ERROR"} else {"PRED"}
@@ -169,7 +175,7 @@ class Program:
     def _shapes(self, structure: Structure | None) -> Mapping[str, tuple[int, ...]]:
         n_eta, n_eps = len(self.layout.omega), len(self.layout.sigma)
         shapes = {
-            "THETA": (self.layout.n_thetas,),
+            "THETA": (self.layout.n_thetas + len(self.prior_thetas),),
             "ETA": (n_eta,),
             "EPS": (n_eps,),
             "ERR": (n_eps or n_eta,),

@@ -107,6 +107,7 @@ class Subject:
             errors if program.residual_etas else [inputs.etas.get(i, 0.0) for i in range(len(layout.omega))]
         )
         numbers = {**program.constants, **inputs.reserved}
+        numbers |= {element("THETA", [i]): value for i, value in program.prior_thetas.items()}
         for name, vector in (("ETA", etas), ("EPS", errors), ("ERR", errors or etas)):
             numbers |= {element(name, [i + 1]): number for i, number in enumerate(vector)}
         return {

@@ -10,6 +10,7 @@ from nlmestep.base.text import read_text, tidy
 from nlmestep.control.abbreviations import Abbreviations, read_abbreviations
 from nlmestep.control.code import read_code, statement_lines
 from nlmestep.control.estimation import read_covariance, read_steps, skip_nonparametric
+from nlmestep.control.includes import with_included_text
 from nlmestep.control.inputs import read_data, read_input
 from nlmestep.control.kinetics import read_kinetics
 from nlmestep.control.notes import Notes
@@ -29,7 +30,6 @@ _IGNORED = ("SIZES", "WARNINGS", "DEFAULT", "CONTR", "ANNEAL", "SCATTERPLOT")
 _REFUSED = {
     "AES AESINITIAL": "Write the equilibrium as an explicit formula in $DES.",
     "THETAI THETAR": "Transform the thetas in the model's code.",
-    "INCLUDE": "Paste the other file's text in its place.",
     "BIND CHAIN DESIGN INDEX LEVEL OMIT SUPER RCOV RCOVI OLKJDF SLKJDF OVARF SVARF TTDF": (
         "It would change the results. Remove it to run without."
     ),
@@ -54,16 +54,17 @@ def read_control(path: str | Path) -> Spec:
 
 
 def parse_control(text: str, path: str | Path) -> Spec:
-    """`path` names the text in messages, and $DATA is relative to it."""
-    text, notes = tidy(text), Notes()
-    first, *later = split_problems(text, str(path))
+    """`path` names the text in messages, and $DATA and INCLUDE are relative to it."""
+    source, notes = with_included_text(tidy(text), str(path)), Notes()
+    first, *later = split_problems(source.lines, str(path))
     _screen(first, notes)
     if msfi := first.joined("MSFI"):
         remedy = (
             "Give $THETA, $OMEGA and $SIGMA instead, and start from the earlier run with --init FILE.ext."
         )
         raise InputError("$MSFI in the first problem is not supported", remedy, msfi.where)
-    spec = _with_data(Spec(first.items[0].where, text, n_problems=1 + len(later)), first, notes)
+    spec = Spec(_place(first, str(path)), source.text, n_problems=1 + len(later))
+    spec = _with_data(replace(spec, included=tuple(source.included)), first, notes)
     spec = _with_tasks(spec, first, notes)
     spec, context = _with_model(spec, first, notes)
     spec = replace(spec, tables=read_tables(first.named("TABLE"), context, notes))
@@ -77,6 +78,12 @@ def parse_control(text: str, path: str | Path) -> Spec:
             notes.warn("problem-skipped", error.where or records.items[0].where, message)
     ignored, diagnostics = tuple(notes.ignored), tuple(notes.diagnostics)
     return replace(spec, ignored_options=ignored, diagnostics=diagnostics, followers=tuple(followers))
+
+
+def _place(records: Records, file: str) -> Location:
+    """Where a problem starts. It always names the control file, since results take that file's name."""
+    where = records.items[0].where
+    return where if where.file == file else Location(file)
 
 
 def _screen(records: Records, notes: Notes) -> None:
@@ -102,7 +109,7 @@ def _with_data(spec: Spec, records: Records, notes: Notes) -> Spec:
     data = spec.data
     if record and (_names_data(records) or not data):
         columns = columns or (data.columns if data else ())
-        data = read_data(record, columns, Path(record.where.file).parent, notes)
+        data = read_data(record, columns, Path(spec.where.file).parent, notes)
     elif data and columns:
         data = replace(data, columns=columns)
     return replace(spec, title=problem.lines[0].text.strip() if problem else "", data=data)
@@ -190,7 +197,7 @@ def _check_one_model(spec: Spec) -> None:
 
 
 def _follower(first: Spec, records: Records, context: TableContext, notes: Notes) -> Spec:
-    where = records.items[0].where
+    where = _place(records, first.where.file)
     _check_follows(records, notes.saved_as, where)
     own = Notes()
     _screen(records, own)

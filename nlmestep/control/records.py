@@ -2,6 +2,7 @@
 
 import difflib
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import cache
 
@@ -13,7 +14,7 @@ _NAMES = """
     THETA|THETAS|THTA OMEGA|OMEGAS SIGMA|SIGMAS PRIOR THETAP THETAPV OMEGAP OMEGAPD SIGMAP SIGMAPD MSFI
     ESTIMATION|ESTIMATE|ESTM COVARIANCE|COVR SIMULATION|SIMULATE|SIML TABLE|TABLES
     SCATTERPLOT|SCATTERPLOTS|SCATTERS|SCATTERGRAMS SIZES WARNINGS DEFAULT|DEFAULTS CONTR ANNEAL ETAS PHIS
-    INFN AES AESINITIAL BIND CHAIN DESIGN|OPTDESIGN INCLUDE INDEX|INDEXES|INDXS LEVEL NONPARAMETRIC OMIT
+    INFN AES AESINITIAL BIND CHAIN DESIGN|OPTDESIGN INDEX|INDEXES|INDXS LEVEL NONPARAMETRIC OMIT
     SUPER THETAI|THI THETAR|THR RCOV RCOVI OLKJDF SLKJDF OVARF SVARF TTDF
 """
 _START = re.compile(r"\s*\$([A-Za-z]*)")
@@ -70,10 +71,9 @@ def suggest(word: str, names: str) -> str:
     return f"Did you mean {close[0]}?" if close else "Correct or remove it."
 
 
-def split_problems(text: str, file: str) -> list[Records]:
+def split_problems(lines: Iterable[tuple[str, Location]], file: str) -> list[Records]:
     problems = [Records()]
-    for number, raw in enumerate(text.split("\n"), start=1):
-        where = Location(file, number)
+    for raw, where in lines:
         records = problems[-1].items
         if start := _START.match(raw):
             record = Record(_record_name(start[1], where), where)

@@ -51,7 +51,8 @@ def _read_source(text: str, scanner: Scanner) -> RandomSource:
     words = text[1:-1].replace(",", " ").split()
     seeds = [int(word) for word in words if re.fullmatch("[0-9]{1,18}", word)]
     kinds = [complete(word, "NORMAL UNIFORM NEW") for word in words if not re.fullmatch("[0-9]{1,18}", word)]
-    if not seeds or None in kinds:
-        remedy = "Write a seed of 0 or more, with NORMAL or UNIFORM after it."
+    if len(seeds) not in (1, 2) or None in kinds:
+        remedy = "Write one or two seeds of 0 or more, with NORMAL or UNIFORM after them."
         raise scanner.error(f"the random source {text} is not supported", remedy)
-    return RandomSource(seeds[0], "uniform" if "UNIFORM" in kinds else "normal", new="NEW" in kinds)
+    first, second = (*seeds, 0)[:2]
+    return RandomSource(first, "uniform" if "UNIFORM" in kinds else "normal", "NEW" in kinds, second)

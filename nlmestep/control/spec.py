@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Literal
 
 from nlmestep.base.errors import Diagnostic, Location
@@ -60,6 +61,11 @@ class Prior:
     theta_variance: Matrix = ()
     omega: tuple[WishartPrior, ...] = ()
     sigma: tuple[WishartPrior, ...] = ()
+
+    @property
+    def further_thetas(self) -> tuple[float, ...]:
+        """The means and then the degrees of freedom, which code can read as thetas beyond the model's own."""
+        return (*self.theta_mean, *(block.degrees for block in (*self.omega, *self.sigma)))
 
 
 @dataclass(frozen=True)
@@ -151,6 +157,7 @@ class RandomSource:
     seed: int
     distribution: Literal["normal", "uniform"] = "normal"
     new: bool = False  # NEW: every CALL SIMETA or SIMEPS draws afresh
+    second_seed: int = 0
 
 
 @dataclass(frozen=True)
@@ -183,7 +190,7 @@ class Spec:
     """One $PROBLEM."""
 
     where: Location
-    text: str = ""  # the whole control file
+    text: str = ""  # the whole control file, with the text that it includes
     title: str = ""
     number: int = 1  # among the file's problems
     n_problems: int = 1
@@ -204,5 +211,6 @@ class Spec:
     simulation: Simulation | None = None
     ignored_options: tuple[str, ...] = ()  # those that only tune NONMEM's own numerics
     diagnostics: tuple[Diagnostic, ...] = ()
+    included: tuple[Path, ...] = ()  # the files that INCLUDE names
     # Later problems that take this one's estimates through $MSFI. They hold its code and parameters.
     followers: tuple[Spec, ...] = ()

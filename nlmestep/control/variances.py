@@ -19,6 +19,10 @@ _SIZE = r"\(\s*([0-9]+)\s*\)"
 _MOST_VALUES = MAX_RANDOM_EFFECTS * (MAX_RANDOM_EFFECTS + 1) // 2
 _DEFAULT_VARIANCE, _DEFAULT_COVARIANCE = 0.1, 0.01
 _ROUNDING = 5e-3  # what three digits can take from an eigenvalue of a correlation matrix
+_SINGULAR = 1e-12  # such an eigenvalue is 0 but for the arithmetic
+# Shares added to the variances of a singular block. A search needs room to leave a correlation of 1, and
+# a fixed block should stay as near to what was typed as a Cholesky factor allows.
+_SHIFT_ESTIMATED, _SHIFT_FIXED = 1e-3, 1e-6
 
 
 @dataclass
@@ -191,10 +195,11 @@ def _block(
     with np.errstate(all="ignore"):
         matrix = _covariances(lower, switches)
     fixed = "FIXED" in switches
-    if shift := _rounding_shift(matrix, lower):
+    if shift := _diagonal_shift(matrix, lower, fixed):
         matrix += shift * np.diag(np.diag(matrix))
-        message = f"this {name} block is not positive definite as rounded, so its variances were raised"
-        notes.warn("diagonal-shifted", where, f"{message} by {100 * shift:.2g}%. Give more digits.")
+        message = f"this {name} block is not positive definite as typed, so its variances were raised"
+        remedy = "Give more digits, or smaller covariances."
+        notes.warn("diagonal-shifted", where, f"{message} by {100 * shift:.2g}%. {remedy}")
     if not fixed or matrix.any():
         _check_positive_definite(matrix, name, where)
     if not fixed and not is_banded(matrix):
@@ -214,10 +219,10 @@ def _covariances(lower: Floats, switches: set[str]) -> Floats:
     return below + below.T + np.diag(variances)
 
 
-def _rounding_shift(matrix: Floats, written: Floats) -> float:
-    """The share to add to each variance of a block that only rounding keeps from being positive definite.
+def _diagonal_shift(matrix: Floats, written: Floats, fixed: bool) -> float:
+    """The share to add to each variance of a block that is singular, or indefinite only by rounding.
 
-    NONMEM mends such a block too. Round figures, such as 0.1 throughout, were typed and not rounded.
+    NONMEM mends such a block too. Round figures, such as 0.1 and 0.2, were typed and not rounded.
     """
     with np.errstate(all="ignore"):
         deviations = np.sqrt(np.diag(matrix))
@@ -225,6 +230,8 @@ def _rounding_shift(matrix: Floats, written: Floats) -> float:
     if len(matrix) == 1 or not np.isfinite(correlations).all():
         return 0.0
     deficit = -float(np.linalg.eigvalsh(correlations)[0])
+    if abs(deficit) < _SINGULAR:
+        return _SHIFT_FIXED if fixed else _SHIFT_ESTIMATED
     if not 0 < deficit < _ROUNDING or all(float(f"{value:.2g}") == value for value in written.flat):
         return 0.0
     return 1.1 * deficit + 1e-6

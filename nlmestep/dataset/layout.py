@@ -4,14 +4,13 @@ import math
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 
 from nlmestep.base.arrays import Ints
 from nlmestep.base.errors import InputError, Location
 from nlmestep.base.limits import MAX_DATA_BYTES
-from nlmestep.base.text import read_text
+from nlmestep.base.text import find_file, read_text
 from nlmestep.dataset.cells import MISSING, NULLS, plain_number
 from nlmestep.dataset.dialect import Dialect, detect_dialect
 from nlmestep.dataset.rows import Rows
@@ -34,7 +33,7 @@ class Layout:
 
 
 def read_layout(data: DataSpec) -> Layout:
-    path = _find(data.path)
+    path = find_file(data.path)
     lines = Rows.of_text(_join_quoted_breaks(read_text(path, MAX_DATA_BYTES, data.where)))
     filled, kept = _sort_lines(lines, data.comment_marks)
     dialect = detect_dialect(list(lines.select(kept[:: len(kept) // _SAMPLE + 1])), len(data.columns))
@@ -59,19 +58,6 @@ def _sort_lines(lines: Rows, marks: str) -> tuple[Ints, Ints]:
         if line.strip(_EMPTY):
             filled[index], kept[index] = True, not is_comment(line)
     return np.flatnonzero(filled), np.flatnonzero(kept)
-
-
-def _find(path: Path) -> Path:
-    """A control file from Windows may spell its data file's name in another case."""
-    try:
-        if not path.exists() and path != path.parent:
-            alike = [
-                other for other in _find(path.parent).iterdir() if other.name.lower() == path.name.lower()
-            ]
-            return alike[0] if len(alike) == 1 else path
-    except (OSError, RecursionError):
-        pass
-    return path
 
 
 def _join_quoted_breaks(text: str) -> str:

@@ -105,8 +105,9 @@ class Simulator:
         return Replicate(number, items, rows.values, rows.carry)
 
     def _generator(self, number: int, stream: int) -> np.random.Generator:
-        seeds = [source.seed for source in self._simulation.sources]
-        return np.random.default_rng([seeds[0], seeds[max(stream, 1) - 1], stream - _EFFECTS, number])
+        first, own = (self._simulation.sources[place] for place in (0, max(stream, 1) - 1))
+        seconds = [first.second_seed, own.second_seed] if first.second_seed or own.second_seed else []
+        return np.random.default_rng([first.seed, own.seed, stream - _EFFECTS, number, *seconds])
 
     def _run(self, number: int, before: Replicate, etas: Floats, errors: Floats, uniforms: Floats) -> Rows:
         arguments: dict[str, np.ndarray | int] = {f"item {name}": item for name, item in before.items.items()}

@@ -190,7 +190,7 @@ def test_what_is_skipped_is_reported(records, code):
         ("$NONP ETAS", "NONPARAMETRIC ETAS is not supported"),
         ("$EST FNLETA=2", "FNLETA=2 is not supported"),
         ("$OMEGA BLOCK(2) 0.123 0.241 0.456", "not positive definite"),
-        ("$OMEGA BLOCK(2) 1 1.0 1", "not positive definite"),
+        ("$OMEGA BLOCK(2) 1 1.1 1", "not positive definite"),
         ("$INFN\nX=1", "INFN"),
         ("$SUBROUTINES OTHER=my.f90", "OTHER=my.f90 is not supported"),
         ("$SUBROUTINES ADVAN1", "more than one kind"),
