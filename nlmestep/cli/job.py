@@ -5,6 +5,7 @@ from __future__ import annotations
 import sys
 from argparse import Namespace
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from time import perf_counter
@@ -26,7 +27,7 @@ from nlmestep.store.folder import ResultsFolder
 from nlmestep.store.outcome import Outcome
 from nlmestep.store.provenance import Overrides, data_files, identity, provenance
 from nlmestep.store.starting_values import left_out, starting_values
-from nlmestep.store.stored_fit import DIFFERS, read_record, restore
+from nlmestep.store.stored_fit import has_objective, read_record, restore
 
 
 @dataclass(frozen=True)
@@ -86,32 +87,51 @@ class Job:
         """Put the results in the folder, and tell where they are."""
         files = run_files(outcome, self.folder, self.inputs, self._options())
         unasked = self.arguments.command != "run"  # so the user may not expect the stored run to go
-        attic = self.folder.replace_run(files, identity(self.inputs, outcome.fit), keep=unasked)
-        return f"Results are in {self.folder.path}{_moved(attic)}"
+        fit_id, stale = identity(self.inputs, outcome.fit), self._corrects_stored(outcome.fit)
+        previous = self.folder.replace_run(files, fit_id, keep=unasked, stale=stale)
+        why = ", because another release had stored another objective for this model" * stale
+        return f"Results are in {self.folder.path}{_moved(previous)}{why if previous else ''}"
+
+    def _corrects_stored(self, fit: Fit | None) -> bool:
+        """Whether another release stored another objective for these inputs, which no run can bring back.
+
+        The estimates may well be the same, as they are after an evaluation alone.
+        """
+        with suppress(InputError):  # a record of a later format is replaced like any other
+            record = read_record(self.folder.record)
+            if fit and record and record["inputs"] == self.inputs and record["version"] != __version__:
+                return not has_objective(fit, record["ofv"])
+        return False
 
     def save_interrupted(self, restart: Iterable[str] | None) -> None:
         """Leave the best point so far as the run's .ext file."""
         if restart:
             name = f"{self.folder.stem}.ext"
             files = {name: restart, **copy_of_control(self.problem.spec, self.folder)}
-            attic = self.folder.replace_run(files, None)
-            show(
-                f"Go on from the best point with --init {self.folder.path / name}{_moved(attic)}", sys.stderr
-            )
+            previous = self.folder.replace_run(files, None)
+            advice = f"Go on from the best point with --init {self.folder.path / name}"
+            show(advice + _moved(previous), sys.stderr)
 
     def fit(self) -> Fit:
-        """The stored fit if the inputs are unchanged, else a new one."""
+        """The stored fit if its inputs are unchanged and its objective is reproduced, else a new one."""
         if not self.problem.spec.steps:
             remedy = "Add an $ESTIMATION record, or take the initial values as they are with --maxeval 0."
             if self.problem.spec.simulation and self.problem.spec.simulation.only:
                 remedy = "Remove ONLYSIMULATION, or give the control file of the fit."
             raise InputError("nothing is estimated here", remedy, self.problem.spec.where)
         record = read_record(self.folder.record)
-        if record and (record["inputs"], record["version"]) == (self.inputs, __version__):
-            fit = restore(self.problem, record)
-            if all(diagnostic.code != DIFFERS for diagnostic in fit.diagnostics):
-                self.say(f"Using the fit in {self.folder.path}")
-                return fit
+        if record and record["inputs"] == self.inputs:
+            stored = f"the fit in {self.folder.path}"
+            stored += f", which release {record['version']} made" * (record["version"] != __version__)
+            try:
+                fit = restore(self.problem, record)
+                if has_objective(fit, record["ofv"]):
+                    self.say(f"Using {stored}")
+                    return fit
+                reason = f"its objective was {record['ofv']:.10g} and is now {fit.ofv:.10g}"
+            except InputError as error:
+                reason = error.cause
+            self.say(f"Not using {stored}: {reason}. The model is run again.")
         fresh = self.run().fit
         assert fresh is not None
         return fresh
@@ -145,5 +165,5 @@ def _problem(file: Path, arguments: Namespace) -> tuple[Problem, Overrides]:
     return replace(problem, diagnostics=diagnostics, seconds=perf_counter() - began), overrides
 
 
-def _moved(attic: Path | None) -> str:
-    return f"\nThe earlier run's were moved to {attic}" if attic else ""
+def _moved(previous: Path | None) -> str:
+    return f"\nThe earlier run's were moved to {previous}" if previous else ""

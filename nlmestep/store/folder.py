@@ -60,28 +60,31 @@ class ResultsFolder:
         path = self.path / name
         return os.path.exists(path) and any(file.exists() and path.samefile(file) for file in self.inputs)
 
-    def replace_run(self, files: Files, fit: str | None, *, keep: bool = False) -> Path | None:
+    def replace_run(
+        self, files: Files, fit: str | None, *, keep: bool = False, stale: bool = False
+    ) -> Path | None:
         """Put a run in the place of this stem's earlier one. `fit` is None if it was interrupted.
 
         Earlier files that running again would not bring back, such as a bootstrap of a different
         fit, are moved with the rest of their run to a subfolder, which is returned. With `keep`,
-        so is any other fit.
+        so is any other fit. A `stale` run is moved whole even if it has the identity of this fit.
         """
         with self._transaction(files) as (ledger, checksums):
             earlier = {name: ledger[name] for name in ledger if self._is_mine(name, ledger)}
             earlier = {name: entry for name, entry in earlier.items() if not self.is_input(name)}
-            others = [entry for entry in earlier.values() if entry.fit not in (None, fit)]
-            precious = any(keep or entry.added or fit is None for entry in others)
-            leaving = [name for name, entry in earlier.items() if not (entry.added and entry.fit == fit)]
-            self._announce(ledger, checksums, _Entry(self.stem, [], fit))
-            attic = self._new_attic() if precious else None
+            same = None if stale else fit
+            others = [entry for entry in earlier.values() if entry.fit not in (None, same)]
+            irreplaceable = any(keep or stale or entry.added or fit is None for entry in others)
+            leaving = [name for name, entry in earlier.items() if not (entry.added and entry.fit == same)]
+            self._enter_in_ledger(ledger, checksums, _Entry(self.stem, [], fit))
+            previous = self._new_previous_folder() if irreplaceable else None
             for name in sorted(leaving, key=lambda name: name != self.record.name):
-                if attic and earlier[name].fit:
-                    (self.path / name).replace(attic / name)
+                if previous and earlier[name].fit:
+                    (self.path / name).replace(previous / name)
                 else:
                     (self.path / name).unlink()
-            self._unveil(files)
-        return attic
+            self._rename_staged(files)
+        return previous
 
     def add(self, files: Files, fit: str) -> None:
         """Put further files beside the run that they describe."""
@@ -89,15 +92,15 @@ class ResultsFolder:
             if ledger.get(self.record.name, _Entry(self.stem, [], fit)).fit != fit:
                 cause = "another run has replaced the fit that these results belong to"
                 raise InputError(cause, "Give each run its own folder with --out.", Location(str(self.path)))
-            self._announce(ledger, checksums, _Entry(self.stem, [], fit, added=True))
-            self._unveil(files)
+            self._enter_in_ledger(ledger, checksums, _Entry(self.stem, [], fit, added=True))
+            self._rename_staged(files)
 
     def save_restart(self, text: Iterable[str]) -> None:
         """Keep a point to restart from, until a run ends. Earlier results stay as they are."""
         files = {self.restart.name: text}
         with self._transaction(files) as (ledger, checksums):
-            self._announce(ledger, checksums, _Entry(self.stem, []))
-            self._unveil(files)
+            self._enter_in_ledger(ledger, checksums, _Entry(self.stem, []))
+            self._rename_staged(files)
 
     @contextmanager
     def _transaction(self, files: Files) -> Iterator[tuple[dict[str, _Entry], dict[str, str]]]:
@@ -105,22 +108,22 @@ class ResultsFolder:
         with writing_to(self.path, _NO_ROOM):
             self.path.mkdir(parents=True, exist_ok=True)
             with locked(self.path / _LOCK):
-                self._sweep()  # what a killed run left
+                self._remove_staged()  # what a killed run left
                 try:
                     ledger = self._read_ledger()
                     self._check_owners(files, ledger)
                     yield ledger, {name: write_through(self._staged(name), files[name]) for name in files}
                 finally:
-                    self._sweep()
+                    self._remove_staged()
 
     def _staged(self, name: str) -> Path:
         return self.path / f"{_STAGED}{name}~"
 
-    def _sweep(self) -> None:
+    def _remove_staged(self) -> None:
         for path in self.path.glob(f"{_STAGED}*"):
             path.unlink()
 
-    def _announce(self, ledger: dict[str, _Entry], checksums: dict[str, str], entry: _Entry) -> None:
+    def _enter_in_ledger(self, ledger: dict[str, _Entry], checksums: dict[str, str], entry: _Entry) -> None:
         """Enter files in the ledger before they appear, so that they are known as ours whenever we stop."""
         present = {name: known for name, known in ledger.items() if (self.path / name).exists()}
         for name, new in checksums.items():
@@ -128,17 +131,17 @@ class ResultsFolder:
             present[name] = replace(entry, checksums=[new, *old])
         text = json.dumps({name: asdict(known) for name, known in sorted(present.items())}, indent=1)
         write_through(self._staged(_LEDGER), [text])
-        self._unveil([_LEDGER])
+        self._rename_staged([_LEDGER])
 
-    def _unveil(self, names: Iterable[str]) -> None:
+    def _rename_staged(self, names: Iterable[str]) -> None:
         for name in sorted(names, key=lambda name: name == self.record.name):
             self._staged(name).replace(self.path / name)
 
-    def _new_attic(self) -> Path:
-        attics = (self.path / f"{self.stem}.previous{number}" for number in count(1))
-        attic = next(path for path in attics if not os.path.lexists(path))
-        attic.mkdir()
-        return attic
+    def _new_previous_folder(self) -> Path:
+        candidates = (self.path / f"{self.stem}.previous{number}" for number in count(1))
+        previous = next(path for path in candidates if not os.path.lexists(path))
+        previous.mkdir()
+        return previous
 
     def _read_ledger(self) -> dict[str, _Entry]:
         try:

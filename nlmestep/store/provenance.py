@@ -14,6 +14,7 @@ from nlmestep.control.spec import Spec
 from nlmestep.steps.results import Fit
 from nlmestep.store.disk import checksum
 
+_FIRST_OVERRIDES = ("init", "method", "maxeval", "optimizer")  # those that release 0.1 recorded
 _DATA_RECORD = re.compile(
     r"""^([ \t]*\$(?:DATA?|INFI?L?E?)(?:[\s,]|;.*)+)("[^"\n]*"|'[^'\n]*'|[^\s,;]+)""",
     re.IGNORECASE | re.MULTILINE,
@@ -22,7 +23,7 @@ _DATA_RECORD = re.compile(
 
 @dataclass(frozen=True)
 class Overrides:
-    """The keywords of InitStep that change a fit."""
+    """The keywords of InitStep that change a fit. Each is None unless it was given."""
 
     init: dict[str, float] | None = None
     method: str | None = None
@@ -31,13 +32,18 @@ class Overrides:
 
 
 def provenance(spec: Spec, overrides: Overrides) -> dict[str, Any]:
-    """The `inputs` of the JSON record. It holds no path, and is the same for a control file and its copy."""
+    """The `inputs` of the JSON record. It holds no path, and is the same for a control file and its copy.
+
+    Stored analyses name their fit by a digest of this, so an old run's must stay the same in every
+    release. Hence it rests on the control file's text and not on the fields of `Spec`, and a newer
+    override appears only if it was given.
+    """
     text = "\n".join(_with_data_at(spec, lambda _: "*").splitlines())
     return {
         "control": Path(spec.where.file).name,
         "control_sha256": _digest(text),
         "data_sha256": _data_checksum(spec.data.path) if spec.data else None,
-        "overrides": asdict(overrides),
+        "overrides": {k: v for k, v in asdict(overrides).items() if v is not None or k in _FIRST_OVERRIDES},
     }
 
 

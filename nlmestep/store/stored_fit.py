@@ -81,7 +81,11 @@ def restore(problem: Problem, record: dict[str, Any]) -> Fit:
     last = record["steps"][-1]
     step = problem.spec.steps[-1]
     model = problem.model.for_step(step)
-    point = model.evaluate(np.array([last["estimates"][name] for name in model.parameters.free_names]))
+    names = model.parameters.free_names
+    if set(names) != set(record["estimated"]):
+        cause = f"release {record['version']} estimated other parameters of this model"
+        raise InputError(cause, "Run the model again.", problem.spec.where)
+    point = model.evaluate(np.array([last["estimates"][name] for name in names]))
     if not math.isfinite(point.ofv):
         cause = "the model cannot be evaluated at the stored estimates"
         raise point.failure or InputError(cause, "Run the model again.", problem.spec.where)
@@ -98,13 +102,17 @@ def restore(problem: Problem, record: dict[str, Any]) -> Fit:
         diagnostics=tuple(Diagnostic(**diagnostic) for diagnostic in last["diagnostics"]),
         seconds=record["seconds"]["estimation"],
     )
-    if abs(fit.ofv - last["ofv"]) <= _SAME_OFV * model.dispersion(point) + 1e-12 * abs(fit.ofv):
+    if has_objective(fit, last["ofv"]):
         return fit
     message = (
         f"The objective at the stored estimates is now {fit.ofv:.10g}, and was {last['ofv']:.10g}: some "
         "subjects' etas have more than one mode, or another release made the fit. Run the model again."
     )
     return replace(fit, diagnostics=(*fit.diagnostics, Diagnostic(DIFFERS, message)))
+
+
+def has_objective(fit: Fit, ofv: float) -> bool:
+    return abs(fit.ofv - ofv) <= _SAME_OFV * fit.model.dispersion(fit.point) + 1e-12 * abs(fit.ofv)
 
 
 def find_record(path: Path) -> tuple[Path, dict[str, Any]]:
