@@ -25,6 +25,8 @@ from nlmestep.optimize.search_state import Iterate, OutOfEvaluations, SearchStat
 
 TOLERANCE = 1e-4  # in −2 log L: the estimates are within a hundredth of a standard error of the optimum
 _CORRECTIONS = 4
+# Better modes raise the objective where they are narrower. After so many rises they are taken to alternate.
+_MOST_RISES = 6
 
 
 class Status(Enum):
@@ -61,9 +63,8 @@ def search(
             status, remaining = _settle(state, hessian) if len(state.u) else (Status.CONVERGED, 0.0)
         except OutOfEvaluations:
             state.recentre()
+            _moves_on_recheck(state)
             status, remaining = Status.EXHAUSTED, _remaining(state, matrices.fresh(state))
-        except Creeping:
-            status, remaining = Status.RUNAWAY, 0.0  # the gains have dwindled
         escaping = (runaway(state) or crept_outwards(state)) if remaining <= TOLERANCE else ()
     status = Status.RUNAWAY if escaping else status
     return Outcome(
@@ -74,11 +75,18 @@ def search(
 def _settle(state: SearchState, hessian: Floats | None) -> tuple[Status, float]:
     """Descends until the verdict survives a fresh start of the objective's inner searches."""
     first = None if hessian is None else matrices.in_coordinates(state, hessian)
-    while True:
-        verdict = _descend(state, first)
-        if not _improves_on_recheck(state):
+    rises = 0
+    while rises < _MOST_RISES:
+        try:
+            verdict = _descend(state, first)
+        except Creeping:
+            verdict = Status.RUNAWAY, 0.0  # the gains have dwindled
+            state.recentre()
+        before = state.ofv
+        if not _moves_on_recheck(state):
             return verdict
-        first = None
+        first, rises = None, rises + (state.ofv > before)
+    return Status.STALLED, _remaining(state, matrices.fresh(state))
 
 
 def _descend(state: SearchState, first: Floats | None) -> tuple[Status, float]:
@@ -129,10 +137,10 @@ def _is_lower(state: SearchState, before: float) -> bool:
     return before - state.ofv > 0.1 * TOLERANCE * state.dispersion + state.rounding
 
 
-def _improves_on_recheck(state: SearchState) -> bool:
+def _moves_on_recheck(state: SearchState) -> bool:
     point = state.objective.recheck(state.slope.point)
-    lower = state.ofv - point.ofv > TOLERANCE * state.dispersion
-    return lower and state.accept(Trial(0 * state.u, point.ofv, point), math.nan)
+    differs = abs(state.ofv - point.ofv) > TOLERANCE * state.dispersion
+    return differs and state.accept(Trial(0 * state.u, point.ofv, point), math.nan)
 
 
 def _remaining(state: SearchState, matrix: Floats) -> float:

@@ -156,13 +156,17 @@ class Engine:
         start: Floats | None = None,
         hessians: Floats | None = None,
         *,
+        known: np.ndarray | None = None,
         iterate: bool = True,
         tolerance: float = 0.0,
         patient: bool = False,
         chain: bool = False,
         general: bool = False,
     ) -> np.ndarray:
-        """Records of `mode_type`. Raises `Undefined` if a task fails, unless `patient`."""
+        """Records of `mode_type`. Raises `Undefined` if a task fails, unless `patient`.
+
+        A search that is on its way to its task's mode in `known` ends early, higher than that mode.
+        """
         kernel = self.compiled.kernel(build_search, self.approximation.interaction, general=general)
         modes = np.zeros(len(tasks), self._mode_type)
         if start is not None:
@@ -176,12 +180,22 @@ class Engine:
             iterations=_ITERATIONS if iterate else 0,
             tolerance=np.array([max(tolerance, self._finest_decrement)]),
             patient=patient,
+            known=(modes if known is None else known).view(float),
+            has_known=known is not None,
         )
         for failed in modes[modes["failure"] != 0]:
             reason: InputError = kernel.reason(int(failed["failure"]))
             if needs_general(reason):
                 return self.search(
-                    outer, tasks, start, hessians, iterate=iterate, patient=patient, chain=chain, general=True
+                    outer,
+                    tasks,
+                    start,
+                    hessians,
+                    known=known,
+                    iterate=iterate,
+                    patient=patient,
+                    chain=chain,
+                    general=True,
                 )
             if not patient:
                 fault = fault_at(self.program.data, max(int(failed["row"]), 0), reason)

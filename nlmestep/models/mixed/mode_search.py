@@ -37,6 +37,10 @@ _REMOTE = 20.0  # beyond so many the longest step grows with z, so that the iter
 _LEAST_PIVOT = 0.01
 _MOST_FAILED_STEPS = 2  # line searches that find no fall: one with the BFGS metric, then one with Fisher's
 
+# A search is in a known mode's basin within so many standard deviations of it, if J has these shares of the
+# height and slope that the mode predicts. With lower shares, benchmarks/modes.py loses modes along lag times.
+_BASIN_RADIUS, _BASIN_HEIGHT, _BASIN_SLOPE = 1.5, 0.7, 0.8
+
 # The usual constants of Nocedal and Wright, Numerical Optimization, sections 3.1, 3.5 and 18.3.
 _SUFFICIENT_FALL = 1e-4  # Armijo's share of the fall that the slope predicts
 _FLATTER = 0.9  # Wolfe's bound on the slope after a step, relative to that before it
@@ -93,7 +97,8 @@ def build_search(compiled: Compiled, system: System | None, interaction: bool) -
     """Searches from `z` until the decrement is below `tolerance`, for at most `iterations` steps.
 
     With `warm` it takes `hessians` (∂g/∂η) as a guide. It stops at the first task that fails, unless
-    `patient`. With `chain`, each subject hands its carried variables to the next.
+    `patient`. With `chain`, each subject hands its carried variables to the next. With `has_known`, a
+    search ends as soon as it is on its way to the task's mode in `known`.
     """
     program = compiled.program
     k = Tracer(Derivatives(program.etas), compiled.survey)
@@ -202,11 +207,11 @@ class _Search:
                 self._use_metric(k.input("hessians").at(task * (n * n)), 0.5)
             with k.when(negation(self._least_pivot.get() > _LEAST_PIVOT)):
                 self._use_metric(mode.H)
-            self._descend()
+            self._descend(task)
         mode.z.write(self._z.read(n))
         self._use_metric(mode.H)
 
-    def _descend(self) -> None:
+    def _descend(self, task: Number) -> None:
         k, n = self._k, self._n
         iteration, failed_steps = k.cell(0, INDEX), k.cell(0.0)
         with k.loop() as require:
@@ -219,6 +224,11 @@ class _Search:
                 failed_steps.get() < _MOST_FAILED_STEPS
             )
             require(unsettled & may_go_on)
+            leads_to_known = k.cell(0.0)
+            with k.when(k.integer("has_known") > 0):
+                known = mode_of(k.input("known"), self._program, task)
+                leads_to_known.set(select(self._is_in_basin(known), 1.0, 0.0))
+            require(equal(leads_to_known.get(), 0.0))
             length, found = self._line_search(z, step, decrement)
             require(k.failure.get() >= 0)
             with k.when(negation(found)):
@@ -237,6 +247,27 @@ class _Search:
                 self._update(step * length, self._trial_r.read(n) - r, r * -length)
             self._accept()
             iteration.add(1)
+
+    def _is_in_basin(self, known: Mode) -> Number:
+        """Whether z is near a known mode, and J's height and slope are about what that mode predicts.
+
+        On the way to a better mode J is lower, or slopes less towards the known one.
+        """
+        k, n = self._k, self._n
+        centre = known.z.read(n)
+        offset = self._z.read(n) - centre
+        shift, predicted = k.array(n), k.cell(_dot(offset, offset))
+        shift.write(self._L @ offset)
+        for i in k.range(0, n, unroll=SMALL):
+            predicted.add(shift[i] * _dot(known.H.at(i * n).read(n), shift.read(n)))
+        height = self._J.get() - known.l[0] - _dot(centre, centre)
+        slope = _dot(self._r.read(n), offset)  # equals the height where J is quadratic
+        return (
+            equal(known.failure[0], 0.0)
+            & (_dot(offset, offset) < _BASIN_RADIUS**2)
+            & (height >= _BASIN_HEIGHT * predicted.get())
+            & (slope >= _BASIN_SLOPE * height)
+        )
 
     def _times_metric(self, vector: Array) -> np.ndarray:
         k, n = self._k, self._n

@@ -1,26 +1,43 @@
-"""Where the searches for conditional modes start."""
+"""Where the searches for conditional modes start.
+
+A subject's etas can have several modes, and a search from η = 0 need not find the best. So whatever is
+reported rests on further starts too. Most of them lead back to the first mode, and are cut short.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from nlmestep.base.arrays import Floats
+from nlmestep.base.arrays import Bools, Floats
 from nlmestep.models.mixed.engine import Engine, OuterParameters, Tasks
 from nlmestep.models.mixed.gradients import Drift
 from nlmestep.models.mixed.objective import inner_objective, times
 
 DISTINCT = 1e-3  # two searches whose inner objectives differ by more have found different modes
-_OFFSETS = (-2.0, -1.0, 1.0, 2.0)  # of the further starts along an eta that moves an event, in its SD
+_OFFSETS = (-2.0, 2.0)  # of the further starts along each eta, in its SD
+_TIMING_OFFSETS = (-2.0, -1.0, 1.0, 2.0)  # an eta that moves an event has a mode between any two samples
+_FURTHEST_START = 5.0  # in z. Near a correlation of 1, one eta alone would lie absurdly far out.
+_NUDGE = 0.1  # off a possible saddle point, in SDs of the etas given the data
+_NUDGE_TOLERANCE = 1e-3 * DISTINCT  # enough to tell whether the search from there returns
 _WILD = 25.0  # the squared length of a predicted move that is not believed
 # The error that a warm search may leave: in all, as a share of the objective's change, and in one task.
 _ERROR_SHARE, _LARGEST_ERROR = 1e-3, 1e-2
 
 
+def is_better(modes: np.ndarray, rivals: np.ndarray) -> Bools:
+    return inner_objective(modes) < inner_objective(rivals) - DISTINCT
+
+
 def better_of(modes: np.ndarray, rivals: np.ndarray) -> np.ndarray:
-    return np.where(inner_objective(rivals) < inner_objective(modes) - DISTINCT, rivals, modes)
+    if not (better := is_better(rivals, modes)).any():
+        return modes
+    modes = modes.copy()
+    modes[better] = rivals[better]
+    return modes
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,29 +49,37 @@ class Searches:
     outer: OuterParameters
     mceta: int
 
-    def _from(self, start: Floats | None, *, iterate: bool = True, patient: bool = True) -> np.ndarray:
+    def _from(
+        self,
+        start: Floats | None,
+        *,
+        known: np.ndarray | None = None,
+        iterate: bool = True,
+        tolerance: float = 0.0,
+        patient: bool = True,
+    ) -> np.ndarray:
         starts = np.broadcast_to(0.0 if start is None else start, (len(self.tasks), self.engine.n))
 
         def search(block: slice) -> np.ndarray:
             return self.engine.search(
-                self.outer, self.tasks[block], starts[block], iterate=iterate, patient=patient
+                self.outer,
+                self.tasks[block],
+                starts[block],
+                known=None if known is None else known[block],
+                iterate=iterate,
+                tolerance=tolerance,
+                patient=patient,
             )
 
         return self.engine.map_modes(search, len(self.tasks))
 
+    def require_sound(self) -> None:
+        """Raises `Undefined`, with the reason, if the model fails for a task at η = 0."""
+        if self.from_zero["failure"].any():
+            self._from(None, patient=False)
+
     def at_zero(self) -> np.ndarray:
         return self._from(None, iterate=False, patient=False)
-
-    def cold(self, *, patient: bool = False) -> np.ndarray:
-        """From η = 0, and from the best of MCETA − 1 draws, which are the same in every call."""
-        modes = self._from(None, patient=patient)
-        if self.mceta > 1:
-            first, *draws = np.random.default_rng(0).standard_normal((self.mceta - 1, self.engine.n))
-            best = self._from(first, iterate=False)
-            for draw in draws:
-                best = better_of(best, self._from(draw, iterate=False))
-            modes = better_of(modes, self._from(best["z"]))
-        return modes
 
     def warm(self, outer: OuterParameters, modes: np.ndarray, drift: Drift, change: float) -> np.ndarray:
         """From where the modes at other parameters are predicted to have moved.
@@ -80,15 +105,38 @@ class Searches:
 
     @cached_property
     def from_zero(self) -> np.ndarray:
-        return self.cold(patient=True)
+        """As NONMEM searches. A task at which the model fails is marked, and raises nothing."""
+        return self._from(None)
 
     @cached_property
-    def thorough(self) -> np.ndarray:
-        """Also from either side along each eta that moves an event: it has a mode between any two samples."""
-        engine, modes = self.engine, self.from_zero
+    def best(self) -> np.ndarray:
+        """The best from η = 0 and from every further start."""
+        modes = self.from_zero
+        if not self.engine.n:
+            return modes
+        for start in self._further_starts():
+            modes = better_of(modes, self._from(start, known=modes))
+        return self._off_saddles(modes)
+
+    def _further_starts(self) -> Iterator[Floats]:
+        engine = self.engine
         moved_by = engine.compiled.survey.variables
         timing = {eta for clock in ("now", "elapsed part") for eta in moved_by.get(clock) or ()}
-        for axis, eta in zip(np.identity(engine.n), engine.program.etas, strict=True):
-            for offset in _OFFSETS if eta in timing else ():
-                modes = better_of(modes, self._from(offset * axis))
-        return modes
+        # One SD of each eta, with the others at 0.
+        axes = (self.outer.root_inverse * np.linalg.norm(self.outer.root, axis=1)).T
+        for axis, eta in zip(axes, engine.program.etas, strict=True):
+            for offset in _TIMING_OFFSETS if eta in timing else _OFFSETS:
+                yield offset * axis * min(1.0, _FURTHEST_START / float(np.linalg.norm(offset * axis)))
+        if self.mceta > 1:  # the best of MCETA − 1 draws, which are the same in every call
+            first, *draws = np.random.default_rng(0).standard_normal((self.mceta - 1, engine.n))
+            best = self._from(first, iterate=False)
+            for draw in draws:
+                best = better_of(best, self._from(draw, iterate=False))
+            yield best["z"]
+
+    def _off_saddles(self, modes: np.ndarray) -> np.ndarray:
+        """Where the model is symmetric in its etas, a search can end on a saddle point. A nudge leaves it."""
+        direction = np.cos(np.arange(self.engine.n))  # no two elements have one size, so no symmetry survives
+        spreads = np.sqrt(abs(np.nan_to_num(modes["inverse"].diagonal(axis1=1, axis2=2))))
+        nudged = self._from(modes["z"] + _NUDGE * spreads * direction, tolerance=_NUDGE_TOLERANCE)
+        return better_of(modes, self._from(nudged["z"])) if is_better(nudged, modes).any() else modes

@@ -5,20 +5,21 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, fields, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
-from nlmestep.base.arrays import Floats, Ints
+from nlmestep.base.arrays import Bools, Floats, Ints
 from nlmestep.base.errors import Diagnostic, InputError
 from nlmestep.compiler.compiled import Compiled
 from nlmestep.control.spec import Estimation
-from nlmestep.models.mixed import objective
+from nlmestep.models.mixed import mode_doubts, objective
 from nlmestep.models.mixed.engine import Engine, OuterParameters, Tasks
 from nlmestep.models.mixed.gradients import Drift, conditional_gradients, first_order_gradients
 from nlmestep.models.mixed.individuals import individuals_of
-from nlmestep.models.mixed.mode_starts import DISTINCT, Searches, better_of
+from nlmestep.models.mixed.mode_starts import Searches, better_of, is_better
 from nlmestep.models.mixed.subject_pass import APPROXIMATIONS
 from nlmestep.models.shared.code_model import CodeModel
 from nlmestep.models.shared.information_criteria import information_criteria
@@ -29,8 +30,6 @@ from nlmestep.protocol.model import Findings, Individuals, Model, Point, Slope, 
 if TYPE_CHECKING:
     from nlmestep.tables.columns import Effects
 
-_FLAT = 0.02  # the curvature at a mode, relative to that of the etas' own distribution
-_UNSETTLED = 0.01  # the fall in −2 log L that a search for a mode still expected when it gave up
 _INHERITED = Diagnostic(
     "inherited-value",
     "A variable can reach a subject's likelihood before that subject's records assign it, so it holds what "
@@ -107,21 +106,26 @@ class PopulationModel(CodeModel, RandomEffects):
             if not self._engine.approximation.conditional:
                 return self._point(searches, searches.at_zero())
             if near is None or near.state is None or len(near.state.hessians) != len(self._tasks):
-                return self._point(searches, searches.cold())
+                return self._cold_point(searches)
             before: State = near.point.state
             change = float(near.gradient @ (x - near.point.x))
             return self._point(searches, searches.warm(before.outer, before.modes, near.state, change))
         except Undefined as failure:
             return Point(x, math.inf, failure=failure)
 
+    def _cold_point(self, searches: Searches) -> Point:
+        searches.require_sound()
+        try:
+            return self._point(searches, searches.best)
+        except Undefined:  # Laplace's approximation fails at a mode on a kink
+            return self._point(searches, searches.from_zero)
+
     def recheck(self, point: Point) -> Point:
         state: State = point.state
-        if not self._engine.approximation.conditional or not _count_better(
-            state, state.searches.thorough, state.modes
-        ):
+        if not (self._engine.approximation.conditional and is_better(state.searches.best, state.modes).any()):
             return point
         try:
-            return self._point(state.searches, better_of(state.modes, state.searches.thorough))
+            return self._point(state.searches, better_of(state.modes, state.searches.best))
         except Undefined:
             return point
 
@@ -129,7 +133,7 @@ class PopulationModel(CodeModel, RandomEffects):
         outer = searches.outer
         engine, method = self._engine, self._engine.approximation
         if method.laplacian and engine.n:
-            first = len(engine.directions)
+            first, modes = len(engine.directions), modes.copy()
             along_etas = engine.tangents(outer, range(first, first + engine.n))
             engine.map(
                 lambda b: objective.use_exact_curvature(engine, outer, self._tasks[b], modes[b], along_etas),
@@ -181,7 +185,7 @@ class PopulationModel(CodeModel, RandomEffects):
         state: State = point.state
         program, conditional = self.compiled.program, self._engine.approximation.conditional
         posthoc = self._step.posthoc and not conditional
-        modes = state.searches.thorough if posthoc else state.modes
+        modes = state.searches.best if posthoc else state.modes
         best = state.weights.argmax(axis=1)
         chosen = modes[np.arange(self.n_units) * program.subpopulations + best]
         assert point.unit_ofv is not None
@@ -191,8 +195,31 @@ class PopulationModel(CodeModel, RandomEffects):
         criteria = (
             {} if self.has_prior else information_criteria(point.ofv, len(point.x), self.n_observations)
         )
-        doubts = _doubts(state, self._engine.approximation.laplacian) if conditional else ()
+        doubts = [*self._several_modes(point, modes)] if individuals.estimated else []
+        if conditional:
+            doubts += mode_doubts.about_shape(state.searches, modes)
         return Findings(criteria, individuals=individuals, diagnostics=tuple(doubts))
+
+    def _several_modes(self, point: Point, modes: np.ndarray) -> Iterator[Diagnostic]:
+        searches: Searches = point.state.searches
+        ids, conditional = self.unit_values("ID"), self._engine.approximation.conditional
+
+        def changes(rivals: np.ndarray, taken: Bools) -> Floats:
+            """In each subject's objective, if these tasks had the rival modes."""
+            if not taken.any():
+                return np.zeros(self.n_units)
+            others = np.where(taken, rivals, modes)
+            if conditional:
+                with suppress(Undefined):
+                    return cast(Floats, self._point(searches, others).unit_ofv) - cast(Floats, point.unit_ofv)
+            after, before = (
+                objective.inner_objective(m).reshape(self.n_units, -1).min(axis=1) for m in (others, modes)
+            )
+            return after - before
+
+        yield from mode_doubts.better_unused(ids, changes(searches.best, is_better(searches.best, modes)))
+        poorer = is_better(modes, searches.from_zero) & (searches.from_zero["failure"] == 0)
+        yield from mode_doubts.poorer_from_zero(ids, changes(searches.from_zero, poorer), conditional)
 
     def posthoc(self, point: Point) -> Individuals:
         individuals = self.for_step(replace(self._step, posthoc=True)).findings(point).individuals
@@ -211,47 +238,6 @@ class PopulationModel(CodeModel, RandomEffects):
             objectives=individuals.ofv,
             conditional=self._engine.approximation.conditional,
             interaction=self._engine.approximation.interaction,
-        )
-
-
-def _count_better(state: State, modes: np.ndarray, rivals: np.ndarray) -> int:
-    """The subjects whose best subpopulation has a better mode in `modes` than in `rivals`."""
-    ours, theirs = (
-        objective.inner_objective(m).reshape(state.weights.shape).min(axis=1) for m in (modes, rivals)
-    )
-    return int((ours < theirs - DISTINCT).sum())
-
-
-def _doubts(state: State, laplacian: bool) -> Iterator[Diagnostic]:
-    searches = state.searches
-    if count := _count_better(state, searches.thorough, state.modes):
-        yield Diagnostic(
-            "several-modes",
-            f"{count} subject(s) have a better mode than the one used here, so the objective depends on "
-            "where the searches for the etas start. Set MCETA, or remove the eta of a lag time or duration.",
-        )
-    elif count := _count_better(state, state.modes, searches.from_zero):
-        yield Diagnostic(
-            "several-modes",
-            f"{count} subject(s) have a better mode than a search from η = 0 finds, and it is used here. "
-            "An evaluation alone at these estimates gives another objective, unless MCETA is set.",
-        )
-    if count := len(np.unique(searches.tasks.subjects[state.modes["decrement"] > _UNSETTLED])):
-        yield Diagnostic(
-            "rough-mode",
-            f"For {count} subject(s) the search for the etas stopped where the likelihood still slopes, at a "
-            "kink or a jump such as a lag time or an IF can make. Their part of the objective is uncertain. "
-            "Smooth the switch, or remove its eta.",
-        )
-    spread = np.trace(state.modes["inverse"], axis1=1, axis2=2)
-    if laplacian and spread.max() > searches.engine.n + 1 / _FLAT:
-        program = searches.engine.program
-        subject = program.data.columns["ID"][program.data.starts[searches.tasks.subjects[spread.argmax()]]]
-        yield Diagnostic(
-            "flat-mode",
-            f"The likelihood of subject {subject:.15g} is almost flat at its mode. Laplace's approximation "
-            "then falls without limit, which attracts the search. "
-            "Fix or remove an eta that the data barely inform.",
         )
 
 

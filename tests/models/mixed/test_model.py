@@ -63,7 +63,7 @@ def test_shrinkage_follows_its_definitions():
     ],
     ids=["ALAG", "a test on T"],
 )
-def test_a_better_mode_along_a_lag_time_is_named_and_then_used(kinetics):
+def test_a_better_mode_along_a_lag_time_is_used_and_named(kinetics):
     """From η = 0 the dose arrives after the only informative samples, so that search sees no slope."""
     body = f"""$SUBROUTINES {kinetics}
 K = THETA(1)
@@ -77,5 +77,5 @@ $EST METHOD=1
     data = with_doses(pd.DataFrame({"ID": 1, "TIME": [1.5, 2.0], "DV": [95.0, 90.0]}))
     evaluation, fit = (EstStep(problem_of(body, data, maxeval=maxeval)) for maxeval in (0, None))
     assert "several-modes" in codes(evaluation)
-    assert evaluation.ofv > 500
+    assert evaluation.ofv < 20
     assert fit.ofv < 20
