@@ -4,7 +4,7 @@ import re
 
 from nlmestep.control.notes import Notes
 from nlmestep.control.records import Line, Record
-from nlmestep.control.scanner import Scanner, Vocabulary
+from nlmestep.control.scanner import QUOTED, Scanner, Vocabulary
 from nlmestep.control.spec import RamRecord
 
 _OPTIONS = Vocabulary(supported="MISSING= GROUP= EQUAL= MEANS POSITIVE")
@@ -24,11 +24,8 @@ def read_ram(records: list[Record], notes: Notes) -> RamRecord | None:
                 heads.append(Line(text, "", line.where))
             elif text:
                 statements.append((text, line.where))
-                if text == line.text and re.match(r"[\w.]+\s*(?:=?~|:=|==)", line.comment):
-                    message = (
-                        f"`{line.comment}` follows ; and so is a comment. Put each statement on its own line."
-                    )
-                    notes.warn("statement-in-comment", line.where, message)
+            if (text or line is record.lines[0]) and text == line.text:
+                _check_comment(line, notes)
     scanner, given, equal = Scanner(Record("RAM", records[0].where, heads)), {}, []
     while scanner.more():
         if listed := scanner.take(_EQUAL):
@@ -46,3 +43,13 @@ def read_ram(records: list[Record], notes: Notes) -> RamRecord | None:
         means="MEANS" in given,
         positive="POSITIVE" in given,
     )
+
+
+def _check_comment(line: Line, notes: Notes) -> None:
+    """lavaan separates statements with ;, which here starts a comment. Prose has words side by side."""
+    for part in map(str.strip, re.split("[#!]", line.comment)[0].split(";")):
+        bare = re.sub(QUOTED, "x", part)
+        is_statement = re.search(r"[\w)]\s*(?:=?~|<~|:=|==|[<>|])", bare) or re.match(r"\+\s*[\w(]", bare)
+        if is_statement and not re.search(r"\w\s+\w", bare):
+            message = f"`{part}` follows ; and so is a comment. Put each statement on its own line."
+            notes.warn("statement-in-comment", line.where, message)

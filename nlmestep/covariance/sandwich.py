@@ -67,7 +67,7 @@ class Sandwich:
         """
         optimum, spectrum, s = self.r_matrix.optimum, self.r_matrix.spectrum, self._s_with_prior
         r, basis = spectrum.measurement.r, spectrum.basis(rising_only=True)
-        if s is None or self.few_units or not optimum.model.is_likelihood:
+        if s is None or self.few_units or not (optimum.model.is_likelihood and optimum.model.has_lone_units):
             return 0 * r
         whitened = basis / np.sqrt((basis * (r @ basis)).sum(axis=0))
         ratios, vectors = np.linalg.eigh(whitened.T @ s @ whitened / optimum.unit)

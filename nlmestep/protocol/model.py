@@ -89,6 +89,8 @@ class Model(ABC):
     default_optimizer: str = "bfgs"
     default_matrix: str = "RSR"
     has_prior: bool = False
+    # False if no parameter can rest on one unit alone. Scores that hardly vary are then the truth about S.
+    has_lone_units: bool = True
     threads: int = 1
     # False if no dispersion makes the objective a −2 log L. Then only the sandwich, Wald tests and the
     # bootstrap are valid, and `dispersion` is a rough scale for the search.

@@ -18,6 +18,7 @@ from nlmestep.optimize.search_state import Iterate, Progress, Settings, is_finit
 from nlmestep.optimize.transform import Transform
 from nlmestep.protocol.model import Model, Point, Slope
 from nlmestep.protocol.parameters import Parameters
+from nlmestep.steps.restarts import after_restarts
 
 # How little a search must expect to gain before it stops. Cheaper objectives are polished further.
 _AIMS = {"ls": 1e-16, "ml": 1e-11}
@@ -64,10 +65,11 @@ def minimise(
     slope = _first_slope(model, start, near)
     settings = _settings(model, step, slope, progress)
     outcome = search(model, domain, slope, settings, hessian)
+    outcome, remarks = (outcome, ()) if held else after_restarts(model, outcome, settings, domain_of)
     converged = outcome.status in (Status.CONVERGED, Status.KINK) or (
         outcome.status is Status.RUNAWAY and settings.to_the_limit
     )
-    diagnostics = _diagnostics(outcome, model.parameters) + _failed_trials(outcome, converged)
+    diagnostics = _diagnostics(outcome, model.parameters) + _failed_trials(outcome, converged) + remarks
     return Minimum(cast(Slope, outcome.slope), converged, outcome.status.value, outcome.path, diagnostics)
 
 

@@ -57,6 +57,7 @@ def parameters_of(diagram: Diagram, positive: bool) -> Parameters:
         if name in sharing:
             raise InputError(f"{name} is already a label", "Constrain it with ==.", definition.where)
     items = [_item(diagram, arrows, positive) for arrows in sharing.values()]
+    items += [Parameter(name, value, fixed=True) for name, value in diagram.constants.items()]
     equations = []
     for constraint, row in _linear_forms(diagram, items):
         if constraint.op == "==":
@@ -91,6 +92,10 @@ def _item(diagram: Diagram, arrows: list[Arrow], positive: bool) -> Parameter:
             "Arrows that share a name are one parameter. Give them one value, or different labels.",
             arrows[-1].where,
         )
+    for arrow in arrows:
+        if values and not arrow.lower <= values[0] <= arrow.upper:
+            cause = f"{name} is fixed at {values[0]:g}, which is outside its bounds"
+            raise InputError(cause, "Free it with NA*, or remove the bound.", arrow.where)
     if values or diagram.follows_sample(arrows[0]):
         return Parameter(name, values[0] if values else np.nan, fixed=True)
     floors = [0.0 for arrow in arrows if positive and arrow.is_variance]

@@ -173,6 +173,8 @@ def _modified(arrow: Arrow, relation: Relation, n_groups: int) -> Arrow:
         item = items[arrow.group % len(items)]
         if item is not None or kind == "value":
             changes["name" if kind == "label" else kind] = item
+    if arrow.value is not None and "value" not in changes and "start" in changes:
+        changes["value"] = changes["start"]  # as in lavaan, what a default fixes is fixed at its start
     return replace(arrow, where=relation.where, **changes) if relation.where else arrow
 
 

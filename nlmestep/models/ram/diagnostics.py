@@ -15,6 +15,7 @@ from nlmestep.models.ram.sample import Sample
 from nlmestep.models.ram.solution import Solution
 
 _UNEQUAL = 1e3  # a ratio of variances, which least squares squares
+_LONE = 3  # rows, which two means and a covariance can fit exactly
 
 
 def doubts_about_input(diagram: Diagram, samples: Sequence[Sample], n_free: int) -> Iterator[Diagnostic]:
@@ -90,3 +91,15 @@ def _improper(solution: Solution) -> Iterator[Diagnostic]:
             f"No variables can have the covariances that D(u) gives {involved}{solution.within}, as when a "
             "correlation exceeds 1. Merge factors that cannot be told apart, or drop a covariance.",
         )
+
+
+def has_lone_rows(diagram: Diagram, sample: Sample) -> bool:
+    """Whether one row alone may inform a parameter: by its covariates, or as a rare pair of values."""
+    patterns = sample.patterns
+    if sample.rows is None or np.einsum("k,kij->ij", patterns.counts, patterns.pairs).min() <= _LONE:
+        return True
+    explained = {arrow.ends[0] for arrow in diagram.arrows if arrow.is_path}
+    chosen = ~np.isin(diagram.observed, list(explained))
+    gaps = np.nan_to_num(sample.rows[:, chosen] - sample.mean[chosen])
+    leverages = (np.linalg.qr(gaps)[0] ** 2).sum(axis=1) + 1 / sample.n
+    return bool(leverages.max() > 0.99)

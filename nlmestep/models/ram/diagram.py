@@ -49,6 +49,7 @@ class Diagram:
     definitions: Mapping[str, Formula] = field(default_factory=dict)
     constraints: tuple[Formula, ...] = ()
     diagnostics: tuple[Diagnostic, ...] = ()
+    constants: Mapping[str, float] = field(default_factory=dict)  # names for formulas that no arrow bears
 
     @property
     def variables(self) -> tuple[str, ...]:

@@ -44,11 +44,11 @@ def suggested_start(parameters: Parameters, wiring: Wiring, samples: Sequence[Sa
     ]
     gaps = np.concatenate(wanted) - parameters.expand(x)[wiring.items].ravel()
     x[unknown] = _least_squares(jacobian[:, unknown], gaps)
-    x = np.where(unknown, _inside(parameters, x), x)
+    x = np.where(unknown, inside(parameters, x), x)
     intercepts = unknown & _only_on(wiring, wiring.layout.in_nu)
     if intercepts.any():
         x[intercepts] += _mean_step(parameters.expand(x), wiring, samples, intercepts)
-    return np.where(unknown, _inside(parameters, x), x)
+    return np.where(unknown, inside(parameters, x), x)
 
 
 def roomier(parameters: Parameters, wiring: Wiring, x: Floats, movable: Bools) -> Iterator[Floats]:
@@ -60,7 +60,7 @@ def roomier(parameters: Parameters, wiring: Wiring, x: Floats, movable: Bools) -
     for attempt in range(1, 31):
         moved = np.where(covariances | (paths & (attempt > 2)), x / 2, x)
         moved = np.where(variances, np.where(x > 0, x * (2 if attempt > 1 else 1), 1.0), moved)
-        yield (x := np.where(movable, _inside(parameters, moved), x))
+        yield (x := np.where(movable, inside(parameters, moved), x))
 
 
 def _only_on(wiring: Wiring, arrows: Bools) -> Bools:
@@ -92,7 +92,7 @@ def _least_squares(design: Floats, target: Floats) -> Floats:
     return np.linalg.solve(products + ridge, design.T @ target).astype(float)
 
 
-def _inside(parameters: Parameters, x: Floats) -> Floats:
+def inside(parameters: Parameters, x: Floats) -> Floats:
     """Values on or beyond a bound, moved a little within it."""
     free = [parameters.items[i] for i in parameters.free]
     lower, upper = np.array([item.lower for item in free]), np.array([item.upper for item in free])

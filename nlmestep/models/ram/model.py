@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -12,11 +12,16 @@ import numpy as np
 from nlmestep.base.arrays import Bools, Floats, Ints
 from nlmestep.base.errors import Diagnostic, InputError, Location
 from nlmestep.control.spec import Estimation
-from nlmestep.models.ram import fit_indices
+from nlmestep.models.ram import fit_indices, markers
 from nlmestep.models.ram.constraints import derived_at, parameters_of
-from nlmestep.models.ram.diagnostics import doubts_about_input, doubts_about_solution, doubts_about_squares
+from nlmestep.models.ram.diagnostics import (
+    doubts_about_input,
+    doubts_about_solution,
+    doubts_about_squares,
+    has_lone_rows,
+)
 from nlmestep.models.ram.diagram import Diagram
-from nlmestep.models.ram.initial import roomier, suggested_start, with_covariates, with_values
+from nlmestep.models.ram.initial import inside, roomier, suggested_start, with_covariates, with_values
 from nlmestep.models.ram.maximum_likelihood import GroupLikelihood
 from nlmestep.models.ram.objective import RamSlope, Term, Wiring
 from nlmestep.models.ram.observations import Rows
@@ -27,9 +32,10 @@ from nlmestep.models.ram.structure import Implied
 from nlmestep.models.ram.unweighted import GroupSquares, unbiased_covariance
 from nlmestep.protocol.abilities import ExactHessian, UnitData
 from nlmestep.protocol.model import Findings, Model, Point, Slope
+from nlmestep.protocol.restarts import Restart, Restarts
 
 
-class RamModel(Model, ExactHessian, UnitData):
+class RamModel(Model, ExactHessian, Restarts, UnitData):
     """−2 log L given the covariates, or a sum of squares. `Point.state` holds each group's term."""
 
     method = "ml"
@@ -75,6 +81,25 @@ class RamModel(Model, ExactHessian, UnitData):
 
     def feasible_start(self, x: Floats) -> Floats:
         return self._feasible(x, np.ones(len(x), dtype=bool))
+
+    def may_be_local(self, point: Point) -> bool:
+        return any(markers.is_weak(term.implied) for term in point.state)
+
+    def restarts(self, start: Floats, end: Point) -> Iterator[Restart]:
+        values = self.parameters.expand(start)
+        places = markers.markers_of(self.diagram, self.wiring, values)
+        unmarked = copy.copy(self)
+        unmarked.stated = markers.without_markers(self.diagram, self.wiring, places)
+        unmarked._parametrise()
+        first, last = values[self.wiring.items], self.parameters.expand(end.x)[self.wiring.items]
+
+        def back(x: Floats) -> Floats:
+            groups = unmarked.wiring.implied(unmarked.parameters.expand(x))
+            with np.errstate(all="ignore"):
+                return self._nearest(np.array(list(map(markers.rescaled, groups, places, first))))
+
+        for arrows in markers.other_starts(self.wiring, first, last):
+            yield Restart(unmarked, unmarked._nearest(arrows), back)
 
     def resample(self, units: Ints) -> Model:
         resampled = copy.copy(self)
@@ -129,6 +154,7 @@ class RamModel(Model, ExactHessian, UnitData):
     def _take(self, data: Rows | Sample) -> None:
         self.rows = data if isinstance(data, Rows) else None
         self.samples = data.samples() if isinstance(data, Rows) else (data,)
+        self.has_lone_units = any(has_lone_rows(self.stated, sample) for sample in self.samples)
         self.n_units = self.n_observations = sum(sample.n for sample in self.samples)
         self._of_covariates = sum(fit_indices.of_covariates(self.stated, sample) for sample in self.samples)
 
@@ -152,6 +178,10 @@ class RamModel(Model, ExactHessian, UnitData):
             return GroupLikelihood(implied, sample, self.diagram.means)
         weight = (sample.n - 1) / (self.n_units - len(self.samples))
         return GroupSquares(implied, sample, self.diagram.means, weight)
+
+    def _nearest(self, arrows: Floats) -> Floats:
+        x = inside(self.parameters, markers.free_values(self.parameters, self.wiring, arrows))
+        return self.feasible_start(x) if self.evaluate(x).failure else x
 
     def _feasible(self, x: Floats, movable: Bools) -> Floats:
         trials = roomier(self.parameters, self.wiring, x, movable)

@@ -16,7 +16,31 @@ _NA = Name("NA")
 _MAX_REPEATS = 10_000
 
 
-def read_modifier(factor: Expression, where: Location) -> tuple[str, tuple[Any, ...]]:
+def read_modifiers(factors: list[Expression], where: Location) -> list[tuple[str, tuple[Any, ...]]]:
+    """Those of one term, each with its kind. Numbers multiply, as in 0.6*0.6*x."""
+    found = [_read_modifier(factor, where) for factor in factors]
+    numbers = [items for kind, items in found if kind == "value" and None not in items]
+    labels = [items for kind, items in found if kind == "label"]
+    if labels and len(numbers) + len(labels) > 1:
+        label = next(filter(None, labels[0]), "a")
+        times = f"{numbers[0][0]:g}" if numbers else next(filter(None, labels[1]), "b")
+        raise InputError(
+            f"a modifier multiplies the label {label} by {times}",
+            f"Give the arrow a label of its own, as in k*x, and add k == {times}*{label}. "
+            "To both fix and label an arrow, name its variable twice, as in 2*x + k*x.",
+            where,
+        )
+    if len(numbers) < 2 or len({len(items) for items in numbers} - {1}) > 1:
+        return found
+    size = max(map(len, numbers))
+    product = tuple(math.prod(items[group % len(items)] for items in numbers) for group in range(size))
+    return [
+        *(pair for pair in found if pair[0] != "value" or None in pair[1]),
+        ("value", _finite(product, where)),
+    ]
+
+
+def _read_modifier(factor: Expression, where: Location) -> tuple[str, tuple[Any, ...]]:
     match factor:
         case Call("start" | "lower" | "upper" as kind, arguments):
             return kind, _numbers(_flattened(arguments), where)
@@ -64,6 +88,10 @@ def _numbers(items: list[Expression], where: Location) -> tuple[float | None, ..
         )
 
     numbers = tuple(None if item == _NA else float(evaluate(item, refuse, where).value) for item in items)
+    return _finite(numbers, where)
+
+
+def _finite(numbers: tuple[float | None, ...], where: Location) -> tuple[float | None, ...]:
     if not all(number is None or math.isfinite(number) for number in numbers):
         raise InputError("a modifier is not a finite number", "Correct it.", where)
     return numbers

@@ -12,6 +12,7 @@ import pandas as pd
 
 from nlmestep.base.arrays import Floats, Ints
 from nlmestep.base.errors import Diagnostic, InputError, Location
+from nlmestep.models.ram.doubtful_values import missing_value_codes
 from nlmestep.models.ram.sample import Sample
 
 
@@ -73,6 +74,7 @@ def read_rows(
             message = f"{count} of the {len(values)} rows were dropped for having {reason}. {remedy}"
             diagnostics.append(Diagnostic("rows-dropped", message))
         kept &= ~dropped
+    diagnostics += missing_value_codes(names, values[kept])
     return Rows(names, values[kept], groups[kept], labels, frame, np.flatnonzero(kept), where), diagnostics
 
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from nlmestep.base.errors import InputError, Location
 from nlmestep.control.syntax import Call, Expression, Name, Number, Operation
 from nlmestep.models.ram.algebra import parse
-from nlmestep.models.ram.modifiers import Modifiers, read_modifier
+from nlmestep.models.ram.modifiers import Modifiers, read_modifiers
 
 Line = tuple[str, Location]
 
@@ -73,6 +73,8 @@ def _statements(lines: Iterable[Line]) -> list[Line]:
     """A line without an operator continues the one before it."""
     statements: list[Line] = []
     for line, where in lines:
+        if re.match(r"[^#!]*[\w)]\s*!=", line):  # or the rest would be taken for a comment
+            raise InputError("the operator != is not supported", "Use ==, < or >, or # for a comment.", where)
         for text in filter(None, map(str.strip, re.split("[#!]", line)[0].split(";"))):
             if _operator(text):
                 statements.append((text, where))
@@ -118,7 +120,7 @@ def _relations(left: str, op: str, right: str, where: Location) -> Iterator[Rela
         for *factors, last in terms:
             arrow, implied = _target(lhs, op, last, where)
             modifiers = merged.setdefault(arrow, {})
-            for kind, values in [*implied, *(read_modifier(factor, where) for factor in factors)]:
+            for kind, values in [*implied, *read_modifiers(factors, where)]:
                 if modifiers.setdefault(kind, values) != values:
                     name = lhs + "".join(arrow)
                     raise InputError(f"{name} is given more than one {kind}", "Keep one.", where)

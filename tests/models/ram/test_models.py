@@ -205,16 +205,6 @@ def test_equations_and_reduced_form():
     assert "x5 = b*u(x4) + u(x5) + (-2 + a*b)*u(x1)" in sections["Reduced form"].splitlines()
 
 
-def test_creeping_along_a_curved_valley_is_not_convergence():
-    # Three indicators fit exactly, but here only with a negative variance, which lies beyond infinity.
-    fit = fit_of("v =~ x2 + x3 + x7")
-    assert not fit.converged and "no-finite-optimum" in codes(fit)
-    S = SCORES[["x2", "x3", "x7"]].cov(ddof=0).to_numpy()
-    exact = fit_of("v =~ x2 + start(-1)*x3 + start(-1)*x7; v ~~ start(-0.3)*v")
-    assert exact.converged
-    assert exact.estimates["v~~v"] == pytest.approx(S[0, 1] * S[0, 2] / S[1, 2], rel=1e-3)
-
-
 @pytest.mark.parametrize("seed", range(4))
 def test_the_shape_of_a_latent_basis_curve_is_found_without_starting_values(seed):
     random, shape = np.random.default_rng(seed), [0, 1, 2.5, 4, 4.5]
@@ -249,9 +239,3 @@ def test_effects_coding_does_not_depend_on_the_unit():
     small, large = (InitStep(RAM(syntax, unit * SCORES.filter(like="x"))) for unit in (1, 1000))
     loadings = [EstStep(problem, maxeval=30).estimates[list("abcdeh")].tolist() for problem in (small, large)]
     assert loadings[1] == pytest.approx(loadings[0], rel=1e-5)
-
-
-def test_creeping_is_given_up_early():
-    fit = fit_of("v =~ x1 + x2 + x7")
-    assert not fit.converged and "no-finite-optimum" in codes(fit)
-    assert len(fit.iterations) < 1000

@@ -1,0 +1,54 @@
+"""Numbers in the data that may not be what the model takes them for."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from nlmestep.base.arrays import Floats
+from nlmestep.base.errors import Diagnostic
+
+# What surveys write for "no answer", "refused" and the like, by their number of digits: 9, 97, 888, 9999.
+_CODES = [
+    [9 * ones - k for k in range(4 if ones > 1 else 3)] + [6 * ones, 7 * ones, 8 * ones] * (ones > 1)
+    for ones in (int("1" * digits) for digits in range(1, 9))
+]
+_APART = 3.0  # the gap between a code and the nearest real value, in standard deviations of the real values
+_MOST_NAMED = 6
+
+
+def missing_value_codes(names: Sequence[str], values: Floats) -> Iterator[Diagnostic]:
+    found: dict[float, list[str]] = {}
+    for name, column in zip(names, values.T, strict=True):
+        for code in _codes_in(column[~np.isnan(column)]):
+            found.setdefault(code, []).append(name)
+    for code, columns in found.items():
+        count = int((values[:, np.isin(names, columns)] == code).sum())
+        yield Diagnostic(
+            "missing-value-code",
+            f"{code:.0f} occurs {count} time(s) in {listed(columns)}, far from all other values, and was "
+            f"fitted as data. If it means a missing value, add MISDAT={code:.0f} to $DATA, or make it NaN.",
+        )
+
+
+def listed(names: Sequence[str]) -> str:
+    more = f" and {len(names) - _MOST_NAMED} more" * (len(names) > _MOST_NAMED)
+    return ", ".join(names[:_MOST_NAMED]) + more
+
+
+def _codes_in(column: Floats) -> list[float]:
+    """Long codes are set aside first, since they would hide the short ones."""
+    found: list[float] = []
+    if not len(column) or not any(abs(end) >= 7 and end.is_integer() for end in (column.min(), column.max())):
+        return found
+    for codes in reversed(_CODES):
+        suspect = np.isin(abs(column), codes)
+        rest = column[~suspect]
+        if not suspect.any() or len(rest) < 2 or rest.min() == rest.max():
+            continue
+        gaps = np.maximum(rest.min() - column, column - rest.max())
+        far = suspect & (gaps > _APART * rest.std())
+        found += np.unique(column[far]).tolist()
+        column = column[~far]
+    return found

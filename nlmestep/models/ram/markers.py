@@ -1,0 +1,120 @@
+"""Searching without markers.
+
+A marker, the loading that is fixed to give a factor its scale, cannot change sign. A search that needs it
+to sends the other loadings to infinity and the factor's variance to 0, although an optimum lies just beyond.
+With the markers free that place is an ordinary point, and the result can be scaled back afterwards.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from nlmestep.base.arrays import Floats, Ints
+from nlmestep.models.ram.diagram import Arrow, Diagram
+from nlmestep.models.ram.objective import Wiring
+from nlmestep.models.ram.structure import Implied
+from nlmestep.protocol.parameters import Parameters
+
+_RANDOM_STARTS = 12
+_WEAK = 0.15  # the share of variance that a factor explains in its third best indicator
+
+
+def is_weak(implied: Implied) -> bool:
+    """Whether a variance is negative, or a factor that shares its indicators has fewer than three good ones.
+
+    Such a factor can settle on any of several groups of indicators, each a local minimum.
+    """
+    layout, variances = implied.layout, np.diag(implied.C)
+    if (np.diag(implied.D) < 0).any():
+        return True
+    p = layout.n_observed
+    loadings = implied.B[:p, p:]
+    shares = loadings**2 * variances[p:] / variances[:p, None]
+    shared = np.count_nonzero(loadings, axis=1) > 1
+    overlapping = loadings.any(axis=0) & ~loadings[~shared].any(axis=0)
+    estimated = ~np.isin(loadings, np.arange(-100, 101)).all(axis=0)  # unlike those of a growth curve
+    return bool((overlapping & estimated & ((shares > _WEAK).sum(axis=0) < 3)).any())
+
+
+def markers_of(diagram: Diagram, wiring: Wiring, values: Floats) -> list[Ints]:
+    """For each group, the loadings that are the only nonzero constant among the arrows of their factor."""
+    layout, found = wiring.layout, []
+    for arrows, items, J in zip(wiring.arrows, wiring.items, wiring.jacobians, strict=True):
+        constant = ~J.any(axis=1) & (values[items] != 0)
+        is_marker = constant & np.array([arrow.op == "=~" for arrow in arrows])
+        markers = []
+        for j in range(layout.n_observed, len(diagram.variables)):
+            own = np.flatnonzero(constant & ((layout.columns == j) | ((layout.rows == j) & ~is_marker)))
+            if len(own) == 1 and is_marker[own[0]]:
+                markers.append(own[0])
+        found.append(np.array(markers, dtype=np.int64))
+    return found
+
+
+def without_markers(diagram: Diagram, wiring: Wiring, markers: list[Ints]) -> Diagram:
+    """The groups share a freed marker if they share any other loading of its factor."""
+    arrows: list[Arrow] = []
+    for group, (own, places) in enumerate(zip(wiring.arrows, markers, strict=True)):
+        shared = {
+            a.lhs for a, b in zip(own, wiring.arrows[0], strict=True) if a.op == "=~" and a.name == b.name
+        }
+        for place, arrow in enumerate(own):
+            if place in places:
+                name = f"marker of {arrow.lhs} in {0 if arrow.lhs in shared else group}"
+                arrow = replace(arrow, name=name, value=None, start=None)
+            arrows.append(arrow)
+    named = {arrow.name for arrow in arrows}
+    # A label that only markers bore stays known, for the formulas that use it.
+    fixed = {a.name: a.value for a in diagram.arrows if a.name not in named and a.value is not None}
+    return replace(diagram, arrows=tuple(arrows), constants={**diagram.constants, **fixed})
+
+
+def rescaled(implied: Implied, markers: Ints, wanted: Floats) -> Floats:
+    """The arrows, with each factor scaled so that its marker has the value in `wanted`."""
+    layout, scales = implied.layout, np.ones(implied.layout.n_variables)
+    for _ in markers:  # a factor's marker may be another factor
+        ratios = implied.values[markers] / wanted[markers]
+        scales[layout.columns[markers]] = scales[layout.rows[markers]] * ratios
+    rows, columns = scales[layout.rows], scales[layout.columns]
+    return implied.values * np.select([layout.in_b, layout.in_d], [rows / columns, rows * columns], rows)
+
+
+def free_values(parameters: Parameters, wiring: Wiring, arrows: Floats) -> Floats:
+    """The free parameters that come nearest to these values of each group's arrows."""
+    totals = np.bincount(wiring.items.ravel(), arrows.ravel(), len(parameters.items))
+    counts = np.bincount(wiring.items.ravel(), minlength=len(parameters.items))
+    return np.where(counts > 0, totals / np.maximum(counts, 1), parameters.expand(parameters.start))[
+        parameters.free
+    ]
+
+
+def other_starts(wiring: Wiring, start: Floats, end: Floats) -> Iterator[Floats]:
+    """Values for each group's arrows: the start itself, the far side of infinity, and then random signs."""
+    layout = wiring.layout
+    of_factors = layout.in_b & (layout.columns >= layout.n_observed)
+    latent_variances = layout.variances & (layout.rows >= layout.n_observed)
+    yield start
+    with np.errstate(all="ignore"):
+        growth = np.nan_to_num(abs(end / start), posinf=0.0).max(axis=0)
+    # Where a residual variance heads for −∞, it comes back from +∞ with its factor's variance negative.
+    falling = layout.variances & (end.min(axis=0) < 0) & (growth > 3)
+    for item in layout.rows[falling]:
+        paths = of_factors & (layout.rows == item)
+        for factor in layout.columns[paths]:
+            flipped = start.copy()
+            flipped[:, latent_variances & (layout.rows == factor)] *= -0.1
+            flipped[
+                :, layout.in_d & ~layout.variances & ((layout.rows == factor) | (layout.columns == factor))
+            ] = 0
+            flipped[:, paths & (layout.columns == factor)] *= -1
+            yield flipped
+    random = np.random.default_rng(0)
+    sd = np.sqrt(abs(np.diag(Implied(layout, start[0]).C)))
+    usual = sd[layout.rows] / np.where(sd > 0, sd, np.inf)[layout.columns]  # a standardized path of 1
+    for _ in range(_RANDOM_STARTS if of_factors.any() else 0):
+        kept = random.random(layout.n_variables) < 0.5  # so that some factors start well while others vary
+        drawn = usual * random.normal(0.0, 0.4, len(usual))
+        yield np.where(of_factors & ~kept[layout.columns], drawn, start)
