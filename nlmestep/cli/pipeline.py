@@ -58,10 +58,10 @@ def _solve_each(
 
 
 def _skipped(what: str, error: InputError) -> Diagnostic:
-    return _told("problem-skipped", what, error)
+    return _diagnostic("problem-skipped", what, error)
 
 
-def _told(code: str, what: str, error: InputError) -> Diagnostic:
+def _diagnostic(code: str, what: str, error: InputError) -> Diagnostic:
     place = f"{error.where}: " if error.where else ""
     return Diagnostic(code, f"{what}: {place}{error.cause}. {error.remedy}")
 
@@ -86,7 +86,7 @@ def _solve_one(plan: Plan, watcher: Watcher, subproblem: int) -> Outcome:
         except InputError as error:
             if not outcome.fit:
                 raise
-            return replace(outcome, notes=(_told("table-failed", "No table was written", error),))
+            return replace(outcome, notes=(_diagnostic("table-failed", "No table was written", error),))
     tables = tuple(zip(spec.tables, frames, strict=True))
     return replace(outcome, tables=tables, notes=(*notes, *review_tables(spec.tables)))
 

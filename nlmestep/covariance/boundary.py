@@ -32,7 +32,7 @@ class _Edge:
     places: list[int]  # what is held if the estimate is on it
     outwards: Floats  # the move that reaches it
     inwards: Floats  # a move of about a standard error away from it
-    story: str
+    message: str
     singular: SingularBlock | None = None
 
 
@@ -59,9 +59,8 @@ def find_boundaries(optimum: Optimum) -> Boundaries:
 def _diagnostic(optimum: Optimum, edge: _Edge) -> Diagnostic:
     return Diagnostic(
         "on-boundary",
-        f"{edge.story} There is no standard error for {optimum.listed(edge.places)}, "
-        "and the others are those "
-        "of the model held on this boundary, where NONMEM would usually skip the covariance step.",
+        f"{edge.message} There is no standard error for {optimum.listed(edge.places)}, and the others are "
+        "those of the model held on this boundary, where NONMEM would usually skip the covariance step.",
     )
 
 
@@ -76,22 +75,20 @@ def _bounds(optimum: Optimum) -> Iterator[_Edge]:
             continue
         name, bound = f"{optimum.names[place]} ({x[place]:.4g})", x[place] + side * distance
         if parameters.free[place] in variances:
-            story = f"The variance {name} is at 0. Remove its random effect, or fix it at 0."
+            message = f"The variance {name} is at 0. Remove its random effect, or fix it at 0."
         else:
             which = "lower" if side < 0 else "upper"
-            story = f"{name} is at its {which} bound of {bound:.6g}. Widen the bound, or fix it there."
+            message = f"{name} is at its {which} bound of {bound:.6g}. Widen the bound, or fix it there."
         reach = min(optimum.spreads[place], max(below, above) / 2)
-        yield _Edge(
-            [place], side * distance * optimum.axis(place), -side * reach * optimum.axis(place), story
-        )
+        outwards = side * optimum.axis(place)
+        yield _Edge([place], distance * outwards, -reach * outwards, message)
 
 
 def _singular_blocks(optimum: Optimum) -> Iterator[_Edge]:
     for block in optimum.domain.blocks:
         diagonal = block.places[np.cumsum(np.arange(1, block.size + 1)) - 1]
-        tied = _dependent_rows(
-            block.matrix(optimum.x), np.where(diagonal >= 0, optimum.spreads[diagonal], 0.0)
-        )
+        spreads = np.where(diagonal >= 0, optimum.spreads[diagonal], 0.0)
+        tied = _dependent_rows(block.matrix(optimum.x), spreads)
         if not tied.any():
             continue
         singular = SingularBlock(block, tied)
@@ -99,11 +96,11 @@ def _singular_blocks(optimum: Optimum) -> Iterator[_Edge]:
         outwards, inwards = np.zeros((2, len(optimum.x)))
         outwards[singular.places[free]] = -singular.excess(optimum.x)[free]
         inwards[variances] = optimum.spreads[variances]
-        story = _block_story(optimum, block, singular, diagonal.tolist())
+        message = _block_message(optimum, block, singular, diagonal.tolist())
         if free.all():
-            yield _Edge(singular.places.tolist(), outwards, inwards, story, singular)
+            yield _Edge(singular.places.tolist(), outwards, inwards, message, singular)
         else:  # a zero of a band matrix cannot follow the other elements
-            yield _Edge(block.places[block.places >= 0].tolist(), outwards, inwards, story)
+            yield _Edge(block.places[block.places >= 0].tolist(), outwards, inwards, message)
 
 
 def _dependent_rows(matrix: Floats, spreads: Floats) -> Bools:
@@ -118,7 +115,7 @@ def _dependent_rows(matrix: Floats, spreads: Floats) -> Bools:
     return left
 
 
-def _block_story(optimum: Optimum, block: Block, singular: SingularBlock, diagonal: list[int]) -> str:
+def _block_message(optimum: Optimum, block: Block, singular: SingularBlock, diagonal: list[int]) -> str:
     matrix = block.matrix(optimum.x)
     deviations = np.sqrt(np.diag(matrix))
     vanished = [
@@ -127,20 +124,16 @@ def _block_story(optimum: Optimum, block: Block, singular: SingularBlock, diagon
         if diagonal[row] >= 0 and matrix[row, row] <= _NEAR * optimum.spreads[diagonal[row]]
     ]
     if vanished:
-        return (
-            f"The variance is at 0 for {optimum.listed(vanished)}. Remove its random effect from the block."
-        )
+        names = optimum.listed(vanished)
+        return f"The variance is at 0 for {names}. Remove its random effect from the block."
     correlations = np.nan_to_num(matrix / np.outer(deviations, deviations))[np.tril_indices(block.size)]
     correlations[np.isin(block.places, diagonal)] = 0.0
     if abs(correlations[strongest := int(abs(correlations).argmax())]) > 0.995:
-        return (
-            f"The correlation of {optimum.names[block.places[strongest]]} is at "
-            f"{correlations[strongest]:+.0f}. "
-            "Give the two parameters one shared random effect, with a theta to scale it."
-        )
-    involved = (abs(singular.null_vectors(optimum.x)) * deviations[:, None] / deviations[singular.tied]).max(
-        1
-    )
+        name, value = optimum.names[block.places[strongest]], correlations[strongest]
+        remedy = "Give the two parameters one shared random effect, with a theta to scale it."
+        return f"The correlation of {name} is at {value:+.0f}. {remedy}"
+    weights = abs(singular.null_vectors(optimum.x)) * deviations[:, None] / deviations[singular.tied]
+    involved = weights.max(axis=1)
     names = optimum.listed(diagonal[row] for row in np.flatnonzero(involved > 0.05) if diagonal[row] >= 0)
     return (
         f"The block of {names} is singular: one of these random effects is a combination of the others. "

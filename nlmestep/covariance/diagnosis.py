@@ -10,10 +10,10 @@ import pandas as pd
 
 from nlmestep.base.arrays import Floats, Ints
 from nlmestep.base.errors import Diagnostic
-from nlmestep.covariance.doubtful_errors import cautions
+from nlmestep.covariance.doubtful_errors import why_doubtful
 from nlmestep.covariance.identifiability import Fault
 from nlmestep.covariance.influence import Influence
-from nlmestep.covariance.missing_errors import causes
+from nlmestep.covariance.missing_errors import why_missing
 from nlmestep.covariance.r_matrix import RMatrix
 from nlmestep.covariance.result import Covariance
 from nlmestep.covariance.sandwich import Correlations, Estimate, Sandwich
@@ -34,7 +34,7 @@ def diagnose(fit: Fit, sandwich: Sandwich, asked: str, earlier: list[Diagnostic]
         return pd.DataFrame(full, index, index)
 
     cov = labelled(estimate.cov[np.ix_(known, known)], moving[known])
-    doubts = [*earlier, *causes(fit, sandwich, asked, estimate), *cautions(fit, sandwich, estimate)]
+    doubts = [*why_missing(fit, sandwich, asked, estimate), *why_doubtful(fit, sandwich, estimate)]
     return Covariance(
         fit=fit,
         matrix=estimate.matrix,
@@ -51,7 +51,7 @@ def diagnose(fit: Fit, sandwich: Sandwich, asked: str, earlier: list[Diagnostic]
         derived=_derived(fit, found, estimate),
         influence=influence.frame() if influence else None,
         sections=_sections(sandwich, influence),
-        diagnostics=(*doubts, *(influence.doubts() if influence else ())),
+        diagnostics=(*earlier, *doubts, *(influence.doubts() if influence else ())),
         seconds=perf_counter() - began,
     )
 
@@ -94,5 +94,5 @@ def _sections(sandwich: Sandwich, influence: Influence | None) -> dict[str, pd.D
         ]
     )
     if influence:
-        sections["Most influential units"] = influence.leaders()
+        sections["Most influential units"] = influence.most_influential()
     return sections

@@ -19,7 +19,7 @@ _DISAGREEMENT = 2.0  # a ratio of standard errors
 _MOST_PAIRS = 5
 
 
-def cautions(fit: Fit, sandwich: Sandwich, estimate: Estimate) -> Iterator[Diagnostic]:
+def why_doubtful(fit: Fit, sandwich: Sandwich, estimate: Estimate) -> Iterator[Diagnostic]:
     yield from _disagreement(sandwich)
     yield from _collinearity(sandwich, estimate)
     yield from _shrinkage(fit, sandwich)

@@ -29,14 +29,14 @@ def difference(
     here, steps = _gradients(optimum, active_set, optimum.slope), steps.copy()
     above, below = np.full((2, len(here), *steps.shape), math.nan)
     for k in range(len(steps)):
-        if found := _straddle(optimum, active_set, steps[:, k], width):
+        if found := _central_step(optimum, active_set, steps[:, k], width):
             steps[:, k], above[..., k], below[..., k] = found
         tick()
     change, prior_change = (above - below) / 4
     return Measurement(steps, change, (above[0] + below[0] - 2 * here[0][:, None]) / 4, prior_change)
 
 
-def _straddle(
+def _central_step(
     optimum: Optimum, active_set: ActiveSet, step: Floats, width: float
 ) -> tuple[Floats, Floats, Floats] | None:
     """A step and the gradients at its two ends. It is taken again if its length proves far from right."""

@@ -63,9 +63,8 @@ def examine(optimum: Optimum, active_set: ActiveSet, measurement: Measurement) -
     r, seen = (None if m is None else m / scale / scale[:, None] for m in (measurement.r, seen))
     assert r is not None
     # In standard errors: how far the leftover gradient would move each parameter, and the parameter itself.
-    leftover = abs(active_set.gradients(optimum.slope.gradient, optimum.x)) / (
-        2 * scale * math.sqrt(optimum.unit)
-    )
+    gradient = active_set.gradients(optimum.slope.gradient, optimum.x)
+    leftover = abs(gradient) / (2 * scale * math.sqrt(optimum.unit))
     radii = np.maximum(abs(optimum.x[active_set.moving]) * scale / math.sqrt(optimum.unit), 1.0)
 
     ridges: Floats = np.zeros((len(r), 0))
@@ -91,9 +90,8 @@ def examine(optimum: Optimum, active_set: ActiveSet, measurement: Measurement) -
     faults = _separate(Fault.RIDGE, ridges, 1e-10, variances)
     faults += _separate(Fault.FLAT, vectors[:, flat], uncertain[flat].max(initial=1e-10), variances)
     for k in np.flatnonzero(~flat & ~rising):
-        faults += _separate(
-            Fault.BLURRED if unresolved[k] else Fault.FALLING, vectors[:, [k]], 1e-2, variances
-        )
+        fault = Fault.BLURRED if unresolved[k] else Fault.FALLING
+        faults += _separate(fault, vectors[:, [k]], 1e-2, variances)
     concerned = np.any([np.zeros(len(r)), *(direction.weights for direction in faults)], axis=0)
     error = (measurement.blur(inverse / scale[:, None]) / variances)[~concerned]
     digits = -math.log10(error.max(initial=1e-16 if error.size or not unresolved.any() else 1.0))

@@ -46,7 +46,7 @@ class Influence:
         changes[:, self.places] = self.changes
         return pd.DataFrame(changes, self.optimum.units, list(self.optimum.model.parameters.free_names))
 
-    def leaders(self) -> pd.DataFrame:
+    def most_influential(self) -> pd.DataFrame:
         """The units that move some estimate furthest."""
         shifts = abs(self.changes / self.se)
         rows = np.argsort(-shifts.max(axis=1), kind="stable")[:_MOST_ROWS]
@@ -72,17 +72,15 @@ class Influence:
         others = np.sqrt(((self.changes**2).sum(axis=0) - largest**2 * n / (n - 1)).clip(0))
         dominated = (largest > limit * others) & (largest > 0.75 * self.model_se) & (n > 4)
         for row in list(dict.fromkeys(rows[dominated].tolist()))[:_MOST_NAMED]:
-            its = dominated & (rows == row)
+            its, units = dominated & (rows == row), self.optimum.units
+            moved = zip(self.places[its], self.changes[row, its], self.se[its], strict=True)
             moves = [
                 f"{self.optimum.names[place]} from {self.optimum.x[place]:.4g} by {change:+.2g} "
                 f"({abs(change) / se:.1f} SE)"
-                for place, change, se in zip(
-                    self.places[its], self.changes[row, its], self.se[its], strict=True
-                )
+                for place, change, se in moved
             ]
             yield Diagnostic(
                 "dominant-unit",
-                f"{self.optimum.units.name} {self.optimum.units[row]} outweighs all "
-                "the others together. To first "
-                f"order, leaving it out moves {in_words(moves)}. Check its records, and fit without it.",
+                f"{units.name} {units[row]} outweighs all the others together. To first order, leaving it "
+                f"out moves {in_words(moves)}. Check its records, and fit without it.",
             )

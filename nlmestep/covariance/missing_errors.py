@@ -17,9 +17,9 @@ from nlmestep.steps.results import Fit
 _FAR = 0.1  # a decrease of −2 log L, which is a third of a standard error
 
 
-def causes(fit: Fit, sandwich: Sandwich, asked: str, estimate: Estimate) -> Iterator[Diagnostic]:
+def why_missing(fit: Fit, sandwich: Sandwich, asked: str, estimate: Estimate) -> Iterator[Diagnostic]:
     r_matrix = sandwich.r_matrix
-    yield from _standing(fit, sandwich)
+    yield from _about_the_fit(fit, sandwich)
     yield from r_matrix.boundaries.diagnostics
     yield from _left_out(r_matrix)
     for direction in estimate.faults:
@@ -32,7 +32,7 @@ def causes(fit: Fit, sandwich: Sandwich, asked: str, estimate: Estimate) -> Iter
         yield from _noise(r_matrix, estimate)
 
 
-def _standing(fit: Fit, sandwich: Sandwich) -> Iterator[Diagnostic]:
+def _about_the_fit(fit: Fit, sandwich: Sandwich) -> Iterator[Diagnostic]:
     optimum, active_set = sandwich.r_matrix.optimum, sandwich.r_matrix.active_set
     gradient = active_set.gradients(optimum.slope.gradient, optimum.x)
     gain = gradient @ sandwich.r_inverse @ gradient / 4
@@ -60,19 +60,18 @@ def _standing(fit: Fit, sandwich: Sandwich) -> Iterator[Diagnostic]:
 
 
 def _left_out(r_matrix: RMatrix) -> Iterator[Diagnostic]:
+    listed = r_matrix.optimum.listed
     if len(r_matrix.failed):
         yield Diagnostic(
             "fails-nearby",
-            f"The model or its gradient fails at or beside the value of "
-            f"{r_matrix.optimum.listed(r_matrix.failed)}. "
+            f"The model or its gradient fails at or beside the value of {listed(r_matrix.failed)}. "
             "There is no standard error for that, and the others take it as known. Look for an EXIT or a "
             "root, power or logarithm of 0, and state the limit as a bound.",
         )
     if len(r_matrix.inert):
         yield Diagnostic(
             "no-effect",
-            f"The objective does not depend on "
-            f"{r_matrix.optimum.listed(r_matrix.inert)} here, so the value means "
+            f"The objective does not depend on {listed(r_matrix.inert)} here, so the value means "
             "nothing and has no standard error. No record uses it, another estimate switches it off, or it "
             "has drifted to where it no longer matters. Fix or remove it. If it places a jump, smooth that.",
         )
@@ -139,10 +138,10 @@ def _about_s(sandwich: Sandwich, asked: str, estimate: Estimate) -> Iterator[Dia
     borrowed = np.diag(sandwich.r_inverse @ sandwich.unscored @ sandwich.r_inverse)
     if "S" in estimate.matrix and borrowed.any():
         shares = np.nan_to_num(borrowed / np.diag(sandwich.r_inverse))
+        names = optimum.listed(active_set.moving[shares >= 0.1 * shares.max()])
         yield Diagnostic(
             "no-scores",
-            f"S is singular along "
-            f"{optimum.listed(active_set.moving[shares >= 0.1 * shares.max()])}, as when one unit "
+            f"S is singular along {names}, as when one unit "
             "alone informs a parameter or a standard deviation is estimated at 0. R stands in for S there, "
             "unlike in NONMEM, whose standard error would mean nothing. Remove what the data cannot support.",
         )

@@ -46,57 +46,49 @@ class RMatrix:
     optimum: Optimum
     boundaries: Boundaries
     failed: Ints  # the places in x along which the model has no gradient
-    measured: ActiveSet  # without those on a boundary or failed
-    r: Floats  # for the parameters that move in it
-    active_set: ActiveSet  # also without the parameters that have no effect
-    spectrum: Spectrum  # for the parameters that move in it
+    measured: ActiveSet  # holds the parameters that are on a boundary or failed
+    r: Floats  # of the parameters that `measured` leaves free
+    active_set: ActiveSet  # also holds the parameters that have no effect
+    spectrum: Spectrum  # of the parameters that `active_set` leaves free
     tightened: bool = False
 
     @property
     def inert(self) -> Ints:
-        return self.measured.moving[~np.isin(self.measured.moving, self.active_set.moving)]
+        return np.setdiff1d(self.measured.moving, self.active_set.moving)
 
 
 def measure_r(optimum: Optimum, counter: StepCounter) -> RMatrix:
     boundaries = find_boundaries(optimum)
-    active_set = boundaries.active_set.only(
-        np.isfinite(boundaries.active_set.gradients(optimum.slope.gradient, optimum.x))
-    )
+    interior = boundaries.active_set
+    active_set = interior.only(np.isfinite(interior.gradients(optimum.slope.gradient, optimum.x)))
     measurement = _measure(optimum, active_set, counter)
     worked = np.isfinite(np.diag(measurement.changes))
     active_set, measurement = active_set.only(worked), measurement.only(worked)
-    failed = boundaries.active_set.moving[~np.isin(boundaries.active_set.moving, active_set.moving)]
-    matters = np.array(
-        [not _is_inert(optimum, active_set, measurement.r, k) for k in range(len(active_set.moving))], bool
-    )
+    failed = np.setdiff1d(interior.moving, active_set.moving)
+    matters = ~np.array([_is_inert(optimum, active_set, measurement.r, k) for k in range(worked.sum())], bool)
     spectrum = examine(optimum, active_set.only(matters), measurement.only(matters))
     return RMatrix(optimum, boundaries, failed, active_set, measurement.r, active_set.only(matters), spectrum)
 
 
-def sharpened(first: RMatrix, counter: StepCounter) -> RMatrix:
+def remeasured(first: RMatrix, counter: StepCounter) -> RMatrix:
     """The best of further measurements, with a tighter solver and along R's own axes, if there is a need."""
-    if _is_sharp(first.spectrum) or isinstance(first.optimum.model, ExactHessian):
+    if _is_accurate(first.spectrum) or isinstance(first.optimum.model, ExactHessian):
         return first
     best, optimum, active_set = first, _tightened(first.optimum), first.active_set
     for width in _RETRY_WIDTHS:
-        lost = _blurred(best.spectrum)  # and then so are its axes
-        steps = (
-            _one_by_one(optimum, active_set, width)
-            if lost
-            else _along_axes(optimum, active_set, best.spectrum, width)
-        )
+        if _blurred(best.spectrum):  # R is lost in noise, and so are its axes
+            steps = _one_by_one(optimum, active_set, width)
+        else:
+            steps = _along_axes(optimum, active_set, best.spectrum, width)
         measurement = difference(optimum, active_set, steps, width, counter.expect(len(steps)))
         if np.isfinite(measurement.changes).all():
             spectrum = examine(optimum, active_set, measurement)
             if _merit(spectrum) > _merit(best.spectrum):
                 r, kept = first.r.copy(), np.isin(first.measured.moving, active_set.moving)
                 r[np.ix_(kept, kept)] = measurement.r
-                best = replace(
-                    first, optimum=optimum, r=r, spectrum=spectrum, tightened=optimum is not first.optimum
-                )
-        if _is_sharp(best.spectrum) or (
-            best.spectrum.digits >= ENOUGH_DIGITS and not _blurred(best.spectrum)
-        ):
+                tightened = optimum is not first.optimum
+                best = replace(first, optimum=optimum, r=r, spectrum=spectrum, tightened=tightened)
+        if best.spectrum.digits >= ENOUGH_DIGITS and not _blurred(best.spectrum):
             break
     return best
 
@@ -104,13 +96,8 @@ def sharpened(first: RMatrix, counter: StepCounter) -> RMatrix:
 def _measure(optimum: Optimum, active_set: ActiveSet, counter: StepCounter) -> Measurement:
     if isinstance(optimum.model, ExactHessian) and not active_set.singular:
         return Measurement.exact(active_set.form(optimum.model.hessian(optimum.slope.point)) / 2)
-    return difference(
-        optimum,
-        active_set,
-        _one_by_one(optimum, active_set, _WIDTH),
-        _WIDTH,
-        counter.expect(len(active_set.moving)),
-    )
+    steps = _one_by_one(optimum, active_set, _WIDTH)
+    return difference(optimum, active_set, steps, _WIDTH, counter.expect(len(steps)))
 
 
 def _is_inert(optimum: Optimum, active_set: ActiveSet, r: Floats, k: int) -> bool:
@@ -122,17 +109,13 @@ def _is_inert(optimum: Optimum, active_set: ActiveSet, r: Floats, k: int) -> boo
     spread = np.sqrt(optimum.unit / abs(r[k, k]))
     if max(spread, optimum.spreads[place]) < 3 * optimum.sizes[place]:
         return False
-    rooms = {
-        -1: optimum.x[place] - optimum.domain.lower[place],
-        1: optimum.domain.upper[place] - optimum.x[place],
-    }
+    value, axis = optimum.x[place], optimum.axis(place)[active_set.moving]
+    rooms = {-1: value - optimum.domain.lower[place], 1: optimum.domain.upper[place] - value}
     if not math.isfinite(spread) or spread > 30 * sum(rooms.values()):
         return True
     for side in (side for side, room in rooms.items() if room > spread):
         for share in 10.0 ** -np.arange(12):
-            rise = optimum.rise(
-                active_set.lift(side * share * spread * optimum.axis(place)[active_set.moving]) - optimum.x
-            )
+            rise = optimum.rise(active_set.lift(side * share * spread * axis) - optimum.x)
             if math.isfinite(rise):
                 if abs(rise) < 0.05 * share**2 + 1e-9:
                     return True
@@ -144,7 +127,7 @@ def _blurred(spectrum: Spectrum) -> int:
     return spectrum.count(Fault.BLURRED)
 
 
-def _is_sharp(spectrum: Spectrum) -> bool:
+def _is_accurate(spectrum: Spectrum) -> bool:
     return spectrum.digits >= ENOUGH_DIGITS and not spectrum.count(Fault.FLAT, Fault.BLURRED)
 
 

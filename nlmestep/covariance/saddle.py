@@ -20,7 +20,7 @@ from nlmestep.steps.minimise import minimise
 from nlmestep.steps.results import Fit
 
 _MOST_DIRECTIONS = 3
-_STRIDE_EVALUATIONS = 30
+_SHORT_SEARCH = 30  # evaluations
 
 
 def may_move(fit: Fit) -> bool:
@@ -28,10 +28,10 @@ def may_move(fit: Fit) -> bool:
     return fit.converged is not None and all(doubt.code != "evaluation-limit" for doubt in fit.diagnostics)
 
 
-def escape(fit: Fit, r_matrix: RMatrix) -> tuple[Fit, Diagnostic] | None:
+def leave_saddle(fit: Fit, r_matrix: RMatrix) -> tuple[Fit, Diagnostic] | None:
     """The fit that the search reaches from downhill of this one, if anything lies downhill."""
     began, optimum = perf_counter() - fit.seconds, r_matrix.optimum
-    for move in chain(r_matrix.boundaries.descents, _descents(r_matrix), _strides(fit, r_matrix)):
+    for move in chain(r_matrix.boundaries.descents, _descents(r_matrix), _flat_moves(fit, r_matrix)):
         try:
             minimum = minimise(fit.model, optimum.x + move, fit.step, near=optimum.slope)
         except InputError:  # there is a value at that point, but no gradient
@@ -55,9 +55,8 @@ def _descents(r_matrix: RMatrix) -> Iterator[Floats]:
     if not (r_matrix.spectrum.count(Fault.FALLING, Fault.FLAT, Fault.BLURRED) or len(r_matrix.inert)):
         return
     # Parameters without effect take part, since two of them may have one together, as a·b has at 0.
-    scale = np.sqrt(
-        np.maximum(abs(np.diag(r_matrix.r)), 1e-2 * optimum.unit / optimum.sizes[active_set.moving] ** 2)
-    )
+    least = 1e-2 * optimum.unit / optimum.sizes[active_set.moving] ** 2
+    scale = np.sqrt(np.maximum(abs(np.diag(r_matrix.r)), least))
     values, vectors = np.linalg.eigh(r_matrix.r / scale / scale[:, None])
     for k in np.flatnonzero(values < -1e-10)[:_MOST_DIRECTIONS]:
         axis = vectors[:, k] / scale * np.sqrt(optimum.unit / -values[k])  # predicted to gain 1
@@ -67,17 +66,13 @@ def _descents(r_matrix: RMatrix) -> Iterator[Floats]:
             yield moves[int(np.argmin(rises))]
 
 
-def _strides(fit: Fit, r_matrix: RMatrix) -> Iterator[Floats]:
-    """The moves to lower ground that a short search finds some way along each flat direction.
+def _flat_moves(fit: Fit, r_matrix: RMatrix) -> Iterator[Floats]:
+    """The moves to a lower objective that a short search finds some way along each flat direction.
 
     A direction may be flat to second order only. The means of a mixture that start alike can part at no
     cost while OMEGA shrinks to make room, and the gain shows only once they are well apart.
     """
-    optimum, spectrum, step = (
-        r_matrix.optimum,
-        r_matrix.spectrum,
-        replace(fit.step, maxeval=_STRIDE_EVALUATIONS),
-    )
+    optimum, spectrum, step = r_matrix.optimum, r_matrix.spectrum, replace(fit.step, maxeval=_SHORT_SEARCH)
     flat = [way.weights for way in spectrum.faults if way.fault in (Fault.RIDGE, Fault.FLAT)]
     for weights, side in product(flat[:_MOST_DIRECTIONS], (1, -1)):
         k = int(abs(weights).argmax())
@@ -96,6 +91,6 @@ def _strides(fit: Fit, r_matrix: RMatrix) -> Iterator[Floats]:
 
 
 def _joined(before: Fit, after: Fit) -> pd.DataFrame:
-    later = after.iterations.copy()
-    later.iloc[:, 2] += int(before.iterations.iloc[:, 2].max())  # the evaluations
-    return pd.concat([before.iterations, later], ignore_index=True).rename_axis("iteration")
+    resumed = after.iterations.copy()
+    resumed.iloc[:, 2] += int(before.iterations.iloc[:, 2].max())  # the evaluations
+    return pd.concat([before.iterations, resumed], ignore_index=True).rename_axis("iteration")

@@ -1,4 +1,4 @@
-"""From a fit to the optimum at which its covariance is taken."""
+"""The optimum at which a covariance is taken, without any unit whose objective is singular there."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ _MOST_SINGULAR = 0.1  # of the units
 
 
 def optimum_of(fit: Fit) -> tuple[Optimum, tuple[Diagnostic, ...]]:
-    """Without any unit whose objective is singular here, since its derivatives would drown all the others."""
+    """A singular unit is left out, with a diagnostic, since its derivatives would outweigh all others."""
     model, slope = fit.model, fit.slope or fit.model.differentiate(fit.point)
     if fit.converged is False and math.isfinite((again := model.evaluate(fit.point.x, slope)).ofv):
         slope = model.differentiate(again)  # far from the optimum, the search's inner tolerances were loose

@@ -19,9 +19,9 @@ import numpy as np
 
 from nlmestep.base.errors import Diagnostic, InputError, expect
 from nlmestep.covariance.diagnosis import diagnose
-from nlmestep.covariance.r_matrix import StepCounter, measure_r, sharpened
+from nlmestep.covariance.r_matrix import StepCounter, measure_r, remeasured
 from nlmestep.covariance.result import Covariance
-from nlmestep.covariance.saddle import escape, may_move
+from nlmestep.covariance.saddle import leave_saddle, may_move
 from nlmestep.covariance.sandwich import MATRICES, Sandwich
 from nlmestep.covariance.singular_units import optimum_of
 from nlmestep.protocol.model import Model, Slope
@@ -68,9 +68,9 @@ def CovStep(
             _require_parts(matrix, optimum.slope)
             r = measure_r(optimum, counter)
             if matrix in ("RSR", "R") or matrix not in Sandwich(r).estimates:
-                r = sharpened(r, counter)
+                r = remeasured(r, counter)
             movable = may_move(fit) and not left_out and len(saddles) < _MOST_SADDLES
-            if not (movable and (lower := escape(fit, r))):
+            if not (movable and (lower := leave_saddle(fit, r))):
                 return diagnose(fit, Sandwich(r), matrix, [*saddles, *left_out], began)
             fit = lower[0]
             saddles.append(lower[1])

@@ -1,4 +1,4 @@
-"""Places where the quadratic picture misleads: a kink, a pit, and a slope that levels out at infinity."""
+"""Where a quadratic model misleads: a kink, an objective with no lower limit, and a minimum at infinity."""
 
 from __future__ import annotations
 
@@ -15,8 +15,8 @@ from nlmestep.optimize.transform import admits
 
 _LEVEL = 1e-3  # a change in −2 log L that counts as none
 _RISE = 0.1  # and one that clearly counts
-_CREEPING = 10  # iterations for each tenfold growth
-_BOTTOM = -1e13  # no data set has so low a −2 log L
+_SLOW_GROWTH = 10  # iterations for each tenfold growth
+_LOWEST_OFV = -1e13  # no data set has so low a −2 log L
 
 
 class Creeping(Exception):
@@ -51,7 +51,7 @@ def slide_along_kink(state: SearchState, matrix: Floats, tolerance: float) -> fl
 
 def is_in_pit(state: SearchState) -> bool:
     """Whether the objective has fallen past all sense, or keeps falling over steps too short to matter."""
-    if state.ofv < _BOTTOM:
+    if state.ofv < _LOWEST_OFV:
         return True
     recent = list(takewhile(lambda at: not math.isnan(at.step), state.path[:-7:-1]))  # since a fresh start
     falls = [
@@ -110,18 +110,18 @@ def crept_outwards(state: SearchState) -> tuple[int, ...]:
     sizes = abs(np.array([at.x for at in state.path]))
     excess = np.array([at.ofv - state.ofv for at in state.path]) / max(state.dispersion, 1e-300)
 
-    def crept(size: Floats) -> bool:
+    def diverged(size: Floats) -> bool:
         hundredth, tenth = (np.flatnonzero(size < share * size[-1])[-1] for share in (0.01, 0.1))
-        is_slow = min(tenth - hundredth, len(size) - tenth) > _CREEPING
+        is_slow = min(tenth - hundredth, len(size) - tenth) > _SLOW_GROWTH
         is_steady = (size[hundredth:] >= 0.9 * np.maximum.accumulate(size[hundredth:])).all()
         return bool(is_slow and is_steady and excess[tenth] < min(_RISE, excess[hundredth] / 3))
 
     unbounded = np.isinf(np.where(state.x > 0, state.domain.upper, state.domain.lower))
-    grown = np.flatnonzero(unbounded & (sizes[0] < 0.01 * sizes[-1]) & _is_walled_in(state))
-    return tuple(int(i) for i in grown if crept(sizes[:, i]))
+    grown = np.flatnonzero(unbounded & (sizes[0] < 0.01 * sizes[-1]) & _cannot_double_alone(state))
+    return tuple(int(i) for i in grown if diverged(sizes[:, i]))
 
 
-def _is_walled_in(state: SearchState) -> Bools:
+def _cannot_double_alone(state: SearchState) -> Bools:
     """The elements of x that could not double alone, unlike one that went from 0 to a negligible value."""
     if state.slope.curvature is not None:
         stiffness = np.diag(state.slope.curvature)

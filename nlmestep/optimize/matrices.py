@@ -22,7 +22,7 @@ def outer_product(state: SearchState, caution: float = 1.0) -> Floats:
     return _completed(state, _score_products(state, caution))
 
 
-def at_hand(state: SearchState, caution: float = 1.0) -> Floats | None:
+def first_order(state: SearchState, caution: float = 1.0) -> Floats | None:
     """An estimate that costs no evaluation and owes nothing to the path, if the objective has one."""
     if state.slope.curvature is not None:
         return in_coordinates(state, state.slope.curvature)
@@ -30,12 +30,12 @@ def at_hand(state: SearchState, caution: float = 1.0) -> Floats | None:
 
 
 def fresh(state: SearchState, caution: float = 1.0) -> Floats:
-    matrix = at_hand(state, caution)
+    matrix = first_order(state, caution)
     return differenced(state) if matrix is None else matrix
 
 
 def guide(state: SearchState) -> Floats:
-    """The estimate at hand, made fit to steer by however far away the optimum is.
+    """The first-order estimate, made fit to steer by however far away the optimum is.
 
     Far away all units pull one way, and their outer products grow as the square of the gradient where
     the Hessian grows only as the gradient. A residual variance that is far too small would hardly move,
@@ -117,7 +117,7 @@ def definite(matrix: Floats) -> Floats:
 
 
 def step_within_reach(state: SearchState, matrix: Floats) -> Floats:
-    """−H⁻¹g, with just the wild coordinates reined in: shrinking them all would halt the others."""
+    """−H⁻¹g, with just the overlong coordinates shortened: shrinking them all would halt the others."""
     reach = state.transform.reach(state.u)
     step = -solve(matrix, state.gradient)
     if (abs(step) <= reach).all():
@@ -132,7 +132,7 @@ def step_within_reach(state: SearchState, matrix: Floats) -> Floats:
 
 def _difference_steps(state: SearchState) -> Floats:
     steps = 1e-4 * state.transform.sizes(state.u)
-    if (rough := at_hand(state)) is not None:
+    if (rough := first_order(state)) is not None:
         standard_errors = np.sqrt(state.dispersion / np.diag(rough))
         steps = np.clip(1e-3 * standard_errors, 1e-4 * steps, 10 * steps)
     return steps

@@ -18,11 +18,11 @@ def format_rows(columns: Sequence[Floats], formats: Sequence[str], separator: st
     """Blocks of lines, each a blank and then the columns in their %-formats, between separators."""
     leads = [" ", *[separator] * (len(columns) - 1)]
     for first in range(0, len(columns[0]), _ROWS_AT_ONCE):
-        pieces = []
+        parts = []
         for lead, column, format in zip(leads, columns, formats, strict=True):
             values = np.asarray(column[first : first + _ROWS_AT_ONCE], dtype=float) + 0.0  # never -0
-            pieces += [_repeated(lead, len(values)), _formatted(values, format)]
-        block = np.hstack([*pieces, _repeated("\n", len(values))])
+            parts += [_repeated(lead, len(values)), _formatted(values, format)]
+        block = np.hstack([*parts, _repeated("\n", len(values))])
         yield block.tobytes().replace(b"\0", b"").decode("ascii")
 
 

@@ -11,10 +11,7 @@ import pandas as pd
 
 from nlmestep.base.errors import InputError, expect
 from nlmestep.control.spec import Table
-from nlmestep.protocol.abilities import (
-    Replication,
-    with_simulation,
-)
+from nlmestep.protocol.abilities import Replication, with_simulation
 from nlmestep.steps.results import Fit, Problem
 from nlmestep.steps.tab import distinct, named_items, with_doubts
 

@@ -172,7 +172,7 @@ def _score(fit: Fit, slope: Slope, equations: Sequence[Formula], on_boundary: bo
         if not on_boundary and _is_definite(observed):
             return matrices.predicted_decrease(observed, state.gradient), False
         substituted = True
-    matrix = matrices.at_hand(state, caution=0.0)
+    matrix = matrices.first_order(state, caution=0.0)
     return math.nan if matrix is None else matrices.predicted_decrease(matrix, state.gradient), substituted
 
 

@@ -26,7 +26,7 @@ _MAX_REFINEMENTS = 20
 
 @dataclass(frozen=True, eq=False)
 class Origin:
-    """All that a worker needs for any half of one fit."""
+    """All that a worker needs to follow either side of any parameter."""
 
     model: Model
     step: Estimation
@@ -57,19 +57,19 @@ class HalfProfile:
     nodes: tuple[Node, ...]  # the estimate first
 
 
-def follow(origin: Origin, task: tuple[int, int]) -> HalfProfile:
-    """The half of the parameter at a place in x, on the side −1 or 1."""
-    tracer = _Tracer(origin, *task)
-    ending = tracer.stride_out()
-    limit = tracer.refine() if ending == "crossed" else math.nan
-    if min(node.rise for node in tracer.nodes) < -LOWER:
+def profile_side(origin: Origin, task: tuple[int, int]) -> HalfProfile:
+    """One side of a profile. The task is the parameter's place in x, and −1 for below or 1 for above."""
+    stepper = _Stepper(origin, *task)
+    ending = stepper.stride_out()
+    limit = stepper.refine() if ending == "crossed" else math.nan
+    if min(node.rise for node in stepper.nodes) < -LOWER:
         ending = "better"
     elif ending == "crossed" and math.isnan(limit):
         ending = "failed"
-    return HalfProfile(ending, limit, tuple(tracer.nodes))
+    return HalfProfile(ending, limit, tuple(stepper.nodes))
 
 
-class _Tracer:
+class _Stepper:
     def __init__(self, origin: Origin, place: int, side: int) -> None:
         self.origin, self.place, self.side = origin, place, side
         self.domain = domain_of(origin.model.parameters)

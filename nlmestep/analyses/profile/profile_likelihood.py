@@ -9,7 +9,7 @@ from time import perf_counter
 import numpy as np
 import pandas as pd
 
-from nlmestep.analyses.profile.one_side import HalfProfile, Origin, follow
+from nlmestep.analyses.profile.one_side import HalfProfile, Origin, profile_side
 from nlmestep.analyses.shared.reference_fit import fit_of, hessian_of, reference_doubts, refit_step
 from nlmestep.base.errors import Diagnostic, InputError
 from nlmestep.covariance.result import Covariance
@@ -119,7 +119,7 @@ def profile(
     for restarts in range(_MAX_RESTARTS + 1):
         fit, origin = _origin(known if known and not restarts else CovStep(fit, matrix="R"), cutoff)
         found: dict[tuple[int, int], HalfProfile] = {}
-        for index, half in map_tasks(follow, origin, tasks, jobs=jobs, scheduler=scheduler):
+        for index, half in map_tasks(profile_side, origin, tasks, jobs=jobs, scheduler=scheduler):
             found[tasks[index]] = half
             if progress:
                 progress(len(found), len(tasks))

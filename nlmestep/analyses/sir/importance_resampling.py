@@ -181,15 +181,9 @@ def _draw(
     progress: Callable[[int, int], None] | None,
 ) -> _Drawn:
     posterior, proposals = _begin(posterior, centre.covariance.r.to_numpy())
-    job, ceiling, rounds = (
-        digest("sir", centre.fingerprint, posterior.transform.moving.tolist()),
-        math.inf,
-        [],
-    )
-    u, rows = (
-        np.empty((0, len(posterior.transform.moving))),
-        np.empty((0, 1 + len(centre.fit.findings.derived))),
-    )
+    moving = posterior.transform.moving
+    job, ceiling, rounds = digest("sir", centre.fingerprint, moving.tolist()), math.inf, []
+    u, rows = np.empty((0, len(moving))), np.empty((0, 1 + len(centre.fit.findings.derived)))
     spread = np.sqrt(np.diag(proposals[0].scale))
     with workers(_evaluate, (posterior, rows.shape[1]), jobs=jobs, scheduler=scheduler) as run:
         for number in range(1, _MAX_ROUNDS + 1):

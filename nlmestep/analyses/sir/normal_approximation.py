@@ -31,8 +31,8 @@ def first_proposal(posterior: Posterior, r: Floats) -> tuple[Proposal, float]:
     precision += large**-2.0
     spreads = np.where(precision > 0, precision, (0.1 * abs(start) + 0.1) ** -2) ** -0.5
     rises = []
-    for pull in (1.0, 0.5, 0.25, 0.1):  # with little data, volume alone can draw the mode off to infinity
-        model = _Transformed(posterior, start, spreads, pull)
+    for power in (1.0, 0.5, 0.25, 0.1):  # with little data, volume alone can draw the mode off to infinity
+        model = _Transformed(posterior, start, spreads, power)
         mode = minimise(model, np.zeros(len(start)), Estimation(maxeval=100 + 5 * len(start))).slope
         rises.append(float(posterior.rise(np.array(mode.state.point.ofv))[0]))
         if rises[-1] < posterior.edge(0.9):
@@ -57,15 +57,15 @@ def _curvature(model: Model, mode: Slope) -> Floats:
 
 
 class _Transformed(Model):
-    """−2 log density of the transform's coordinates, centred and scaled, with the volume to the power `pull`.
+    """−2 log density of the unbounded coordinates, centred and scaled, with the Jacobian raised to `power`.
 
     Each `state` is the model's own point or slope.
     """
 
     method = "density"
 
-    def __init__(self, posterior: Posterior, centre: Floats, spreads: Floats, pull: float) -> None:
-        self.posterior, self.centre, self.spreads, self.pull = posterior, centre, spreads, pull
+    def __init__(self, posterior: Posterior, centre: Floats, spreads: Floats, power: float) -> None:
+        self.posterior, self.centre, self.spreads, self.power = posterior, centre, spreads, power
         self.parameters = Parameters(tuple(Parameter(str(i), 1.0) for i in range(len(centre))))
 
     def evaluate(self, x: Floats, near: Slope | None = None) -> Point:
@@ -74,13 +74,13 @@ class _Transformed(Model):
             return Point(x, math.inf)
         point = self.posterior.model.evaluate(natural, near.state if near else self.posterior.slope)
         rise = self.posterior.rise(np.array(point.ofv))[0]
-        return Point(x, float(rise - 2 * self.pull * volume), failure=point.failure, state=point)
+        return Point(x, float(rise - 2 * self.power * volume), failure=point.failure, state=point)
 
     def differentiate(self, point: Point) -> Slope:
         slope = self.posterior.model.differentiate(point.state)
-        jacobian, swelling = self.posterior.transform.derivatives(self.centre + self.spreads * point.x)
+        jacobian, volume_gradient = self.posterior.transform.derivatives(self.centre + self.spreads * point.x)
         rate = self.posterior.rise(np.array(slope.point.ofv))[1]
-        gradient = rate * slope.gradient @ jacobian - 2 * self.pull * swelling
+        gradient = rate * slope.gradient @ jacobian - 2 * self.power * volume_gradient
         return Slope(point, self.spreads * gradient, state=slope)
 
     def resample(self, units: Ints) -> Model:

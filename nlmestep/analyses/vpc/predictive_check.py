@@ -16,10 +16,7 @@ from nlmestep.base.arrays import Floats
 from nlmestep.base.errors import Diagnostic, InputError
 from nlmestep.control.spec import Table, TableItem
 from nlmestep.covariance.result import Covariance
-from nlmestep.protocol.abilities import (
-    Replication,
-    with_simulation,
-)
+from nlmestep.protocol.abilities import Replication, with_simulation
 from nlmestep.steps.printing import Tabled, paragraph
 from nlmestep.steps.results import Fit
 

@@ -19,14 +19,8 @@ def execute(arguments: Namespace) -> Status:
     # If that step has left a saddle point, the profile must leave it too, so that its record says so.
     given = covariance if covariance.fit is analysis.fit else analysis.fit
     with progress_bar("Profile", arguments.quiet) as advance:
-        found = profile(
-            given,
-            arguments.names,
-            level=arguments.level,
-            jobs=arguments.jobs,
-            scheduler=arguments.scheduler,
-            progress=advance,
-        )
+        options = {name: getattr(arguments, name) for name in ("names", "level", "jobs", "scheduler")}
+        found = profile(given, progress=advance, **options)
     content = interval_record(found.intervals, found.level) | {
         "ofv": found.fit.ofv,
         "estimates": found.table["estimate"].to_dict(),

@@ -15,10 +15,12 @@ from nlmestep.steps.est import EstStep
 from nlmestep.steps.printing import paragraph
 from nlmestep.store.vpc_record import vpc_record
 
+_OPTIONS = ("samples", "seed", "level", "x", "bins", "stratify", "predcorr", "lloq")
+
 
 def execute(arguments: Namespace) -> Status:
     job = Job.read(arguments.file, arguments)
-    options = {name: getattr(arguments, name) for name in ("x", "bins", "stratify", "predcorr", "lloq")}
+    options = {name: getattr(arguments, name) for name in _OPTIONS}
     image = f"{job.folder.stem}.vpc.png"
     job.folder.check([image])
     if job.problem.spec.steps:  # a slip of the pen should not cost a fit
@@ -26,14 +28,7 @@ def execute(arguments: Namespace) -> Status:
         check_options(unfitted, arguments.x, arguments.bins, arguments.stratify, arguments.lloq)
     analysis = Analysis.of(job)
     with progress_bar("Simulation", arguments.quiet) as advance:
-        check = vpc(
-            analysis.fit,
-            arguments.samples,
-            seed=arguments.seed,
-            level=arguments.level,
-            progress=advance,
-            **options,
-        )
+        check = vpc(analysis.fit, progress=advance, **options)
     with house_style():
         job.folder.add({image: image_bytes(predictive.vpc(check, log=arguments.log), "png")}, analysis.fit_id)
     table = check.table.assign(outside=check.table["outside"].map({True: "*", False: ""}))

@@ -39,7 +39,7 @@ def page_text(
         ("details", "Details"): sections.details(fit, covariance),
     }
     with house_style():
-        made = {key: content for key, pieces in parts.items() if (content := joined(pieces))}
+        made = {key: content for key, items in parts.items() if (content := joined(items))}
     doubts = Outcome(fit.problem, fit, covariance).diagnostics
     head = tag(
         "head",
