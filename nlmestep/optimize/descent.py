@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 from nlmestep.base.arrays import Floats
 from nlmestep.optimize import directions, line_search, matrices, scipy_optimisers
-from nlmestep.optimize.false_convergence import Creeping, crept_outwards, is_in_pit
+from nlmestep.optimize.false_convergence import Diverging, diverged_along_path, falls_without_limit
 from nlmestep.optimize.search_state import SearchState
 
 _PATIENCE = 8  # iterations in a row that neither gain nor expect less than before
@@ -32,10 +32,14 @@ class Descent:
             gained = before - state.ofv > _NEGLIGIBLE * state.dispersion + state.rounding
             idle = 0 if gained or expected < 0.9 * least else idle + 1
             least = expected if idle == 0 else least
-            if idle == _PATIENCE or is_in_pit(state):
+            if idle == _PATIENCE or falls_without_limit(state):
                 return
-            if not state.settings.to_the_limit and len(state.path) % _REVIEW == 0 and crept_outwards(state):
-                raise Creeping
+            if (
+                not state.settings.to_the_limit
+                and len(state.path) % _REVIEW == 0
+                and diverged_along_path(state)
+            ):
+                raise Diverging
 
 
 OPTIMIZERS: dict[str, Callable[[SearchState, Floats | None], None]] = {

@@ -19,7 +19,7 @@ _SLOW_GROWTH = 10  # iterations for each tenfold growth
 _LOWEST_OFV = -1e13  # no data set has so low a −2 log L
 
 
-class Creeping(Exception):
+class Diverging(Exception):
     """Unwinds a search that is not to follow a valley any further towards infinity."""
 
 
@@ -49,7 +49,7 @@ def slide_along_kink(state: SearchState, matrix: Floats, tolerance: float) -> fl
     return remaining
 
 
-def is_in_pit(state: SearchState) -> bool:
+def falls_without_limit(state: SearchState) -> bool:
     """Whether the objective has fallen past all sense, or keeps falling over steps too short to matter."""
     if state.ofv < _LOWEST_OFV:
         return True
@@ -102,7 +102,7 @@ def runaway(state: SearchState) -> tuple[int, ...]:
     return ()
 
 
-def crept_outwards(state: SearchState) -> tuple[int, ...]:
+def diverged_along_path(state: SearchState) -> tuple[int, ...]:
     """The elements of x that the path shows heading for infinity, along a valley too curved to probe.
 
     Each grew steadily to a hundred times its start, for gains that dwindled to nothing.

@@ -13,10 +13,10 @@ from nlmestep.base.arrays import Floats
 from nlmestep.optimize import matrices
 from nlmestep.optimize.descent import OPTIMIZERS
 from nlmestep.optimize.false_convergence import (
-    Creeping,
-    crept_outwards,
+    Diverging,
+    diverged_along_path,
     falls_at_bound,
-    is_in_pit,
+    falls_without_limit,
     runaway,
     slide_along_kink,
 )
@@ -65,7 +65,7 @@ def search(
             state.recentre()
             _moves_on_recheck(state)
             status, remaining = Status.EXHAUSTED, _remaining(state, matrices.fresh(state))
-        escaping = (runaway(state) or crept_outwards(state)) if remaining <= TOLERANCE else ()
+        escaping = (runaway(state) or diverged_along_path(state)) if remaining <= TOLERANCE else ()
     status = Status.RUNAWAY if escaping else status
     return Outcome(
         state.slope, status, remaining, tuple(state.path), state.evaluations, tuple(state.failures), escaping
@@ -79,7 +79,7 @@ def _settle(state: SearchState, hessian: Floats | None) -> tuple[Status, float]:
     while rises < _MOST_RISES:
         try:
             verdict = _descend(state, first)
-        except Creeping:
+        except Diverging:
             verdict = Status.RUNAWAY, 0.0  # the gains have dwindled
             state.recentre()
         before = state.ofv
@@ -93,7 +93,7 @@ def _descend(state: SearchState, first: Floats | None) -> tuple[Status, float]:
     """When a descent gains nothing, BFGS is tried from the true Hessian, and then a kink is looked for."""
     while True:
         gained, first = _gains(state, state.settings.optimizer, first), None
-        if is_in_pit(state) or falls_at_bound(state):
+        if falls_without_limit(state) or falls_at_bound(state):
             return Status.PIT, math.inf
         if (remaining := _tested(state)) <= (TOLERANCE / 100 if gained else TOLERANCE):
             return Status.CONVERGED, remaining
@@ -146,8 +146,6 @@ def _moves_on_recheck(state: SearchState) -> bool:
 def _remaining(state: SearchState, matrix: Floats) -> float:
     """The predicted decrease in −2 log L, apart from what rounding accounts for."""
     # Scores never promise more than the number of units, which the rounding of a huge objective would hide.
-    excused = (
-        min(state.rounding, 0.01 * state.dispersion) if state.slope.curvature is None else state.rounding
-    )
-    decrease = matrices.predicted_decrease(matrix, state.gradient) - excused
+    limit = 0.01 * state.dispersion if state.slope.curvature is None else math.inf
+    decrease = matrices.predicted_decrease(matrix, state.gradient) - min(state.rounding, limit)
     return 0.0 if decrease <= 0 else decrease / max(state.dispersion, 1e-300)
