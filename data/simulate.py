@@ -21,7 +21,7 @@ def steady_oral(rng):
     for subject in range(1, 41):
         cl, v2, q, v3, ka, lag = vary(rng, [5, 30, 3, 50, 1.8, 0.5], [0.09, 0.06, 0, 0, 0.16, 0])
         matrix = np.array([[-ka, 0, 0], [ka, -(cl + q) / v2, q / v3], [0, q / v2, -q / v3]])
-        rates, vectors = np.linalg.eig(matrix)
+        rates, vectors = (part.real for part in np.linalg.eig(matrix))
         weights = vectors[1] * np.linalg.solve(vectors, [100, 0, 0]) / v2
         ages = times[:, None] - lag + 12 * np.arange(200)
         levels = ((np.exp(ages[..., None] * rates) @ weights) * (ages > 0)).sum(axis=1)

@@ -1,13 +1,14 @@
 """$SUBROUTINES, $MODEL and $TOL."""
 
 import re
+from collections.abc import Iterator
 from dataclasses import replace
 
 from nlmestep.base.errors import InputError, Location
 from nlmestep.base.limits import MAX_COMPARTMENTS
 from nlmestep.control.notes import Notes
 from nlmestep.control.records import Record, Records, complete
-from nlmestep.control.scanner import QUOTED, Option, Scanner, Vocabulary, unquote
+from nlmestep.control.scanner import NAME, QUOTED, Option, Scanner, Vocabulary, unquote
 from nlmestep.control.spec import Compartment, Kinetics
 
 _ROUTINES = (
@@ -76,7 +77,7 @@ def _read_tolerances(record: Record, notes: Notes) -> None:
 def _with_compartments(kinetics: Kinetics, record: Record, notes: Notes) -> Kinetics:
     described: list[tuple[str | None, set[str]]] = []
     count = 0
-    for option in _MODEL.read(Scanner(record), notes):
+    for option in _model_options(Scanner(record), notes):
         if option.name == "COMPARTMENT":
             described.append(_read_compartment(option))
         else:
@@ -99,6 +100,18 @@ def _with_compartments(kinetics: Kinetics, record: Record, notes: Notes) -> Kine
 
     dose, observation = default("DEFDOSE", "DEPOT", dosable), default("DEFOBSERVATION", "CENTRAL", numbered)
     return replace(kinetics, compartments=compartments, default_dose=dose, default_observation=observation)
+
+
+def _model_options(scanner: Scanner, notes: Notes) -> Iterator[Option]:
+    """A COMP needs no description: without `=` or parentheses, an option that follows is not its name."""
+    while scanner.more():
+        word = scanner.peek(rf"({NAME})(?![A-Z0-9_]|\s*[=(])\s*(,|\Z|{NAME})")
+        is_comp = word and complete(word[1], _MODEL.names) == "COMPARTMENT="
+        if word and is_comp and (word[2] in ("", ",") or complete(word[2], _MODEL.names)):
+            scanner.take(NAME)
+            yield Option("MODEL", "COMPARTMENT", "", scanner.line.where)
+        elif option := _MODEL.read_one(scanner, notes):
+            yield option
 
 
 def _check_count(count: int, described: int, where: Location) -> None:

@@ -202,6 +202,15 @@ class Builder:
             yield lambda: self.graph.record("unknown", REAL)
 
     @contextmanager
+    def aside(self) -> Iterator[Scope]:
+        """A block that is traced in full, its loops too, but leaves no code and fails no check."""
+        failure = self.failure
+        with self._enter("loop") as scope:
+            self.failure = self.cell(0, INDEX)
+            yield scope
+        self.failure = failure
+
+    @contextmanager
     def resume(self, outer: Scope) -> Iterator[None]:
         """Adds code to an enclosing scope, before the loop that is being traced."""
         inner, self.graph.scope = self.graph.scope, outer

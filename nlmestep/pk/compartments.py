@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 from nlmestep.base.errors import InputError
 from nlmestep.base.limits import MAX_OVERLAPPING_INFUSIONS
@@ -110,16 +111,18 @@ class Compartments:
         for i, on in self._on.items():
             on.set(select(equal(which, i), 1.0, on.get()))
 
-    def switch_off(self, row: Row) -> None:
-        """Empties the compartment that the row names, and stops the infusions into it."""
+    def switch_off(self, row: Row, pending: Queue | None) -> None:
+        """Empties the compartment that the row names, and cancels its infusions and pending doses."""
         for i in self._events.ever_off:
             with self._k.when(equal(row[self._events.switched_off], i)):
                 self._on[i].set(0.0)
                 (*self.amounts, self.output)[i].set(0.0)
-                if (infusions := self.infusions) and i in self.rates:
-                    for entry in infusions:
-                        with self._k.when(equal(row.at(infusions.rows[entry])[self._events.target], i)):
-                            infusions.times[entry], infusions.values[entry] = self.now.get(), 0.0
+                for queue in filter(None, (self.infusions, pending) if i in self._events.dosed else ()):
+                    queue.remove_all(partial(self.goes_into, i, row, queue))
+
+    def goes_into(self, compartment: int, row: Row, queue: Queue, entry: Number) -> Number:
+        """Whether an entry's dose is for this compartment. `row` is any of the subject's."""
+        return equal(row.at(queue.rows[entry])[self._events.target], compartment)
 
     def restart(self, time: Number, amounts: Sequence[Number]) -> None:
         self.now.set(time)

@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 
 from nlmestep.base.errors import Diagnostic, InputError
 from nlmestep.base.limits import MAX_LOOP_ITERATIONS
 from nlmestep.jit import functions as fn
 from nlmestep.jit.columns import Row
-from nlmestep.jit.dual import divide, equal, plain, select, with_plain
+from nlmestep.jit.dual import divide, equal, plain, select
 from nlmestep.jit.staged import Number, negation
 from nlmestep.jit.variables import Tracer
 from nlmestep.pk.compartments import Compartments, Dose, System, pick
@@ -15,8 +16,6 @@ from nlmestep.pk.pending import ModelTimes, Moment, Queue
 from nlmestep.pk.solver import Coefficients
 from nlmestep.pk.steady_state import settle
 
-# A dose time that is a sum of intervals may miss a record's time by this share of the terms summed.
-_TIE = 1e-13
 # Any length will do for the cycle of a constant infusion.
 _CONSTANT_CYCLE = 24.0
 _VOLUMES = ("V", "V1", "V2", "VC")
@@ -30,7 +29,7 @@ class EventLoop:
         self._k, self._system, self._events = k, system, system.events
         self.compartments = Compartments(k, system)
         waits = system.events.dosed and (has_lag or system.events.has_additional)
-        # An entry's value is the number of its doses still to come, negated if they are lagged.
+        # An entry's value is the number of its doses still to come.
         self._doses = Queue(k, "doses", system.events.most_doses) if waits else None
         self._model_times = ModelTimes(k, system.model_times)
 
@@ -68,13 +67,11 @@ class EventLoop:
         if events.dosed:
             with k.when(row[events.target] >= 0):
                 self._dose(Dose(row, events, coefficients.values), coefficients, step)
-        with k.when(negation(row[events.observes] > 0)):
-            compartments.switch_off(row)
         return coefficients
 
     def leave(self, row: Row) -> None:
-        """An observation with a negative CMT switches its compartment off after it is read."""
-        self.compartments.switch_off(row)
+        """A negative CMT switches its compartment off only after $ERROR has seen the amount."""
+        self.compartments.switch_off(row, self._doses)
 
     def prediction(self, row: Row, coefficients: Coefficients) -> Number:
         """F: the scaled amount in the compartment that the row shows."""
@@ -100,8 +97,16 @@ class EventLoop:
             reason = InputError(
                 f"compartment {i + 1} is observed while it is off", "Switch it on with EVID=2."
             )
-            k.check(negation(is_read) | (self.compartments.is_on(i) > 0), reason, fatal=True)
+            k.check(negation(is_read) | self._can_be_observed(i, row), reason, fatal=True)
         return pick(row[self._events.shown], scaled)
+
+    def _can_be_observed(self, compartment: int, row: Row) -> Number:
+        """One that is off can be, if a lagged dose is on its way to it."""
+        is_on = self.compartments.is_on(compartment) > 0
+        if is_on is True or not self._doses:
+            return is_on
+        _, arrival = self._doses.earliest(partial(self.compartments.goes_into, compartment, row, self._doses))
+        return is_on | (arrival < math.inf)
 
     def _initial_amounts(self, coefficients: Coefficients) -> list[Number]:
         return [coefficients.values.get(f"A_0({i + 1})", 0.0) for i in range(len(self.compartments.amounts))]
@@ -117,21 +122,16 @@ class EventLoop:
         k, doses, events, compartments = self._k, self._doses, self._events, self.compartments
         if not doses and not self._system.model_times:
             return
-        time = row[events.time]
-        slack, model_stops = _TIE * (fn.absolute(time) + events.time_before_zero), k.cell(0.0)
+        time, model_stops = row[events.time], k.cell(0.0)
         with k.loop() as require:
             number, until = self._model_times.earliest(time)
             is_dose, source, entry = False, row, 0
             if doses:
-                # At a tie, a lagged dose comes before the record and a plain additional dose after it.
-                entry, soonest = doses.earliest(
-                    lambda i: (
-                        plain(doses.times[i]) < time + select(doses.values[i] < 0, slack + 1e-300, -slack)
-                    )
-                )
+                # At a tie the dose comes first. NONMEM makes no allowance for rounding here.
+                entry, soonest = doses.earliest(lambda i: plain(doses.times[i]) <= time)
                 is_dose = (soonest < math.inf) & (soonest <= plain(until))
                 source = row.at(select(is_dose, doses.rows[entry], row.index))
-                until = select(is_dose, with_plain(doses.times[entry], fn.minimum(soonest, time)), until)
+                until = select(is_dose, doses.times[entry], until)
                 number = select(is_dose, 0.0, number)
             require((until < math.inf) & k.sound)
             moment = Moment(source.index, select(is_dose, until, 0.0), number, self._model_times.passed)
@@ -149,16 +149,16 @@ class EventLoop:
     def _schedule_next(self, doses: Queue, entry: Number, source: Row) -> None:
         count = doses.values[entry]
         doses.times[entry] += source[self._events.interval]
-        doses.values[entry] = count - select(count < 0, -1.0, 1.0)
-        with self._k.when(fn.absolute(count) <= 1):
+        doses.values[entry] = count - 1
+        with self._k.when(count <= 1):
             doses.remove(entry)
 
     def _dose(self, dose: Dose, coefficients: Coefficients, step: Callable[[], None]) -> None:
         k, events, row = self._k, self._events, dose.row
         dose.check()
-        self.compartments.switch_on(dose.target)
         if events.has_steady_state:
             with k.when((row[events.steady] > 0) & k.sound):
+                self.compartments.switch_on(dose.target)
                 self._reach_steady_state(dose, coefficients, step)
         is_lagged = dose.lag > 0
         with k.when(negation(is_lagged)):
@@ -167,7 +167,7 @@ class EventLoop:
             additional = row[events.additional]
             with k.when(is_lagged | (additional > 0)):
                 first = row[events.time] + select(is_lagged, dose.lag, row[events.interval])
-                self._doses.push(first, select(is_lagged, -1 - additional, additional), row.index)
+                self._doses.push(first, select(is_lagged, additional + 1, additional), row.index)
 
     def _reach_steady_state(self, dose: Dose, coefficients: Coefficients, step: Callable[[], None]) -> None:
         """Sets the state that endless earlier doses would have left at this record."""
@@ -176,8 +176,9 @@ class EventLoop:
         interval = select(is_constant_infusion, _CONSTANT_CYCLE, row[events.interval])
         duration = select(is_constant_infusion, interval, dose.duration)
         lag = select(is_constant_infusion, 0.0, dose.lag)
-        too_late = InputError("a lag time exceeds the steady-state dosing interval", "Bound ALAG below II.")
-        k.check(lag <= interval, too_late)
+        accumulators = compartments.solver.accumulators(coefficients, events.dosed)
+        for i in accumulators:
+            interval = k.note(interval, _accumulates(i))
         phase = k.variable("steady-state phase", interval)
         # `whole` infusions run throughout the cycle, and one more for the `extra` time at its start.
         whole = fn.truncate(divide(duration, interval))
@@ -187,21 +188,26 @@ class EventLoop:
             part = fn.minimum(extra, phase.get())
             compartments.bolus(dose.target, select(dose.is_infusion, 0.0, dose.amount))
             for start, end, running in ((0.0, part, whole + 1), (part, phase.get(), whole)):
-                compartments.start.set(row[events.time] + start)
+                compartments.start.set(start)  # NONMEM's T runs from 0 here, whatever the record's TIME
                 compartments.length.set(end - start)
                 for i, rate in compartments.rates.items():
                     rate.set(select(equal(dose.target, i), running * dose.rate, 0.0))
                 step()
 
         cycle, adds, earlier = k.subroutine(run_cycle), equal(row[events.steady], 2.0), compartments.state
+        initial = self._initial_amounts(coefficients)
         # Where several steady states exist, SS=3 picks the one near the present amounts.
         with k.when(negation(equal(row[events.steady], 3.0))):
-            for amount, guess in zip(compartments.amounts, self._initial_amounts(coefficients), strict=True):
+            for amount, guess in zip(compartments.amounts, initial, strict=True):
                 amount.set(guess)
-        settle(k, compartments.amounts, cycle, compartments.solver.is_linear, compartments.solver.tolerance)
+        settling = [amount for i, amount in enumerate(compartments.amounts) if i not in accumulators]
+        settle(k, settling, cycle, compartments.solver.is_linear, compartments.solver.tolerance)
         with k.when(lag > 0):
-            phase.set(interval - lag)
+            # After a lag beyond II, NONMEM's record stands just after a dose, as at a lag of II.
+            phase.set(fn.maximum(interval - lag, 0.0))
             cycle()
+        for i in accumulators:
+            compartments.amounts[i].set(select(adds, 0.0, initial[i]))
         with k.when(adds):
             for amount, value in zip(compartments.amounts, earlier, strict=False):
                 amount.add(value)
@@ -217,3 +223,12 @@ class EventLoop:
                     older.add(1.0)
                     left = extra + lag + (whole - older.get()) * interval
                     compartments.infusions.push(row[events.time] + left, dose.rate, row.index)
+
+
+def _accumulates(compartment: int) -> Diagnostic:
+    message = (
+        f"Compartment {compartment + 1} only accumulates, as an AUC does, so it has no steady state. It "
+        "starts afresh at each record with SS=1 or 3 and goes on at SS=2; the other compartments are at "
+        "steady state. Use only differences of its amount, such as that over one dosing interval."
+    )
+    return Diagnostic("no-steady-state", message)

@@ -66,7 +66,6 @@ class Events:
         self._check_item_names(defined)
         self.has_additional, self.has_steady_state = bool(additional.any()), bool(steady.any())
         self.has_modelled_rate = bool((rate == MODELLED_RATE).any())
-        self.time_before_zero = max(0.0, -float(time.min()))
         self.most_doses = int(np.diff(np.concatenate(([0], np.cumsum(is_dose)))[data.starts]).max())
 
     def _item(self, name: str, rows: Bools | None = None) -> Floats:

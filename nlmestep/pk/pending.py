@@ -42,6 +42,13 @@ class Queue:
             field[entry] = field[last]
         self._count.set(last)
 
+    def remove_all(self, is_unwanted: Callable[[Number], Number]) -> None:
+        # Backwards, since a removal moves the last entry.
+        last = self._count.get() - 1
+        for done in self:
+            with self._k.when(is_unwanted(last - done)):
+                self.remove(last - done)
+
     def earliest(self, is_due: Callable[[Number], Number]) -> tuple[Number, Number]:
         """The first entry of those that are due, and its plain time, which is infinite if there is none."""
         first, soonest = self._k.cell(0, INDEX), self._k.cell(math.inf)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -11,6 +11,7 @@ from nlmestep.base.limits import MAX_ODE_STEPS
 from nlmestep.jit import functions as fn
 from nlmestep.jit.builder import known_in
 from nlmestep.jit.dual import LAPLACIAN, Dual, Level, divide, plain, select, split, with_plain
+from nlmestep.jit.excerpt import Excerpt
 from nlmestep.jit.staged import Number, is_constant
 from nlmestep.jit.variables import Tracer, Variable, differs, union
 from nlmestep.pk.closed_form import ClosedForm, Mammillary
@@ -83,6 +84,26 @@ class Solver:
         linear = self._linearise(equations) if self._k.survey and self._method != "ode" else None
         if not (linear and self._try_linear(*linear, interval)):
             self._advance_ode(equations, interval, coefficients.hold)
+
+    def accumulators(self, coefficients: Coefficients, dosed: Collection[int]) -> list[int]:
+        """The compartments that take no dose, and whose amounts drive nothing but others of their kind."""
+        structure = self._structure
+        if structure.kind == "linear":
+            links = structure.links.values()
+            reads = [{link[0] for link in links if i in link} for i in range(structure.size)]
+        elif structure.kind == "differential":
+            excerpt = self._excerpt(coefficients.equations)
+            reads = [{*excerpt.sources(slope), *excerpt.loop_sources} for slope in excerpt.outputs]
+        else:
+            return []
+        others = set(range(structure.size))
+        while unread := others.difference(dosed, *(reads[i] for i in others)):
+            others -= unread
+        return sorted(set(range(structure.size)) - others)
+
+    def _excerpt(self, equations: Equations) -> Excerpt:
+        """Its inputs are the amounts, and then T."""
+        return Excerpt(self._k, lambda x: equations(x[:-1], x[-1], lambda _: None), len(self._amounts) + 1)
 
     def _check_rates(self, flows: Flows) -> None:
         valid: Number = True

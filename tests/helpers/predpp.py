@@ -39,13 +39,15 @@ def predict(code, thetas, data, method="closed form"):
     return -values.residuals(x), -values.jacobian(x)
 
 
-def history(rng, subject, dosed, shown, *, steady=(1, 2), rates=(0, 0, 40, 9, -1, -2)):
-    """Times are whole or half hours, so that many events tie."""
+def history(rng, subject, dosed, shown, *, steady=(1, 2), rates=(0, 0, 40, 9, -1, -2), switched=()):
+    """Times are whole or half hours, so that many events tie. `switched` has CMT values for EVID=2."""
     rows, time = [], 0.0
     for n in range(14):
         row = {"ID": subject, "TIME": time, "WT": rng.uniform(0.8, 1.25)}
         kind = rng.choice(["seen", "dose", "other", "reset"], p=[0.6, 0.3, 0.06, 0.04]) if n else "dose"
-        if kind == "seen":
+        if kind == "seen" and switched and rng.random() < 0.4:
+            row |= {"EVID": 2, "CMT": rng.choice(switched)}
+        elif kind == "seen":
             row["CMT"] = rng.choice(shown)
         elif kind == "dose":
             row |= {"AMT": rng.integers(20, 100), "CMT": rng.choice(dosed), "RATE": rng.choice(rates)}
@@ -78,7 +80,8 @@ class _Subject:
 
     def reset(self, time, amounts):
         self.now, self.amounts = time, np.array(amounts, dtype=complex)
-        self.pending = []  # (time, dose record, whether it is lagged)
+        self.on = np.ones(len(self.amounts))
+        self.pending = []  # (time, dose record)
         self.running = []  # [dose record, rate, amount left]
 
     def run(self, pk, theta, rows):
@@ -91,8 +94,17 @@ class _Subject:
             if row.EVID in (1, 4):
                 self.dose(row, p)
             if row.EVID == 0:
-                seen.append(self.amounts[row.CMT - 1] / p["S"][row.CMT - 1])
+                seen.append(self.amounts[abs(row.CMT) - 1] / p["S"][abs(row.CMT) - 1])
+            if row.CMT < 0:
+                self.switch_off(-row.CMT)
+            elif row.CMT and row.EVID == 2:
+                self.on[row.CMT - 1] = 1
         return np.array(seen, dtype=complex)
+
+    def switch_off(self, compartment):
+        self.on[compartment - 1] = self.amounts[compartment - 1] = 0
+        self.pending = [dose for dose in self.pending if compartment != dose[1].CMT]
+        self.running = [infusion for infusion in self.running if compartment != infusion[0].CMT]
 
     def dose(self, row, p):
         if row.SS:
@@ -102,9 +114,7 @@ class _Subject:
             self.amounts += past.amounts
             self.running += past.running
         lag = p["ALAG"][row.CMT - 1] * (row.AMT > 0)
-        self.pending += [
-            (row.TIME + lag + n * row.II, row, lag != 0) for n in range(row.ADDL + 1) if n or lag
-        ]
+        self.pending += [(row.TIME + lag + n * row.II, row) for n in range(row.ADDL + 1) if n or lag]
         if not lag:
             self.enter(row, p)
 
@@ -125,15 +135,16 @@ class _Subject:
 
     def enter(self, row, p):
         amount = row.AMT * p["F"][row.CMT - 1]
+        self.on[row.CMT - 1] = 1
         if row.RATE == 0:
             self.amounts[row.CMT - 1] += amount
         elif row.AMT:
             self.running.append([row, amount / p["D"][row.CMT - 1] if row.RATE == -2 else row.RATE, amount])
 
     def advance(self, time, p):
-        due = [dose for dose in self.pending if dose[0].real < time or (dose[0].real == time and dose[2])]
+        due = [dose for dose in self.pending if dose[0].real <= time]
         self.pending = [dose for dose in self.pending if dose not in due]
-        for start, row, _ in sorted(due, key=lambda dose: dose[0].real):
+        for start, row in sorted(due, key=lambda dose: dose[0].real):
             self.infuse(start, p)
             self.enter(row, p)
         self.infuse(time, p)
@@ -161,7 +172,7 @@ class _Subject:
 
         # The imaginary parts are scaled up, so that the solver controls the error of the derivatives too.
         def slopes(_, y):
-            change = length * (p["slopes"](y[0::2] + 1e-30j * y[1::2]) + rates)
+            change = length * self.on * (p["slopes"](y[0::2] + 1e-30j * y[1::2]) + rates)
             return np.column_stack([change.real, 1e30 * change.imag]).ravel()
 
         start = np.column_stack([self.amounts.real, 1e30 * self.amounts.imag]).ravel()

@@ -3,11 +3,11 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers.predpp import predict, records
+from helpers.predpp import control, predict, records
 from numpy import exp
 from pytest import approx
 
-from nlmestep import InputError
+from nlmestep import EstStep, InitStep, InputError, TabStep
 
 K = 0.3
 ONE = "$SUBROUTINES ADVAN1\n$PK\nK=THETA(1)\n{}\n$ERROR\nY=F"
@@ -32,11 +32,10 @@ def test_records_at_one_time_run_in_file_order():
     assert values(ONE.format(""), *rows) == approx([0, 100, 100 * exp(-2 * K), 100 * exp(-2 * K) + 100])
 
 
-def test_a_tied_dose_is_seen_if_it_is_lagged_but_not_if_it_is_only_additional():
-    """Ten intervals of 0.1 add up to a hair less than 1, and three to a hair more than 0.3."""
-    rows = [{**DOSE, "II": 0.1, "ADDL": 20}, *seen(0.3, 1)]
-    assert values(ONE.format(""), *rows, thetas=[1e-12]) == approx([300, 1000])
-    assert values(ONE.format("ALAG1=0.1"), *rows, thetas=[1e-12]) == approx([300, 1000])
+def test_a_dose_that_is_due_at_a_record_enters_before_it():
+    rows = [{**DOSE, "II": 0.25, "ADDL": 20}, *seen(0.75, 2), {"TIME": 2.25, **DOSE}, *seen(2.25)]
+    assert values(ONE.format(""), *rows, thetas=[1e-12]) == approx([400, 900, 1100])
+    assert values(ONE.format("ALAG1=0.25"), *rows, thetas=[1e-12]) == approx([300, 800, 900])
 
 
 def test_an_interval_takes_the_covariates_of_its_later_record():
@@ -244,7 +243,6 @@ REFUSED = {
     "rate or duration is not positive": (ONE.format("D1=0"), [{**DOSE, "RATE": -2}]),
     "lag time is negative": (ONE.format("ALAG1=-1"), [DOSE]),
     "rate constant is negative": (ONE.format("K=-K"), [DOSE]),
-    "lag time exceeds": (ONE.format("ALAG1=13"), [{**DOSE, "II": 12, "SS": 1}]),
     "no steady state exists": (ONE.format("K=0*K"), [{**DOSE, "II": 12, "SS": 1}]),
     "no steady state": (ode("X=1", "DADT(1)=-A(1)/(THETA(1) + A(1))"), [{**DOSE, "II": 12, "SS": 1}]),
     "equations blow up": (ode("X=1", "DADT(1)=THETA(1)*A(1)**2"), [DOSE]),
@@ -284,9 +282,53 @@ def test_an_initial_amount_in_a_compartment_that_is_off_is_refused():
         values(code.replace("NCOMP=1", "COMP=(GUT INITIALOFF) COMP=(CENTRAL)"), *seen(0, 1))
 
 
-def test_an_additional_dose_ties_with_a_record_at_time_zero():
-    dose = DOSE | {"TIME": -2.1, "II": 0.7, "ADDL": 3}
-    assert values(ONE.format(""), dose, *seen(0)) == approx([100 * exp(-K * np.array([0.7, 1.4, 2.1])).sum()])
+AUC = "DADT(1)=-K*A(1)\nDADT(2)=A(1)\nDADT(3)=A(2)"
+
+
+@pytest.mark.parametrize(
+    "code",
+    [ode("K=THETA(1)", AUC, 3), "$SUBROUTINES ADVAN5\n$MODEL NCOMP=2\n$PK\nK12=THETA(1)\n$ERROR\nY=F"],
+    ids=["AUC", "urine"],
+)
+def test_a_compartment_that_only_accumulates_starts_afresh_at_steady_state(code):
+    steady = {**DOSE, "II": 12, "SS": 1}
+    rows = [DOSE, {**steady, "TIME": 5}, *seen(5, 17, CMT=2), *seen(17, CMT=1)]
+    rows += [{**steady, "TIME": 17, "SS": 2}, *seen(17, CMT=2)]
+    gathered = 100 / K if "DADT" in code else 100
+    assert values(code, *rows) == approx([0, gathered, 100 / (exp(12 * K) - 1), gathered])
+
+
+def test_it_is_named_in_a_warning_and_leaves_the_other_columns_of_a_table_whole():
+    code = ode("K=THETA(1)*EXP(ETA(1))", AUC, 3, error="AUC=A(2)\nY=F + EPS(1)")
+    spec = control(code, [K], "$OMEGA 0.1\n$SIGMA 1\n$ESTIMATION MAXEVAL=0")
+    problem = InitStep(spec, data=records({**DOSE, "II": 12, "SS": 1}, *seen(12)))
+    assert [d.message[:13] for d in problem.diagnostics if d.code == "no-steady-state"] == [
+        "Compartment 2",
+        "Compartment 3",
+    ]
+    table = TabStep(EstStep(problem), ["AUC", "PRED"])
+    assert table[["AUC", "PRED"]].iloc[-1].tolist() == approx([100 / K, 100 / (exp(12 * K) - 1)])
+
+
+def test_a_compartment_without_a_steady_state_is_refused_if_it_drives_another():
+    code = ode("K=THETA(1)", "DADT(1)=-K*A(1)*(1 + 1/(1 + A(2)))\nDADT(2)=A(1)", 2)
+    with pytest.raises(InputError, match="no steady state"):
+        values(code, {**DOSE, "II": 12, "SS": 1}, *seen(1))
+
+
+@pytest.mark.parametrize(
+    ("model", "names"),
+    [
+        ("COMP COMP", "COMP1 COMP2"),
+        ("COMP ; gut\nCOMP ; blood\nCOMP", "COMP1 COMP2 COMP3"),
+        ("COMP, COMPARTMENT COMP=(CENTRAL)", "COMP1 COMP2 CENTRAL"),
+        ("COMP NCOMP=2", "COMP1 COMP2"),
+        ("COMP GUT COMP COMP (BLOOD) COMP=COMP", "GUT COMP2 BLOOD COMP"),
+    ],
+)
+def test_a_compartment_needs_no_name(model, names):
+    spec = control(ode("X=1", "DADT(1)=0").replace("NCOMP=1", model), [K])
+    assert [compartment.name for compartment in spec.kinetics.compartments] == names.split()
 
 
 def test_compartment_100_is_the_output_only_in_a_smaller_model():

@@ -115,6 +115,13 @@ def test_linear_models(name):
     assert_agree(pk_code(routines, names), linear(size, flows), DOSING + values, data, methods)
 
 
+def test_switching_a_dosed_compartment_off_and_on():
+    """In this model the first compartment is also fed by another, so it matters when it comes on again."""
+    routines, names, values, size, flows = LINEAR["a cycle"]
+    data = random_data(30, size, subjects=10, steady=(), switched=(-1, -1, 1))
+    assert_agree(pk_code(routines, names), linear(size, flows), DOSING + values, data, METHODS[1:])
+
+
 def test_a_linear_des_takes_every_method():
     equations = "$DES\nDADT(1)=-P(2)*A(1)\nDADT(2)=P(2)*A(1) - P(1)*A(2)"
     code = pk_code("ADVAN6 TOL=9\n$MODEL COMP=(DEPOT) COMP=(CENTRAL)", "P(1) P(2)", f"Y=F\n{equations}")
