@@ -1,7 +1,5 @@
 """What can be told about abbreviated code without running it."""
 
-from __future__ import annotations
-
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
 

@@ -4,8 +4,6 @@ Both arms of an IF are evaluated and their results selected, so that arithmetic 
 subject can leave the loop over its records whatever conditions surround it.
 """
 
-from __future__ import annotations
-
 import itertools
 import math
 import operator

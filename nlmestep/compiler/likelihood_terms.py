@@ -1,7 +1,5 @@
 """Each observation's share of l = −2 log p(y | η), and of the curvature H that stands for ½ ∂²l/∂η²."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Protocol

@@ -1,7 +1,5 @@
 """THETA, SIGMA and OMEGA as one list of parameters, in the order of an .ext file."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """Which statements can run in which call: by ICALL, and by A_0FLG."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import replace
 

@@ -1,7 +1,5 @@
 """Traces a program over the records of one subject."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial

@@ -1,7 +1,5 @@
 """Finding the estimates that lie on a boundary: a bound, a variance of 0, a correlation of ±1."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass

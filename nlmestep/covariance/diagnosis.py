@@ -1,7 +1,5 @@
 """The labelled result of the covariance step, and its tables for the listing."""
 
-from __future__ import annotations
-
 import math
 from time import perf_counter
 

@@ -1,7 +1,5 @@
 """Doubts about standard errors that do exist."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
 

@@ -1,7 +1,5 @@
 """R by central differences of the exact gradient: two gradients for each parameter."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 

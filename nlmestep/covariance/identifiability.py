@@ -1,7 +1,5 @@
 """The directions in which the objective rises, and those in which it does not."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 from enum import Enum

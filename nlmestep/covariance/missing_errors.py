@@ -1,7 +1,5 @@
 """Why a standard error is missing, or is not quite the one that was asked for."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
 

@@ -1,7 +1,5 @@
 """The point whose uncertainty is wanted, with the scales that its first derivatives suggest."""
 
-from __future__ import annotations
-
 import math
 from collections import Counter
 from collections.abc import Iterable

@@ -1,7 +1,5 @@
 """Measuring R at an optimum: what is held, what has no effect, and a second try if the first is too rough."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace

@@ -1,7 +1,5 @@
 """The frozen result of CovStep."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import pandas as pd

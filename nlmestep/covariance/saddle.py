@@ -1,7 +1,5 @@
 """Leaving a saddle point, where the gradient vanishes although the objective can still fall."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import chain, product

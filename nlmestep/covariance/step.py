@@ -9,8 +9,6 @@ With OFV = −2 log L = Σ OFVᵢ over independent units, at the estimates:
 The diagnosis says why a standard error is missing (`missing_errors.py`) or in doubt (`doubtful_errors.py`).
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from time import perf_counter

@@ -4,8 +4,6 @@ Everywhere `df` is the residual degrees of freedom of least squares, which makes
 distribution t and χ² F. It is None for a likelihood.
 """
 
-from __future__ import annotations
-
 import math
 from statistics import NormalDist
 

@@ -1,7 +1,5 @@
 """Dual numbers: a value with sparse tangents. Both may be duals of a lower level, so duals nest."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass
 

@@ -1,7 +1,5 @@
 """Tasks on a Dask cluster, whose workers need no shared file system."""
 
-from __future__ import annotations
-
 import logging
 import uuid
 from collections.abc import Callable, Iterator, Sequence

@@ -1,7 +1,5 @@
 """Results of tasks, kept as they finish so that a killed job can go on."""
 
-from __future__ import annotations
-
 import hashlib
 import json
 import os

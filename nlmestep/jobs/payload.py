@@ -1,7 +1,5 @@
 """What is sent to a worker once: a function and the first argument of all its calls."""
 
-from __future__ import annotations
-
 import pickle
 import threading
 from collections.abc import Callable

@@ -1,7 +1,5 @@
 """Many independent tasks, in this process, in local processes or on a Dask cluster."""
 
-from __future__ import annotations
-
 import os
 import signal
 import threading

@@ -1,7 +1,5 @@
 """Maximum likelihood, or the posterior mode, for any Python function."""
 
-from __future__ import annotations
-
 import copy
 import math
 from collections.abc import Collection, Mapping

@@ -1,7 +1,5 @@
 """The one loop that our own optimisers share, and the table of all optimisers."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from dataclasses import dataclass

@@ -3,8 +3,6 @@
 `first` is the Hessian at the first point, if the caller knows it better than the objective does.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator
 from itertools import pairwise
 

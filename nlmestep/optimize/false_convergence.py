@@ -1,7 +1,5 @@
 """Where a quadratic model misleads: a kink, an objective with no lower limit, and a minimum at infinity."""
 
-from __future__ import annotations
-
 import math
 from itertools import pairwise, takewhile
 

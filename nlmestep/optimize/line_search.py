@@ -3,8 +3,6 @@
 A trial point where the objective or its derivatives fail only ever leads to a shorter step.
 """
 
-from __future__ import annotations
-
 import math
 from typing import Protocol
 

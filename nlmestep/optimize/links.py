@@ -8,8 +8,6 @@ Every link sends 0 to the point that it was centred on. It takes rows of coordin
 complex, because its derivatives are taken by complex steps.
 """
 
-from __future__ import annotations
-
 import math
 from typing import Any, Protocol
 

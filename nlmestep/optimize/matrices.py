@@ -1,7 +1,5 @@
 """Estimates of the Hessian in a search's coordinates, and the steps that they propose."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 
 import numpy as np

@@ -1,7 +1,5 @@
 """What a search knows of the function that it minimises, and of where it may look."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field

@@ -1,7 +1,5 @@
 """SciPy's optimisers, made to move a search so that they keep a path and face the same test as ours."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

@@ -1,7 +1,5 @@
 """A whole search: descents, each followed by the convergence test and if need be by a fresh start."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 from enum import Enum

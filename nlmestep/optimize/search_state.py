@@ -1,7 +1,5 @@
 """The state of a search: where it stands, what it has spent, and the path so far."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """The coordinates u in which a search moves, centred on a point."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from nlmestep.base.arrays import Floats

@@ -3,8 +3,6 @@
 The search's own transforms fold at a bound so as to reach it. A density needs a map that is one to one.
 """
 
-from __future__ import annotations
-
 import math
 from typing import Any
 

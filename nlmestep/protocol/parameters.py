@@ -1,7 +1,5 @@
 """Named, bounded parameters."""
 
-from __future__ import annotations
-
 import math
 import re
 from collections.abc import Callable, Mapping

@@ -1,7 +1,5 @@
 """The ability to say where else a search should start, when its first ending is in doubt."""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass

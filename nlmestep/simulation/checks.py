@@ -1,7 +1,5 @@
 """What a simulation may change, and what it refuses."""
 
-from __future__ import annotations
-
 from typing import Literal
 
 from nlmestep.base.errors import InputError

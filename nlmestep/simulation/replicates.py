@@ -1,7 +1,5 @@
 """The tables of a simulation that is not followed by estimation, with their replicates one below another."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace

@@ -1,7 +1,5 @@
 """Simulates one replicate of the data at a time."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 

@@ -1,7 +1,5 @@
 """Traces a subject in a simulation. Every random number is drawn beforehand, by NumPy."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from functools import partial
 

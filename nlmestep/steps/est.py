@@ -1,7 +1,5 @@
 """EstStep: the search for the estimates."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from time import perf_counter

@@ -1,7 +1,5 @@
 """What a control file asks for after its first problem: further subproblems, and problems with $MSFI."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
 from dataclasses import replace

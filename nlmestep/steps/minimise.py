@@ -1,7 +1,5 @@
 """Minimising a model from any point, for EstStep and for everything that refits."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """How results show themselves in a terminal and a notebook, and the words they share with the reports."""
 
-from __future__ import annotations
-
 import re
 import textwrap
 from html import escape

@@ -1,7 +1,5 @@
 """Searching again from the places that a model suggests."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from dataclasses import replace

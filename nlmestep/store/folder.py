@@ -5,8 +5,6 @@ removed, its JSON record first, and the new ones renamed, their JSON record last
 holds each file's checksum, which tells our files from those that something else wrote or changed.
 """
 
-from __future__ import annotations
-
 import json
 import os
 import tempfile

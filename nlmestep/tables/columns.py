@@ -1,7 +1,5 @@
 """Computes the columns of tables, a batch of subjects at a time."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property

@@ -1,7 +1,5 @@
 """The Monte Carlo diagnostics: expected predictions, their residuals, NPD and NPDE."""
 
-from __future__ import annotations
-
 from functools import cached_property
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Tables as DataFrames."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 
 import numpy as np

@@ -1,7 +1,5 @@
 """What each name in a table stands for."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field

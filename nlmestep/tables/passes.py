@@ -1,7 +1,5 @@
 """Kernels that go through every row of some subjects, and what they give."""
 
-from __future__ import annotations
-
 import threading
 from collections.abc import Mapping
 from dataclasses import dataclass

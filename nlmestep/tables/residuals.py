@@ -1,7 +1,5 @@
 """NONMEM's predictions and residuals that come from linearising Y in the etas and epsilons."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property

@@ -1,7 +1,5 @@
 """Traces a subject so that the code's variables are written out on every row."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import dataclass
 

@@ -1,7 +1,5 @@
 """Weighted residuals: C^−½ r for a block-diagonal covariance C, on all blocks of one size at once."""
 
-from __future__ import annotations
-
 import contextlib
 from collections.abc import Iterator
 

@@ -1,7 +1,5 @@
 """MixedModel: initial values, a DataFrame and a Python function in place of a control file."""
 
-from __future__ import annotations
-
 import copy
 from collections.abc import Callable, Collection, Hashable, Mapping
 from itertools import pairwise

@@ -1,7 +1,5 @@
 """Calls a user's function once, on symbols, to get its abbreviated code."""
 
-from __future__ import annotations
-
 import re
 import traceback
 from collections.abc import Callable, Mapping, Sequence

@@ -1,7 +1,5 @@
 """The nonparametric bootstrap: the model fitted again to units drawn with replacement."""
 
-from __future__ import annotations
-
 import os
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass

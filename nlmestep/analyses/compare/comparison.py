@@ -1,7 +1,5 @@
 """Runs side by side, and the likelihood-ratio test between two of them."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass

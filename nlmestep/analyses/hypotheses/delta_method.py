@@ -1,7 +1,5 @@
 """The delta method: standard errors for functions of the parameters."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 

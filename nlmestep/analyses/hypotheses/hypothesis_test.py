@@ -1,7 +1,5 @@
 """Wald, likelihood-ratio and score tests of equations in the parameters."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass

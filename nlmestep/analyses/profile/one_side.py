@@ -3,8 +3,6 @@
 The work is done on the root ζ = √(rise of the objective), which is nearly linear in the parameter.
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 from typing import Literal

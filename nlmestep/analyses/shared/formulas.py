@@ -1,7 +1,5 @@
 """Expressions in a model's parameters. They are parsed as abbreviated code, never run as Python."""
 
-from __future__ import annotations
-
 import math
 import operator
 import re

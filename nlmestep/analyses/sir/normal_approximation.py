@@ -4,8 +4,6 @@ It is taken in unbounded coordinates, where even an estimate on a boundary has a
 needs no standard errors.
 """
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

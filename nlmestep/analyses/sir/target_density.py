@@ -4,8 +4,6 @@ It is the likelihood, times the model's prior if it has one, and otherwise flat 
 they are reported, within their bounds.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace

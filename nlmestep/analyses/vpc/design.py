@@ -1,7 +1,5 @@
 """Which observations a predictive check compares, in which bins, and under what correction."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from numbers import Integral, Real

@@ -1,7 +1,5 @@
 """The visual predictive check: percentiles of the data against those of data simulated from the fit."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Literal

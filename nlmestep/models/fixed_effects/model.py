@@ -1,7 +1,5 @@
 """Models in abbreviated code that have no etas: any likelihood, and least squares."""
 
-from __future__ import annotations
-
 import copy
 import math
 

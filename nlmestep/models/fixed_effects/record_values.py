@@ -1,7 +1,5 @@
 """Models without random effects, whose code gives one value for each observed record."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np

@@ -1,7 +1,5 @@
 """A user's Python function of named parameters: called with care, and differentiated numerically."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Collection, Iterable, Mapping
 from functools import cache

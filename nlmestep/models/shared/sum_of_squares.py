@@ -1,7 +1,5 @@
 """A model whose objective is a sum of squared residuals, wherever they come from."""
 
-from __future__ import annotations
-
 import copy
 import math
 from typing import Protocol

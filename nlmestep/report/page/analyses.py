@@ -1,7 +1,5 @@
 """The parts of the page that come from the records of `profile`, `bootstrap`, `sir` and `vpc`."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Mapping
 from typing import Any
 

@@ -1,7 +1,5 @@
 """The page from top to bottom."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Mapping
 from importlib.resources import files
 from typing import Any

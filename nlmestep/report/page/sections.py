@@ -1,7 +1,5 @@
 """The parts of the page that come from the fit itself. Each is empty for a model that it does not suit."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 
 from nlmestep.analyses.shared.observations import Observed, covariate_items, has_predictions, observed

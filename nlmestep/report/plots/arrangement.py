@@ -4,8 +4,6 @@ Causes stand to the left of their effects. Indicators share the last column, and
 with its own, so that loadings and structural paths keep out of each other's way.
 """
 
-from __future__ import annotations
-
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """What all the pictures share: their size, colours and lettering. Nothing here touches pyplot."""
 
-from __future__ import annotations
-
 import io
 import math
 import warnings

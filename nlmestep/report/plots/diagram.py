@@ -1,7 +1,5 @@
 """The path diagram of a RAM model."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from typing import Any
 

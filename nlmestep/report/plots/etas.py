@@ -1,7 +1,5 @@
 """The subjects' random effects."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The picture of a visual predictive check."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Intervals, profiles and resampled estimates."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping
 
