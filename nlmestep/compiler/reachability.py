@@ -5,31 +5,20 @@ from dataclasses import replace
 
 from nlmestep.base.errors import Location
 from nlmestep.compiler import analysis
-from nlmestep.control.syntax import (
-    Arm,
-    Assign,
-    Code,
-    Expression,
-    If,
-    Name,
-    Number,
-    Operation,
-    Statement,
-    While,
-)
+from nlmestep.control import syntax
 
 ESTIMATING, SIMULATING = 2, 4
 _INITIALISING = (0, 1)
 
 
-def reachable(code: Code, icall: int) -> Iterator[Statement]:
+def reachable(code: syntax.Code, icall: int) -> Iterator[syntax.Statement]:
     """The statements without a body that can run in such a call."""
     for statement in code:
-        if isinstance(statement, While):
+        if isinstance(statement, syntax.While):
             yield from (
                 reachable(statement.body, icall) if _holds(statement.condition, icall) is not False else ()
             )
-        elif isinstance(statement, If):
+        elif isinstance(statement, syntax.If):
             for arm in statement.arms:
                 if (holds := _holds(arm.condition, icall)) is not False:
                     yield from reachable(arm.body, icall)
@@ -41,29 +30,29 @@ def reachable(code: Code, icall: int) -> Iterator[Statement]:
             yield statement
 
 
-def simulation_blocks(code: Code) -> Code:
+def simulation_blocks(code: syntax.Code) -> syntax.Code:
     """The statements that run in a simulation alone."""
     ordinary = set(map(id, reachable(code, ESTIMATING)))
     return tuple(statement for statement in reachable(code, SIMULATING) if id(statement) not in ordinary)
 
 
-def only_simulated(code: Code) -> set[str]:
+def only_simulated(code: syntax.Code) -> set[str]:
     """The variables that nothing but a simulation assigns."""
     ordinary = analysis.assigned_in(tuple(reachable(code, ESTIMATING)))
     return analysis.assigned_in(simulation_blocks(code)).keys() - ordinary.keys()
 
 
-def only_initialising(code: Code) -> Code:
+def only_initialising(code: syntax.Code) -> syntax.Code:
     """The statements that run under ICALL=0 or 1 alone. We make no such call."""
     later = {id(statement) for icall in (ESTIMATING, SIMULATING) for statement in reachable(code, icall)}
     return tuple(s for icall in _INITIALISING for s in reachable(code, icall) if id(s) not in later)
 
 
-def initialised_once(code: Code) -> dict[str, Location]:
+def initialised_once(code: syntax.Code) -> dict[str, Location]:
     """Variables given a value other than 0 where ICALL=0 or 1 leads, and an estimation may not."""
     certainty = {False: 0, None: 1, True: 2}
-    bodies: list[Code] = []
-    for test in (statement for statement in analysis.statements(code) if isinstance(statement, If)):
+    bodies: list[syntax.Code] = []
+    for test in (statement for statement in analysis.statements(code) if isinstance(statement, syntax.If)):
         for i, arm in enumerate(test.arms):
             usual = certainty[_holds(arm.condition, ESTIMATING)]
             initial = [certainty[_holds(arm.condition, icall)] for icall in _INITIALISING]
@@ -72,42 +61,46 @@ def initialised_once(code: Code) -> dict[str, Location]:
             if min(initial) < usual:
                 bodies += [*(later.body for later in test.arms[i + 1 :]), test.otherwise]
     found = (a for body in bodies for a in analysis.assignments(body))
-    return {a.target.name: a.where for a in found if a.value != Number(0.0)}
+    return {a.target.name: a.where for a in found if a.value != syntax.Number(0.0)}
 
 
-def with_initial_amounts(code: Code) -> Code:
+def with_initial_amounts(code: syntax.Code) -> syntax.Code:
     """$PK for a model that reads A_0: it is set only under A_0FLG, and is 0 there unless assigned."""
     initial = [a for a in analysis.assignments(code) if a.target.name == "A_0"]
-    zeros = tuple(replace(a, value=Number(0.0)) for a in initial if analysis.names_in(a.target) == {"A_0"})
+    zeros = tuple(
+        replace(a, value=syntax.Number(0.0)) for a in initial if analysis.names_in(a.target) == {"A_0"}
+    )
     return _under_flag(zeros + code)
 
 
-def _under_flag(code: Code) -> Code:
-    def guarded(statement: Statement) -> Statement:
+def _under_flag(code: syntax.Code) -> syntax.Code:
+    def guarded(statement: syntax.Statement) -> syntax.Statement:
         match statement:
-            case Assign(target) if target.name == "A_0":
-                return If((Arm(Name("A_0FLG"), (statement,), statement.where),), (), statement.where)
-            case If(arms, otherwise):
+            case syntax.Assign(target) if target.name == "A_0":
+                return syntax.If(
+                    (syntax.Arm(syntax.Name("A_0FLG"), (statement,), statement.where),), (), statement.where
+                )
+            case syntax.If(arms, otherwise):
                 arms = tuple(replace(arm, body=_under_flag(arm.body)) for arm in arms)
                 return replace(statement, arms=arms, otherwise=_under_flag(otherwise))
-            case While():
+            case syntax.While():
                 return replace(statement, body=_under_flag(statement.body))
         return statement
 
     return tuple(map(guarded, code))
 
 
-def _holds(test: Expression, icall: int) -> bool | None:
+def _holds(test: syntax.Expression, icall: int) -> bool | None:
     """None if more than ICALL decides."""
     match test:
-        case Operation("NOT", (inner,)):
+        case syntax.Operation("NOT", (inner,)):
             return None if (holds := _holds(inner, icall)) is None else not holds
-        case Operation("AND" | "OR" as symbol, operands):
+        case syntax.Operation("AND" | "OR" as symbol, operands):
             parts, decisive = {_holds(operand, icall) for operand in operands}, symbol == "OR"
             return decisive if decisive in parts else None if None in parts else not decisive
-        case Operation(symbol, (Name("ICALL"), Number(value))):
+        case syntax.Operation(symbol, (syntax.Name("ICALL"), syntax.Number(value))):
             return _compare(symbol, icall - value)
-        case Operation(symbol, (Number(value), Name("ICALL"))):
+        case syntax.Operation(symbol, (syntax.Number(value), syntax.Name("ICALL"))):
             return _compare(symbol, value - icall)
     return None
 

@@ -10,22 +10,11 @@ from __future__ import annotations
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass
 
+from nlmestep.jit import staged
 from nlmestep.jit.builder import Array, Builder
 from nlmestep.jit.dual import LAPLACIAN, Level, dual, equal, leaves, split
 from nlmestep.jit.flow import live_nodes, sources
 from nlmestep.jit.functions import absolute
-from nlmestep.jit.staged import (
-    LANES,
-    REAL,
-    WIDTH,
-    Number,
-    Region,
-    Staged,
-    is_constant,
-    lane_sum,
-    negation,
-    type_of,
-)
 
 # The inner level holds one vector of tangents, under the key PARAMETERS. The level above holds a
 # scalar tangent for each eta, under its index.
@@ -34,18 +23,20 @@ PARAMETERS = "parameters"
 Seeds = frozenset[Hashable]
 
 
-def lane_dual(value: Number, lanes: Number) -> Number:
+def lane_dual(value: staged.Number, lanes: staged.Number) -> staged.Number:
     return dual(LANE, value, {PARAMETERS: lanes})
 
 
-def lanes_of(x: Number) -> Number:
+def lanes_of(x: staged.Number) -> staged.Number:
     return split(x, LANE)[1].get(PARAMETERS, 0.0)
 
 
-def differs(x: Number, y: Number) -> Number:
+def differs(x: staged.Number, y: staged.Number) -> staged.Number:
     """Whether two numbers are unequal in their value or in any tangent."""
-    total: Number = sum(absolute(leaf) for leaf in leaves(x - y))
-    return negation(equal(lane_sum(total) if type_of(total) == LANES else total, 0.0))
+    total: staged.Number = sum(absolute(leaf) for leaf in leaves(x - y))
+    return staged.negation(
+        equal(staged.lane_sum(total) if staged.type_of(total) == staged.LANES else total, 0.0)
+    )
 
 
 @dataclass(frozen=True)
@@ -60,32 +51,34 @@ class Shape:
     def size(self) -> int:
         """In doubles: a multiple of WIDTH, so that stored numbers can be combined a vector at a time."""
         n = 1 + len(self.keys)
-        return n + -n % WIDTH + n * WIDTH * self.has_lanes
+        return n + -n % staged.WIDTH + n * staged.WIDTH * self.has_lanes
 
     def slots(self, within: Shape | None = None) -> list[tuple[int, str]]:
         """The offset and type of each leaf, in the layout of this shape or of one that includes it."""
         layout = within or self
         scalars = [0, *(1 + layout.keys.index(key) for key in self.keys)]
-        first_vector = layout.size - (1 + len(layout.keys)) * WIDTH
-        vectors = [first_vector + i * WIDTH for i in scalars] if self.has_lanes else []
-        return [(i, REAL) for i in scalars] + [(i, LANES) for i in vectors]
+        first_vector = layout.size - (1 + len(layout.keys)) * staged.WIDTH
+        vectors = [first_vector + i * staged.WIDTH for i in scalars] if self.has_lanes else []
+        return [(i, staged.REAL) for i in scalars] + [(i, staged.LANES) for i in vectors]
 
-    def flatten(self, x: Number) -> list[Number]:
+    def flatten(self, x: staged.Number) -> list[staged.Number]:
         value, tangents = split(x, self.level)
         parts = [value, *(tangents.get(key, 0.0) for key in self.keys)]
         return [split(p, LANE)[0] for p in parts] + [lanes_of(p) for p in parts if self.has_lanes]
 
-    def assemble(self, flat: list[Number]) -> Number:
+    def assemble(self, flat: list[staged.Number]) -> staged.Number:
         n = 1 + len(self.keys)
         parts = list(map(lane_dual, flat[:n], flat[n:])) if self.has_lanes else flat
         return dual(self.level, parts[0], dict(zip(self.keys, parts[1:], strict=True)))
 
-    def load(self, memory: Array, within: Shape | None = None) -> Number:
-        return self.assemble([(memory.lanes if t == LANES else memory)[i] for i, t in self.slots(within)])
+    def load(self, memory: Array, within: Shape | None = None) -> staged.Number:
+        return self.assemble(
+            [(memory.lanes if t == staged.LANES else memory)[i] for i, t in self.slots(within)]
+        )
 
-    def store(self, memory: Array, x: Number) -> None:
+    def store(self, memory: Array, x: staged.Number) -> None:
         for (i, type), leaf in zip(self.slots(), self.flatten(x), strict=True):
-            (memory.lanes if type == LANES else memory)[i] = leaf
+            (memory.lanes if type == staged.LANES else memory)[i] = leaf
 
 
 def union(shapes: Iterable[Shape]) -> Shape:
@@ -101,14 +94,14 @@ class Variable:
         self.shape = shape
         self.cells = [k.cell(0.0, type) for _, type in shape.slots()] if used else []
 
-    def get(self) -> Number:
+    def get(self) -> staged.Number:
         return self.shape.assemble([cell.get() for cell in self.cells]) if self.cells else 0.0
 
-    def set(self, x: Number) -> None:
+    def set(self, x: staged.Number) -> None:
         for cell, leaf in zip(self.cells, self.shape.flatten(x), strict=False):
             cell.set(leaf)
 
-    def add(self, x: Number) -> None:
+    def add(self, x: staged.Number) -> None:
         for cell, leaf in zip(self.cells, self.shape.flatten(x), strict=False):
             cell.add(leaf)
 
@@ -119,10 +112,10 @@ class Variables:
     def __init__(self, k: Builder, shape: Shape, count: int) -> None:
         self.shape, self.memory = shape, k.array(count * shape.size)
 
-    def __getitem__(self, index: Number) -> Number:
+    def __getitem__(self, index: staged.Number) -> staged.Number:
         return self.shape.load(self.memory.at(index * self.shape.size))
 
-    def __setitem__(self, index: Number, x: Number) -> None:
+    def __setitem__(self, index: staged.Number, x: staged.Number) -> None:
         self.shape.store(self.memory.at(index * self.shape.size), x)
 
 
@@ -166,16 +159,16 @@ class Tracer(Builder):
         super().__init__()
         self.derivatives = derivatives or Derivatives()
         self.survey = survey
-        self._regions: list[tuple[str, Region]] = []
-        self._seeds: dict[Staged, Hashable] = {}
-        self._notes: list[tuple[object, Staged]] = []
+        self._regions: list[tuple[str, staged.Region]] = []
+        self._seeds: dict[staged.Staged, Hashable] = {}
+        self._notes: list[tuple[object, staged.Staged]] = []
 
     def _shape(self, name: str) -> Shape:
         return self.derivatives.shape((self.survey and self.survey.variables[name]) or frozenset())
 
-    def variable(self, name: str, value: Number = 0.0) -> Variable:
+    def variable(self, name: str, value: staged.Number = 0.0) -> Variable:
         variable = Variable(self, self._shape(name), not self.survey or self.survey.uses(name))
-        if not is_constant(value, 0):
+        if not staged.is_constant(value, 0):
             variable.set(value)
         self._register(name, [cell.memory for cell in variable.cells])
         return variable
@@ -186,16 +179,16 @@ class Tracer(Builder):
         return variables
 
     def _register(self, name: str, memory: list[Array]) -> None:
-        self._regions += [(name, array.base) for array in memory if isinstance(array.base, Region)]
+        self._regions += [(name, array.base) for array in memory if isinstance(array.base, staged.Region)]
 
-    def seed(self, value: Staged, key: Hashable) -> Staged:
+    def seed(self, value: staged.Staged, key: Hashable) -> staged.Staged:
         """Marks a number that the real trace will differentiate by."""
         self._seeds[value] = key
         return value
 
-    def note(self, value: Number, note: object) -> Number:
+    def note(self, value: staged.Number, note: object) -> staged.Number:
         """Lets the survey tell whether this use of the number reaches a result."""
-        if self.survey or not isinstance(value, Staged):
+        if self.survey or not isinstance(value, staged.Staged):
             return value
         marked = self.opaque(value)
         self._notes.append((note, marked))

@@ -33,10 +33,8 @@ def changed_items(program: Program) -> list[str]:
 
 def streams_of(program: Program) -> dict[int, Literal["normal", "uniform"]]:
     """The streams that the code draws from, with their distributions."""
-    simulation, code = (
-        program.spec.simulation,
-        tuple(reachability.reachable(program.code, reachability.SIMULATING)),
-    )
+    simulation = program.spec.simulation
+    code = tuple(reachability.reachable(program.code, reachability.SIMULATING))
     assert simulation
     sources, streams = simulation.sources, dict[int, Literal["normal", "uniform"]]()
     if sources[0].distribution != "normal" and (program.etas or len(program.residual)):

@@ -16,19 +16,7 @@ from nlmestep.base.errors import expect
 from nlmestep.covariance.result import Covariance
 from nlmestep.covariance.wald import wald_table
 from nlmestep.report.intervals import METHODS
-from nlmestep.report.plots.canvas import (
-    BLUE,
-    COLOURS,
-    GREY,
-    INK,
-    RED,
-    WIDTH,
-    describe,
-    legend,
-    panels,
-    plain,
-    short_names,
-)
+from nlmestep.report.plots import canvas
 from nlmestep.steps.results import Fit
 
 MOST_PARAMETERS = 40
@@ -125,14 +113,16 @@ def wald_intervals(covariance: Covariance, level: float) -> dict[str, pd.DataFra
 def draw_intervals(covariance: Covariance, found: Mapping[str, pd.DataFrame]) -> Figure:
     """`found` has, by title, each method's lower and upper limits."""
     estimates, se = covariance.fit.estimates, covariance.se[covariance.se > 0].iloc[:MOST_PARAMETERS]
-    figure, [panel] = panels(1, 1, 0.6 + len(se) * (0.12 + 0.075 * len(found)))
+    figure, [panel] = canvas.panels(1, 1, 0.6 + len(se) * (0.12 + 0.075 * len(found)))
     scaled = {
         title: limits.reindex(se.index).sub(estimates[se.index], axis="index").div(se, axis="index")
         for title, limits in found.items()
     }
     reach = min(_FURTHEST, 1.1 * max(np.nanmax(abs(ends.to_numpy()), initial=2) for ends in scaled.values()))
     entries = {}
-    for number, ((title, ends), colour) in enumerate(zip(scaled.items(), (GREY, *COLOURS), strict=False)):
+    for number, ((title, ends), colour) in enumerate(
+        zip(scaled.items(), (canvas.GREY, *canvas.COLOURS), strict=False)
+    ):
         present = ends.notna().any(axis="columns").to_numpy()
         y = (np.arange(len(se)) + 0.7 * ((number + 0.5) / len(found) - 0.5))[present]
         lower, upper = (
@@ -141,12 +131,12 @@ def draw_intervals(covariance: Covariance, found: Mapping[str, pd.DataFrame]) ->
         entries[title] = panel.hlines(y, lower, upper, color=colour, linewidth=2.5)
         for end, marker in ((lower, "<"), (upper, ">")):
             panel.plot(end[abs(end) == reach], y[abs(end) == reach], marker, color=colour, markersize=5)
-    titles = short_names(covariance.fit.model.parameters)
-    panel.axvline(0, color=INK, linewidth=0.8)
-    panel.set_yticks(range(len(se)), [plain(titles[name], 30) for name in se.index])
+    titles = canvas.short_names(covariance.fit.model.parameters)
+    panel.axvline(0, color=canvas.INK, linewidth=0.8)
+    panel.set_yticks(range(len(se)), [canvas.plain(titles[name], 30) for name in se.index])
     panel.set(xlim=(-1.03 * reach, 1.03 * reach), ylim=(max(len(se), 1) - 0.5, -0.5))
-    describe(panel, x="Standard errors from the estimate")
-    legend(figure, entries)
+    canvas.describe(panel, x="Standard errors from the estimate")
+    canvas.legend(figure, entries)
     return figure
 
 
@@ -156,13 +146,13 @@ def draw_profiles(
     figure, axes = _panel_each(fit, list(curves))
     for name, panel in axes.items():
         curve = curves[name]
-        panel.plot(curve["value"], curve["rise"], "o-", color=BLUE, markersize=3, linewidth=1.2)
+        panel.plot(curve["value"], curve["rise"], "o-", color=canvas.BLUE, markersize=3, linewidth=1.2)
         doubtful = curve[~curve["converged"].astype(bool)]
-        panel.plot(doubtful["value"], doubtful["rise"], "x", color=RED)
-        panel.axhline(cutoff, color=GREY, linewidth=0.8)
+        panel.plot(doubtful["value"], doubtful["rise"], "x", color=canvas.RED)
+        panel.axhline(cutoff, color=canvas.GREY, linewidth=0.8)
         panel.set_ylim(min(-0.05 * cutoff, curve["rise"].min()), 1.6 * cutoff)
         _mark_limits(panel, limits, name)
-    figure.supylabel("Rise in −2 log L", size=9, color=INK)
+    figure.supylabel("Rise in −2 log L", size=9, color=canvas.INK)
     return figure
 
 
@@ -179,25 +169,25 @@ def draw_samples(fit: Fit, draws: pd.DataFrame, limits: pd.DataFrame) -> Figure:
             counts, edges = np.histogram(
                 values, min(math.isqrt(len(values)) + 3, 30), (low - pad, high + pad)
             )
-            panel.stairs(counts, edges, fill=True, color=BLUE, alpha=0.45)
-        entries["Estimate"] = panel.axvline(estimates[name], color=INK, linewidth=1)
+            panel.stairs(counts, edges, fill=True, color=canvas.BLUE, alpha=0.45)
+        entries["Estimate"] = panel.axvline(estimates[name], color=canvas.INK, linewidth=1)
         entries |= _mark_limits(panel, limits, name)
         panel.set_yticks([])
         panel.spines["left"].set_visible(False)
-    legend(figure, entries)
+    canvas.legend(figure, entries)
     return figure
 
 
 def _panel_each(fit: Fit, names: list[str]) -> tuple[Figure, dict[str, Axes]]:
-    names, titles = names[:MOST_PARAMETERS], short_names(fit.model.parameters)
+    names, titles = names[:MOST_PARAMETERS], canvas.short_names(fit.model.parameters)
     columns = min(len(names), 3 if len(names) in (5, 6, 9) else 4)
-    figure, axes = panels(len(names), columns, 1.55, min(WIDTH, 3.4 * columns))
+    figure, axes = canvas.panels(len(names), columns, 1.55, min(canvas.WIDTH, 3.4 * columns))
     for name, panel in zip(names, axes, strict=True):
-        describe(panel, titles.get(name, name)[:28])
+        canvas.describe(panel, titles.get(name, name)[:28])
     return figure, dict(zip(names, axes, strict=True))
 
 
 def _mark_limits(panel: Axes, limits: pd.DataFrame, name: str) -> dict[str, Line2D]:
     ends = limits.reindex([name]).iloc[0].dropna()
-    lines = [panel.axvline(end, color=RED, linewidth=1, linestyle="--") for end in ends]
+    lines = [panel.axvline(end, color=canvas.RED, linewidth=1, linestyle="--") for end in ends]
     return {"Interval": lines[0]} if lines else {}
