@@ -10,7 +10,7 @@ import pandas as pd
 from nlmestep.base.arrays import Bools, Floats
 from nlmestep.base.errors import Diagnostic, InputError
 from nlmestep.covariance.optimum import Optimum, in_words
-from nlmestep.protocol.abilities import unit_values
+from nlmestep.protocol.abilities import id_labels, unit_values
 from nlmestep.protocol.model import Model
 from nlmestep.steps.results import Fit
 
@@ -62,5 +62,7 @@ def _labels(model: Model) -> pd.Index:
         return numbers
     if len(ids) > 1 and (ids == ids[0]).all():  # the units are one subject's observations
         return numbers
+    if typed := id_labels(model):
+        return pd.Index(ids, name="ID").map(typed)
     whole = ids.dtype.kind == "f" and (ids == ids.round()).all() and (abs(ids) < 2**53).all()
     return pd.Index(ids.astype(np.int64) if whole else ids, name="ID")

@@ -1,50 +1,140 @@
 """Data that have a meaning in NONMEM, but often not the one that was intended."""
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
 
 from nlmestep.base.arrays import Bools
 from nlmestep.base.errors import Diagnostic
+from nlmestep.dataset.cells import Cells, fortran_number, plain_number
+from nlmestep.dataset.labels import LABEL_ITEMS
+from nlmestep.dataset.sheet import Sheet
 from nlmestep.dataset.spec import DATE_ITEMS, DataSpec
 from nlmestep.dataset.table import Dataset
 from nlmestep.dataset.times import hours
 
+Traps = Iterator[tuple[str, Bools, str]]  # a code, the rows that it concerns, and a message
 
-def find_traps(dataset: Dataset, data: DataSpec, *, events: bool) -> Iterator[Diagnostic]:
+
+def find_traps(dataset: Dataset, sheet: Sheet, data: DataSpec, *, events: bool) -> Iterator[Diagnostic]:
     """The dataset still holds every item's cells as they were written."""
-    columns, written = dataset.columns, dataset.written
-    observed = columns["MDV"] == 0
-
-    def warn(code: str, rows: Bools, message: str) -> Iterator[Diagnostic]:
+    for code, rows, message in (
+        *_in_observations(dataset, data, events),
+        *(_in_ids(dataset) if "ID" in dataset.columns else ()),
+        *_in_numbers(dataset, sheet, data),
+        *(_in_doses(dataset, sheet) if events else ()),
+        *_unread(dataset, sheet, events),
+    ):
         if rows.any():
             others = f" (and {rows.sum() - 1} more)" if rows.sum() > 1 else ""
             yield Diagnostic(code, f"{dataset.locate(int(rows.argmax()))}{others}: {message}")
 
+
+def _in_observations(dataset: Dataset, data: DataSpec, events: bool) -> Traps:
+    columns, written = dataset.columns, dataset.written
+    observed = columns["MDV"] == 0
     if "DV" in written:
         message = f"an observation's null DV is read as {data.null:g}, as in NONMEM. MDV=1 leaves it out."
-        yield from warn("null-observation", observed & written["DV"].nulls(), message)
-    if "ID" in columns:
-        message = "an ID returns, and is a new subject as in NONMEM. Keep each subject's rows together."
-        yield from warn("id-returns", _returning(dataset), message)
-    if "TIME" in written and not data.columns and written.keys() & set(DATE_ITEMS):
-        message = (
-            "the header names a date item, so TIME is read as a time of day. Rename it if that is wrong."
-        )
-        yield from warn("date-in-header", columns["TIME"] != hours(written["TIME"]), message)
+        yield "null-observation", observed & written["DV"].nulls(), message
     if events and "MDV" in written:
         message = "a row with EVID above 0 has MDV=0, but is not an observation. Give it MDV=1."
-        yield from warn("event-not-observed", ~observed & (written["MDV"].numbers() == 0), message)
+        yield "event-not-observed", ~observed & (written["MDV"].numbers() == 0), message
+    if events and "DV" in written and not written.keys() & {"EVID", "MDV"}:
+        message = "a dose has a DV, which is not an observation. Give the observation a row of its own."
+        yield "event-not-observed", ~observed & (abs(columns["DV"]) > 0) & ~written["DV"].nulls(), message
     if not events and "EVID" in columns and "MDV" not in written:
         message = (
             "without $PK, a row with EVID above 0 counts as an observation. Add an MDV item to leave it out."
         )
-        yield from warn("event-observed", columns["EVID"] > 0, message)
+        yield "event-observed", columns["EVID"] > 0, message
 
 
-def _returning(dataset: Dataset) -> Bools:
-    firsts = dataset.starts[:-1]
-    _, new = np.unique(dataset.columns["ID"][firsts], return_index=True)
-    rows = np.zeros(dataset.n_rows, dtype=bool)
-    rows[np.delete(firsts, new)] = True
-    return rows
+def _in_ids(dataset: Dataset) -> Traps:
+    ids, cells, firsts = dataset.columns["ID"], dataset.written["ID"], dataset.starts[:-1]
+    returning = np.zeros(dataset.n_rows, dtype=bool)
+    returning[np.delete(firsts, np.unique(ids[firsts], return_index=True)[1])] = True
+    message = "an ID returns, and is a new subject as in NONMEM. Keep each subject's rows together."
+    yield "id-returns", returning, message
+    message = "a row has no ID, so it does not join the subject above it. Give every row its ID."
+    yield "null-id", cells.nulls(), message
+    words = [number for number, text in dataset.id_labels.items() if math.isnan(plain_number(text))]
+    if 0 < len(words) < len(dataset.id_labels):
+        message = (
+            f"the ID `{dataset.id_labels[words[0]]}` is text among numbers, and is a subject of its own. "
+            "Correct it if it is a slip."
+        )
+        yield "id-text", np.isin(ids, words), message
+    if cells.is_text:
+        texts = cells.texts()
+        joined = np.append(False, (ids[1:] == ids[:-1]) & (texts[1:] != texts[:-1]))
+        row = int(joined.argmax())
+        message = (
+            f"the IDs `{texts[row - 1]}` and `{texts[row]}` are one number, and so one subject as in NONMEM. "
+            "Spell them alike if that is right, and otherwise renumber one."
+        )
+        yield "id-spelling", joined, message
+
+
+def _in_numbers(dataset: Dataset, sheet: Sheet, data: DataSpec) -> Traps:
+    written = dataset.written
+    if "TIME" in written and not data.columns and written.keys() & set(DATE_ITEMS):
+        message = (
+            "the header names a date item, so TIME is read as a time of day. Rename it if that is wrong."
+        )
+        yield "date-in-header", dataset.columns["TIME"] != hours(written["TIME"]), message
+    for column, cells in zip(sheet.columns, sheet.cells, strict=True):
+        if column.dropped or column.name in (*LABEL_ITEMS, *DATE_ITEMS) or not cells.is_text:
+            continue
+        if (rows := _implied_exponents(cells)).any():
+            text = cells.text(int(rows.argmax()))
+            message = (
+                f"{column.name} is `{text}`, which is read as {fortran_number(text):g}, as in NONMEM: "
+                "the sign starts an exponent. Write E before it, or DROP the item if it is a label."
+            )
+            yield "implied-exponent", rows, message
+
+
+def _implied_exponents(cells: Cells) -> Bools:
+    def find(texts: np.ndarray) -> Bools:
+        found = (np.strings.rfind(texts, "-") > 0) | (np.strings.rfind(texts, "+") > 0)
+        found &= (np.strings.find(texts, "e") < 0) & (np.strings.find(texts, "E") < 0)
+        for place in np.flatnonzero(found):
+            found[place] = math.isnan(plain_number(texts[place])) and math.isfinite(
+                fortran_number(texts[place])
+            )
+        return found
+
+    return cells.test(find)
+
+
+def _in_doses(dataset: Dataset, sheet: Sheet) -> Traps:
+    columns = dataset.columns
+    is_dose = np.isin(columns["EVID"], (1, 4))
+    if "AMT" in columns:
+        empty = is_dose & (columns.get("SS", 0) == 0) & (columns["AMT"] == 0)
+        if columns["AMT"].any():  # among real doses, a 0 that is typed is a placebo
+            empty &= dataset.written["AMT"].nulls()
+        yield "no-dose", empty, "a dose record has no amount, and gives nothing. Give it an AMT, or EVID=2."
+    if "II" in columns and all(
+        sheet.find(name) is None and name not in sheet.unread for name in ("ADDL", "SS")
+    ):
+        message = "a dose has an II, but no item is called ADDL or SS, so it is given once. Check $INPUT."
+        yield "item-unread", is_dose & (columns["II"] > 0), message
+
+
+def _unread(dataset: Dataset, sheet: Sheet, events: bool) -> Traps:
+    """Columns that the header gives a reserved name and $INPUT does not, where they would have mattered."""
+    for name, cells in sheet.unread.items():
+        if not events and name != "MDV":
+            continue
+        values = np.nan_to_num(cells.numbers())
+        rows = values != dataset.columns.get(name, 0)
+        if name == "CMT":  # one for all doses and one for all observations are most likely the defaults
+            kinds = (np.isin(dataset.columns["EVID"], (1, 4)), dataset.columns["MDV"] == 0)
+            rows = np.any([kind & (values != values[kind.argmax()]) for kind in kinds], axis=0)
+        message = (
+            f"the data have a column {name}, but $INPUT has no item of that name, so it has no effect. "
+            f"Name it in $INPUT, as {name}=DROP if that is intended."
+        )
+        yield "item-unread", rows, message

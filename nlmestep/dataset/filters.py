@@ -6,7 +6,8 @@ import numpy as np
 
 from nlmestep.base.arrays import Bools
 from nlmestep.base.errors import InputError, Location
-from nlmestep.dataset.cells import Cells, fortran_number, not_a_number
+from nlmestep.dataset.cells import Cells, fortran_number, not_a_number, plain_number
+from nlmestep.dataset.labels import LABEL_ITEMS, differences, label_numbers
 from nlmestep.dataset.sheet import Sheet
 from nlmestep.dataset.spec import Condition, DataSpec
 
@@ -30,10 +31,10 @@ def apply_filters(sheet: Sheet, data: DataSpec, *, null: float = 0.0) -> Sheet:
     for condition in data.conditions:
         cells = _item(sheet, condition.label, condition.where)
         if condition.operator in _COMPARISONS:
-            values = cells.numbers(null)
-            met |= _COMPARISONS[condition.operator](values, fortran_number(condition.value)) & ~np.isnan(
-                values
-            )
+            values, bound = cells.numbers(null), fortran_number(condition.value)
+            if _is_label(sheet, cells):
+                values, bound = differences(cells, condition.value, null), 0.0
+            met |= _COMPARISONS[condition.operator](values, bound) & ~np.isnan(values)
             undecided.append((condition, cells, np.isnan(values)))
         else:
             equal = _equals(cells, condition.value)
@@ -61,10 +62,14 @@ def _item(sheet: Sheet, label: str, where: Location) -> Cells:
     return cells
 
 
+def _is_label(sheet: Sheet, cells: Cells) -> bool:
+    return any(sheet.find(name) is cells for name in LABEL_ITEMS)
+
+
 def _first_records(sheet: Sheet, data: DataSpec) -> Sheet:
     if isinstance(data.records, str):
         cells = _item(sheet, data.records, data.where)
-        values = cells.numbers()
+        values = label_numbers(cells)[0] if _is_label(sheet, cells) else cells.numbers()
         differs = (values != values[0]) & ~_equals(cells, cells.text(0))
         return sheet.select(slice(int(differs.argmax()))) if differs.any() else sheet
     return sheet.select(slice(min(data.records, len(sheet.lines)))) if data.records else sheet
@@ -79,12 +84,14 @@ def _equals(cells: Cells, value: str) -> Bools:
 def _warn_of_near_misses(sheet: Sheet, condition: Condition, cells: Cells, equal: Bools) -> Sheet:
     if not cells.is_text:
         return sheet
-    number = fortran_number(condition.value)
+    is_label = _is_label(sheet, cells)
+    number = (plain_number if is_label else fortran_number)(condition.value)
     if np.isnan(number):
         alike = cells.apply(lambda text: text.upper() == condition.value.upper()) > 0
         remedy = "Spell the value as the file does."
     else:
-        alike, remedy = cells.numbers() == number, f"Write .{condition.operator}N. to compare numbers."
+        alike = differences(cells, condition.value, 0.0) == 0 if is_label else cells.numbers() == number
+        remedy = f"Write .{condition.operator}N. to compare numbers."
     missed = alike & ~equal
     if not missed.any():
         return sheet

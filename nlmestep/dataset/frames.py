@@ -2,18 +2,29 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from nlmestep.base.arrays import Bools
 from nlmestep.base.errors import InputError, Location
 from nlmestep.dataset.cells import Cells, plain_number
 from nlmestep.dataset.filters import apply_filters
+from nlmestep.dataset.labels import DIGITS
 from nlmestep.dataset.layout import comment_test
 from nlmestep.dataset.records import build_dataset
-from nlmestep.dataset.sheet import Sheet, columns_from_names, compare_header, read_sheet
+from nlmestep.dataset.sheet import (
+    Sheet,
+    check_no_summary,
+    columns_from_names,
+    compare_header,
+    read_sheet,
+    unread_items,
+)
+from nlmestep.dataset.skipped_lines import ALL_IDS_MARKED, is_flag, marks_for_text_ids, skipped_message
 from nlmestep.dataset.spec import Column, DataSpec
 from nlmestep.dataset.table import Dataset
 
@@ -21,7 +32,6 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _SOURCE = "DataFrame"
-_SUMMARIES = ("total", "grand total", "sum", "mean", "average")
 
 
 def from_frame(frame: pd.DataFrame, data: DataSpec | None, *, events: bool) -> Dataset:
@@ -41,21 +51,33 @@ def from_frame(frame: pd.DataFrame, data: DataSpec | None, *, events: bool) -> D
             f"the DataFrame has no column {', '.join(absent)}", "Give it each item of $INPUT.", where
         )
     places = by_name or list(enumerate(columns))
-    cells = tuple(_cells(frame.iloc[:, place]) for place, _ in places)
+    cells = tuple(cells_of(frame.iloc[:, place]) for place, _ in places)
     sheet = Sheet(tuple(column for _, column in places), cells, _SOURCE, np.arange(1, len(frame) + 1))
+    unread = unread_items(names, columns, by_position=not by_name)
+    sheet = replace(sheet, unread={name: cells_of(frame.iloc[:, place]) for name, place in unread.items()})
     sheet = _without_comments(sheet if by_name else compare_header(sheet, names, where), data)
     return build_dataset(sheet, data, events=events)
 
 
 def _without_comments(sheet: Sheet, data: DataSpec) -> Sheet:
     """IGNORE=C looks at the start of a line, which in a frame is the text of the first item of $INPUT."""
-    first, is_comment = sheet.cells[0], comment_test(data.comment_marks)
+    first = sheet.cells[0]
     if data.columns[:1] != sheet.columns[:1] or not first.is_text:
         return sheet
-    marked = (first.apply(lambda text: bool(is_comment(text))) > 0) & ~first.missing()
+
+    def marked_by(marks: str) -> Bools:
+        is_comment = comment_test(marks)
+        return (first.apply(lambda text: bool(is_comment(text))) > 0) & ~first.missing()
+
+    marked = marked_by(data.comment_marks)
+    if marked.all() and (marks := marks_for_text_ids(data)):
+        marked, sheet = marked_by(marks), sheet.warn("id-text", data.where, ALL_IDS_MARKED)
     if marked.all():
         remedy = f"Check the column {sheet.columns[0].name}, and IGNORE in $DATA."
         raise InputError("every row of the DataFrame is marked as a comment", remedy, data.where)
+    if (doubtful := marked & (first.apply(lambda text: is_flag(text, data)) == 0)).any():
+        message = skipped_message(first.texts()[doubtful].tolist())
+        sheet = sheet.warn("rows-skipped", sheet.locate(int(doubtful.argmax())), message)
     return sheet.select(~marked)
 
 
@@ -72,8 +94,10 @@ def _match_by_name(columns: tuple[Column, ...], names: list[str]) -> list[tuple[
     return found if is_one_to_one or len(names) < len(columns) else []
 
 
-def _cells(series: pd.Series) -> Cells:
-    if series.dtype.kind in "biuf":
+def cells_of(series: pd.Series) -> Cells:
+    """Integers with more digits than a double keeps, as IDs may have, become text."""
+    is_long = series.dtype.kind in "iu" and (series.astype(float).abs() >= 10**DIGITS).any()
+    if series.dtype.kind in "biuf" and not is_long:
         return Cells.of_numbers(series.to_numpy(dtype=float, na_value=np.nan))
     texts = [
         "NA" if absent else str(value).strip() for value, absent in zip(series, series.isna(), strict=True)
@@ -89,7 +113,7 @@ def read_frame(data: DataSpec) -> pd.DataFrame:
     import pandas as pd
 
     sheet = apply_filters(read_sheet(data, as_nonmem=False), data, null=np.nan)
-    _check_no_summary(sheet)
+    check_no_summary(sheet, sheet.cells[0])
     pairs = zip(sheet.columns, sheet.cells, strict=True)
     values = {
         label: _values(cells, data)
@@ -107,21 +131,12 @@ def filter_frame(frame: pd.DataFrame, data: DataSpec) -> pd.DataFrame:
     if frame.empty or not (data.conditions or data.records or data.missing_values):
         return frame
     columns = tuple(Column(str(name)) for name in frame.columns)
-    cells = tuple(_cells(frame.iloc[:, place]) for place in range(len(columns)))
+    cells = tuple(cells_of(frame.iloc[:, place]) for place in range(len(columns)))
     sheet = apply_filters(Sheet(columns, cells, _SOURCE, np.arange(1, len(frame) + 1)), data, null=np.nan)
     retained = frame.iloc[sheet.lines - 1]
     retained = retained.mask(retained.isin(data.missing_values))
     retained.attrs["diagnostics"] = sheet.diagnostics
     return retained
-
-
-def _check_no_summary(sheet: Sheet) -> None:
-    """A spreadsheet's row of totals would pass for data, if its label fell in a column of text."""
-    first = sheet.cells[0]
-    label = first.text(-1)
-    if label.lower().rstrip("s:") in _SUMMARIES and first.test(lambda texts: texts == label).sum() == 1:
-        cause = f"the last row, `{label}`, looks like a summary of the others"
-        raise InputError(cause, "Remove or rename it.", sheet.locate(-1))
 
 
 def _values(cells: Cells, data: DataSpec) -> NDArray[Any]:

@@ -8,18 +8,29 @@ from dataclasses import dataclass
 import numpy as np
 
 from nlmestep.base.arrays import Ints
-from nlmestep.base.errors import InputError, Location
+from nlmestep.base.errors import Diagnostic, InputError, Location
 from nlmestep.base.limits import MAX_DATA_BYTES
 from nlmestep.base.text import find_file, read_text
 from nlmestep.dataset.cells import MISSING, NULLS, plain_number
 from nlmestep.dataset.dialect import Dialect, detect_dialect
 from nlmestep.dataset.rows import Rows
+from nlmestep.dataset.skipped_lines import (
+    ALL_IDS_MARKED,
+    is_flag,
+    looks_like_row,
+    marks_for_text_ids,
+    skipped_message,
+)
 from nlmestep.dataset.spec import DataSpec
 
 _SAMPLE = 200  # lines looked at for the dialect and for the header
 _EMPTY = ' \t,;|"'  # all that an empty row of a spreadsheet holds
 _IDENTIFIER = re.compile(r"[^\W\d][\w.=]*|")
 _NUMBER_LIKE = re.compile(r"[-+.,:/<>]*[0-9][-+.,:/0-9Ee]*")  # dates, times and <0.1 too
+# A whole first cell that is a missing value, or the error of a spreadsheet's formula.
+_STARTS_MISSING = re.compile(
+    rf'(?i)[ \t]*"?(?:{"|".join(MISSING)}|#(?:DIV/0|VALUE|REF|NUM|NULL)!|#NAME\?)"?(?:[\s,;|]|$)'
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,12 +41,18 @@ class Layout:
     header_at: Location
     rows: Rows
     lines: Ints  # of the rows
+    diagnostics: tuple[Diagnostic, ...] = ()
 
 
-def read_layout(data: DataSpec) -> Layout:
+def read_layout(data: DataSpec, *, as_nonmem: bool = False) -> Layout:
+    """`as_nonmem` takes a line that starts with #N/A for a comment, as NM-TRAN does."""
     path = find_file(data.path)
     lines = Rows.of_text(_join_quoted_breaks(read_text(path, MAX_DATA_BYTES, data.where)))
-    filled, kept = _sort_lines(lines, data.comment_marks)
+    filled, kept = _sort_lines(lines, data.comment_marks, as_nonmem)
+    doubts: list[Diagnostic] = []
+    if not len(kept) and (marks := marks_for_text_ids(data)):
+        filled, kept = _sort_lines(lines, marks, as_nonmem)
+        doubts.append(Diagnostic("id-text", f"{data.where}: {ALL_IDS_MARKED}"))
     dialect = detect_dialect(list(lines.select(kept[:: len(kept) // _SAMPLE + 1])), len(data.columns))
     top = {index: _names(lines[index], dialect) for index in filled[:_SAMPLE].tolist()}
     header, last_text = _find_header(top, set(kept[:_SAMPLE].tolist()))
@@ -46,17 +63,34 @@ def read_layout(data: DataSpec) -> Layout:
     names, where = (
         (top[header], Location(str(path), header + 1)) if header in top else ([], Location(str(path)))
     )
-    return Layout(str(path), dialect, names, where, lines.select(kept), kept + 1)
+    skipped = np.setdiff1d(filled, np.append(kept, header), assume_unique=True)
+    doubts += _skipped_rows(lines, skipped, dialect.split(lines[kept[0]]), dialect, data, str(path))
+    return Layout(str(path), dialect, names, where, lines.select(kept), kept + 1, tuple(doubts))
 
 
-def _sort_lines(lines: Rows, marks: str) -> tuple[Ints, Ints]:
+def _skipped_rows(
+    lines: Rows, skipped: Ints, row: list[str], dialect: Dialect, data: DataSpec, file: str
+) -> list[Diagnostic]:
+    firsts = {}
+    for index, line in zip(skipped.tolist(), lines.select(skipped), strict=True):
+        first = dialect.split(line)[0]
+        if not is_flag(first, data) and looks_like_row(dialect.split(line.lstrip("#@ ")), row):
+            firsts[index] = first
+    if not firsts:
+        return []
+    where = Location(file, min(firsts) + 1)
+    return [Diagnostic("rows-skipped", f"{where}: {skipped_message(list(firsts.values()))}")]
+
+
+def _sort_lines(lines: Rows, marks: str, as_nonmem: bool) -> tuple[Ints, Ints]:
     """The lines that hold something, and those of them that are not comments."""
     filled = lines.start_with("".join(set("0123456789.-") - set(marks)))
     kept, is_comment = filled.copy(), comment_test(marks)
     others = np.flatnonzero(~filled & (lines.ends > lines.starts))
     for index, line in zip(others, lines.select(others), strict=True):
         if line.strip(_EMPTY):
-            filled[index], kept[index] = True, not is_comment(line)
+            is_value = not as_nonmem and _STARTS_MISSING.match(line) is not None
+            filled[index], kept[index] = True, is_value or not is_comment(line)
     return np.flatnonzero(filled), np.flatnonzero(kept)
 
 

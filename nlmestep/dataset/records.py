@@ -8,7 +8,8 @@ from nlmestep.base.arrays import Bools, Floats
 from nlmestep.base.errors import InputError
 from nlmestep.dataset.diagnostics import find_traps
 from nlmestep.dataset.filters import apply_filters
-from nlmestep.dataset.sheet import Sheet, read_sheet
+from nlmestep.dataset.labels import LABEL_ITEMS, label_numbers
+from nlmestep.dataset.sheet import Sheet, check_no_summary, read_sheet
 from nlmestep.dataset.spec import DATE_ITEMS, DOSE_ITEMS, DataSpec
 from nlmestep.dataset.table import Dataset
 from nlmestep.dataset.times import days, has_clock_times, hours, since_restart
@@ -46,8 +47,15 @@ def _interpret(sheet: Sheet, data: DataSpec, events: bool) -> Dataset:
     columns = {name: texts.numbers(data.null) for name, texts in cells.items()}
     for values in columns.values():
         values[np.isin(values, data.missing_values)] = 0
+    typed = {}
+    for name in cells.keys() & LABEL_ITEMS:
+        numbers, typed[name] = label_numbers(cells[name], data.null)
+        if typed[name]:
+            check_no_summary(sheet, cells[name])
+            columns[name] = numbers
     # A draft, through which faults are reported while the columns are completed in place.
-    draft = Dataset(columns, np.array([0, len(sheet.lines)]), sheet.file, sheet.lines, written=cells)
+    starts = np.array([0, len(sheet.lines)])
+    draft = Dataset(columns, starts, sheet.file, sheet.lines, written=cells, id_labels=typed.get("ID", {}))
     _check_supported(draft, _UNSUPPORTED + (_UNSUPPORTED_WITH_EVENTS if events else ()))
     firsts = _first_rows(draft)
     if "II" in cells and has_clock_times(cells["II"]):
@@ -61,7 +69,7 @@ def _interpret(sheet: Sheet, data: DataSpec, events: bool) -> Dataset:
     columns |= {column.synonym: columns[column.name] for column, _ in kept if column.synonym}
     cells |= {column.synonym: texts for column, texts in kept if column.synonym}
     dataset = replace(draft, starts=np.append(np.flatnonzero(firsts), len(firsts)))
-    diagnostics = (*sheet.diagnostics, *find_traps(dataset, data, events=events))
+    diagnostics = (*sheet.diagnostics, *find_traps(dataset, sheet, data, events=events))
     written = {name: texts for name, texts in cells.items() if np.isnan(columns[name]).any()}
     return replace(dataset, diagnostics=diagnostics, written=written)
 

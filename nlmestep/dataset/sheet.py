@@ -2,8 +2,8 @@
 
 import math
 import re
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -17,6 +17,8 @@ from nlmestep.dataset.rows import Rows
 from nlmestep.dataset.spec import Column, DataSpec, check_distinct, column_named
 
 _CHUNK = 100_000  # cells held as Python strings at one time
+_DECISIVE = ("AMT", "RATE", "SS", "ADDL", "EVID", "MDV", "CMT")  # they say what a record is
+_SUMMARIES = ("total", "grand total", "sum", "mean", "average")
 _INNER_BLANK = re.compile(r'[^ ,\t"] +[^ ,\t"]')
 _GROUPED = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 
@@ -28,6 +30,7 @@ class Sheet:
     file: str
     lines: Ints
     diagnostics: tuple[Diagnostic, ...] = ()
+    unread: Mapping[str, Cells] = field(default_factory=dict)  # see `unread_items`
 
     def locate(self, row: int) -> Location:
         return Location(self.file, int(self.lines[row]))
@@ -42,7 +45,9 @@ class Sheet:
         return None
 
     def select(self, rows: Bools | slice) -> "Sheet":
-        return replace(self, cells=tuple(cells.select(rows) for cells in self.cells), lines=self.lines[rows])
+        unread = {name: cells.select(rows) for name, cells in self.unread.items()}
+        selected = tuple(cells.select(rows) for cells in self.cells)
+        return replace(self, cells=selected, lines=self.lines[rows], unread=unread)
 
     def warn(self, code: str, where: Location, message: str) -> "Sheet":
         return replace(self, diagnostics=(*self.diagnostics, Diagnostic(code, f"{where}: {message}")))
@@ -50,13 +55,13 @@ class Sheet:
 
 def read_sheet(data: DataSpec, *, as_nonmem: bool) -> Sheet:
     """`as_nonmem` puts names in upper case and lets a blank separate items, as NM-TRAN does."""
-    layout = read_layout(data)
+    layout = read_layout(data, as_nonmem=as_nonmem)
     offset = int(_has_row_names(layout, data.columns))
     header = layout.header[1:] if offset and not layout.header[0] else layout.header
     columns = data.columns or columns_from_names(header, layout.header_at, keep_case=not as_nonmem)
     split, spilt = _choose_splitter(layout, data.columns if as_nonmem else ())
     cells, widths = cut_rows(layout, split, offset + len(columns))
-    sheet = Sheet(columns, tuple(cells[offset:]), layout.file, layout.lines)
+    sheet = Sheet(columns, tuple(cells[offset:]), layout.file, layout.lines, layout.diagnostics)
     if spilt is not None:
         message = "a blank or tab in a cell splits it in two, as in NONMEM, and moves the later items."
         sheet = sheet.warn(
@@ -69,7 +74,31 @@ def read_sheet(data: DataSpec, *, as_nonmem: bool) -> Sheet:
     if short.any():
         message = f"{short.sum()} rows have fewer items than $INPUT, and their last ones are read as null."
         sheet = sheet.warn("short-rows", sheet.locate(int(short.argmax())), f"{message} Write . for a null.")
+    if (long := _first_long_row(layout, widths, offset + max(len(header), len(columns)))) is not None:
+        message = "this row has more cells than the others, and its last ones are not read."
+        remedy = "Look for a comma inside a cell, or for two rows on one line."
+        sheet = sheet.warn("long-row", sheet.locate(long), f"{message} {remedy}")
+    if as_nonmem and (places := unread_items(header, columns, by_position=True)):
+        if (width := offset + max(places.values()) + 1) > len(cells):
+            cells = cut_rows(layout, split, width)[0]
+        sheet = replace(sheet, unread={name: cells[offset + place] for name, place in places.items()})
     return compare_header(sheet, header, layout.header_at)
+
+
+def unread_items(header: Sequence[str], columns: Sequence[Column], *, by_position: bool) -> dict[str, int]:
+    """The places of the reserved items that the header has, and $INPUT neither names nor drops."""
+    labels = {label for column in columns for label in column.labels}
+    dropped = {place for place, column in enumerate(columns) if column.dropped and by_position}
+    names = [name.upper() for name in header]
+    places = {name: names.index(name) for name in _DECISIVE if name in names and name not in labels}
+    return {name: place for name, place in places.items() if place not in dropped}
+
+
+def _first_long_row(layout: Layout, widths: Ints, named: int) -> int | None:
+    """Blanks in a last cell of remarks do not count, since they move nothing."""
+    usual = max(named, int(np.sort(widths)[(len(widths) - 1) // 2]))
+    rows = np.flatnonzero(widths > usual).tolist()
+    return next((row for row in rows if any(layout.dialect.split(layout.rows[row])[usual:])), None)
 
 
 def columns_from_names(names: Sequence[str], where: Location, *, keep_case: bool) -> tuple[Column, ...]:
@@ -99,6 +128,14 @@ def compare_header(sheet: Sheet, header: Sequence[str], where: Location) -> Shee
         return sheet
     message = f"{'; '.join(moved[:3])}. Columns are read by position. Reorder $INPUT if that is not intended."
     return sheet.warn("header-order", where, message)
+
+
+def check_no_summary(sheet: Sheet, cells: Cells) -> None:
+    """A spreadsheet's row of totals would pass for data, if its label fell in this column of text."""
+    label = cells.text(-1)
+    if label.lower().rstrip("s:") in _SUMMARIES and cells.test(lambda texts: texts == label).sum() == 1:
+        cause = f"the last row, `{label}`, looks like a summary of the others"
+        raise InputError(cause, "Remove or rename it.", sheet.locate(-1))
 
 
 def cut_rows(layout: Layout, split: Splitter, width: int) -> tuple[list[Cells], Ints]:

@@ -6,8 +6,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from nlmestep.base.arrays import Bools, Floats, Ints
-from nlmestep.base.errors import Diagnostic, Location
+from nlmestep.base.errors import Diagnostic, InputError, Location
 from nlmestep.dataset.cells import Cells, not_a_number
+from nlmestep.dataset.labels import LABEL_ITEMS, typed_id
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +25,7 @@ class Dataset:
     lines: Ints  # each row's line in the file
     diagnostics: tuple[Diagnostic, ...] = ()
     written: Mapping[str, Cells] = field(default_factory=dict)  # the cells of the items that have a NaN
+    id_labels: Mapping[float, str] = field(default_factory=dict)  # each ID as typed, if any is not a number
 
     @property
     def n_rows(self) -> int:
@@ -36,6 +38,10 @@ class Dataset:
     def locate(self, row: int) -> Location:
         return Location(self.file, int(self.lines[row]))
 
+    def subject_at(self, row: int) -> str:
+        """The row's ID as messages give it."""
+        return typed_id(self.columns["ID"][row], self.id_labels)
+
     def require(self, name: str, rows: Bools | None = None) -> None:
         """Refuses the data if this item is not a number on one of these rows, or on any row."""
         faulty = np.isnan(self.columns[name])
@@ -45,8 +51,12 @@ class Dataset:
             row = int(faulty.argmax())
             text = self.written[name].text(row) if name in self.written else "NaN"
             subject = self.columns["ID"][row] if "ID" in self.columns else np.nan
-            item = name if np.isnan(subject) else f"{name} of subject {subject:.15g}"
+            item = name if np.isnan(subject) else f"{name} of subject {self.subject_at(row)}"
             remedy = "Write a number there, or leave the row out with IGNORE=(...) in $DATA."
+            if name in LABEL_ITEMS:
+                raise InputError(
+                    f"{item} is missing (`{text}`)", "Give every row its label.", self.locate(row)
+                )
             if name == "DV":
                 remedy = "Give the row MDV=1, or flag it in another column and model it as censored."
             raise not_a_number(item, text, self.locate(row), remedy)

@@ -11,6 +11,7 @@ import numpy as np
 from nlmestep.base.arrays import Floats
 from nlmestep.base.errors import Diagnostic, InputError
 from nlmestep.compiler.compiled import Compiled
+from nlmestep.compiler.data_checks import check_data
 from nlmestep.compiler.program import Program, has_residual_etas
 from nlmestep.compiler.reserved import LIMITS
 from nlmestep.control.spec import Estimation, Spec
@@ -42,7 +43,9 @@ def model_from_spec(
         data = _as_one_subject(spec, data)
     # A simulation replaces DV, so its template may leave that empty.
     doubts = tuple(d for d in data.diagnostics if not (spec.simulation and d.code == "null-observation"))
-    return model_of(Program(spec, data), threads or _available_threads()), doubts
+    program = Program(spec, data)
+    doubts += tuple(check_data(program))
+    return model_of(program, threads or _available_threads()), doubts
 
 
 def model_of(program: Program, threads: int) -> Model:

@@ -9,10 +9,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from nlmestep.base.arrays import Bools, Floats
-from nlmestep.base.errors import InputError
+from nlmestep.base.errors import Diagnostic, InputError
 from nlmestep.models.shared.python_function import Bounds, Function, Supplied, named_parameters
 from nlmestep.models.shared.sum_of_squares import SumOfSquares
 from nlmestep.models.shared.units import Units
+
+_MOST_COMPARED = 50  # rows and columns of a square result
+_NO_RANK = 1e-10  # a singular value this share of the largest is rounding
 
 
 class LeastSquares(SumOfSquares):
@@ -64,6 +67,8 @@ class LeastSquares(SumOfSquares):
                 f"the residual function returns the shape {function.shape}",
                 "Return each residual, as a vector or as rows × responses, and not their sum.",
             )
+        if len(function.shape) == 2 and function.shape[0] == function.shape[1] > 1:
+            self.diagnostics = (_check_square(function(parameters.start)),)
         function.check_order("weights", weights)
         function.check_order("clusters", clusters)
         spread = _spread(weights, function.shape)
@@ -103,6 +108,19 @@ class _Weighted:
             )
         numerical = self.roots[:, None] * self.function.jacobian(parameters.start)[self.used]
         self.derivative.check_derivatives(self.jacobian(parameters.start), numerical)
+
+
+def _check_square(residuals: Floats) -> Diagnostic:
+    """A column minus a vector pairs each observation with every prediction, which has rank 2 at most."""
+    size = len(residuals)
+    remedy = "Give the observations and the predictions one shape, as with y.ravel()."
+    chosen = np.linspace(0, size - 1, min(size, _MOST_COMPARED)).astype(int)
+    part = np.nan_to_num(residuals[np.ix_(chosen, chosen)], posinf=0.0, neginf=0.0)
+    if size > 2 and np.linalg.matrix_rank(part, rtol=_NO_RANK) in (1, 2):
+        cause = f"the residual function returns the shape {residuals.shape}, from a column and a vector"
+        raise InputError(cause, f"{remedy} If every pair is meant, return them as one vector.")
+    message = f"The residuals are {size} × {size}, as when a vector is taken from a column. {remedy}"
+    return Diagnostic("square-residuals", f"{message} All is well if there are {size} responses.")
 
 
 def _spread(weights: ArrayLike, shape: tuple[int, ...]) -> Floats:

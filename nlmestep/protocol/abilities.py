@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -29,6 +29,11 @@ class UnitData(ABC):
     @abstractmethod
     def unit_values(self, column: str) -> Floats:
         """Each unit's first value of a data item, to label or stratify units by."""
+
+    @property
+    def id_labels(self) -> Mapping[float, str]:
+        """The ID as typed for each number in that item. It is empty if all the IDs are plain numbers."""
+        return {}
 
 
 class RandomEffects(ABC):
@@ -64,6 +69,7 @@ class Replication:
     samples: int
     seed: int | None = None
     data: pd.DataFrame | None = None
+    typed_ids: bool = False  # whether an ID that is text is given as such, and not as its number
 
 
 class Simulates(Tables):
@@ -82,6 +88,10 @@ def unit_values(model: Model, column: str) -> Floats:
     if not isinstance(model, UnitData):
         raise InputError(f"this model has no data item {column}", "Name a column of the data.")
     return model.unit_values(column)
+
+
+def id_labels(model: Model) -> Mapping[float, str]:
+    return model.id_labels if isinstance(model, UnitData) else {}
 
 
 def observed_totals(model: Model) -> tuple[float, float] | None:

@@ -5,21 +5,19 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 
 from nlmestep.base.arrays import Floats
 from nlmestep.base.errors import Diagnostic, InputError
-from nlmestep.compiler import reachability, reserved
+from nlmestep.compiler import reachability
 from nlmestep.compiler.compiled import Compiled
+from nlmestep.compiler.data_checks import check_data
 from nlmestep.compiler.program import Program, Subproblem
 from nlmestep.compiler.skipped_rows import with_items
 from nlmestep.control.spec import RandomSource, Simulation
-from nlmestep.dataset import from_frame
 from nlmestep.dataset.faults import fault_at
-from nlmestep.dataset.spec import Column
-from nlmestep.dataset.table import Dataset
 from nlmestep.protocol.abilities import Replication
 from nlmestep.simulation.checks import check_estimable
+from nlmestep.simulation.design import on_design
 from nlmestep.simulation.simulator import Simulator
 from nlmestep.simulation.subject import invoked, source_of
 
@@ -40,35 +38,14 @@ def requested(program: Program, replication: Replication) -> tuple[Program, list
         )
         doubts += [Diagnostic("uniform-source", message)] * (count > 1)
     first, *others = simulation.sources
-    sources = (first if seed is None else replace(first, seed=seed), *others)
+    sources = (first if seed is None else replace(first, seed=seed, second_seed=0), *others)
     spec = replace(
         spec, simulation=replace(simulation, sources=sources, subproblems=replication.samples, rewind=True)
     )
-    data = program.all_data if frame is None else _design(program, frame)
-    return Program(spec, data).unabridged, [*doubts, *(data.diagnostics if frame is not None else ())]
-
-
-def _design(program: Program, frame: pd.DataFrame) -> Dataset:
-    """New records. They may lack DV, MDV, and items that neither the code, a filter nor an event needs."""
-    spec, given = program.spec, {str(name).strip().upper(): name for name in frame.columns}
-    columns = spec.data.columns if spec.data and spec.data.columns else ()
-    needed = (program.facts.read | reserved.EVENT_ITEMS) - {"DV", "MDV"}
-    needed |= {condition.label for condition in spec.data.conditions} if spec.data else set()
-    by_name = len(frame.columns) < len(columns) or not columns
-    for column in columns or (Column("DV"),):
-        present = [given[label] for label in column.labels if label in given]
-        if present and column.name == "DV":
-            frame = frame.fillna(dict.fromkeys(present, 0))
-        elif by_name and not present and not column.dropped:
-            if needed.intersection(column.labels) and column.name != "DV":
-                raise InputError(f"the new data have no item {column.name}", "Add it as a column.")
-            frame = frame.assign(**{column.name: 0.0})
-    data = from_frame(frame, spec.data, events=spec.kinetics is not None)
-    if absent := sorted(
-        needed & (program.data.columns.keys() - data.columns.keys()) & (program.facts.read | {"ID"})
-    ):
-        raise InputError(f"the new data have no item {absent[0]}", "Add it as a column.")
-    return replace(data, starts=np.array([0, data.n_rows])) if program.residual_etas else data
+    if frame is None:
+        return Program(spec, program.all_data).unabridged, doubts
+    designed = Program(*on_design(program, spec, frame))
+    return designed.unabridged, [*doubts, *designed.data.diagnostics, *check_data(designed)]
 
 
 def next_program(compiled: Compiled, x: Floats) -> Program:

@@ -3,7 +3,8 @@
 import pandas as pd
 
 from nlmestep.base.errors import InputError, expect
-from nlmestep.protocol.abilities import RandomEffects
+from nlmestep.dataset.labels import with_typed_ids
+from nlmestep.protocol.abilities import RandomEffects, id_labels
 from nlmestep.steps.results import Fit
 
 
@@ -38,4 +39,4 @@ def PostHocEta(fit: Fit) -> pd.DataFrame:
     columns = {"ID": individuals.ids, **{f"ETA{i + 1}": eta for i, eta in enumerate(individuals.etas.T)}}
     if individuals.subpopulations is not None:
         columns["MIXEST"] = individuals.subpopulations
-    return pd.DataFrame(columns)
+    return with_typed_ids(pd.DataFrame(columns), id_labels(fit.model), ["ID"])

@@ -68,7 +68,7 @@ def simulate(
         wanted = [*named_items(with_simulation(source.model).default_items(None)), *listed]
     else:
         wanted = named_items(items)
-    replication = Replication(samples, seed, data)
+    replication = Replication(samples, seed, data, typed_ids=True)
     [frame], doubts = with_simulation(source.model).simulate(
         point, [Table(distinct(wanted))], replication, progress
     )

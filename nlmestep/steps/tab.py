@@ -10,7 +10,8 @@ import pandas as pd
 
 from nlmestep.base.errors import Diagnostic, InputError, expect
 from nlmestep.control.spec import Table, TableItem
-from nlmestep.protocol.abilities import with_tables
+from nlmestep.dataset.labels import with_typed_ids
+from nlmestep.protocol.abilities import id_labels, with_tables
 from nlmestep.steps.results import Fit
 
 
@@ -48,7 +49,8 @@ def TabStep(fit: Fit, items: str | Iterable[str] | None = None) -> pd.DataFrame:
     last = tables[-1] if tables else Table(())
     table = Table(distinct(wanted), cholesky=last.cholesky, samples=last.samples, seed=last.seed)
     [frame], doubts = with_tables(fit.model).tabulate(fit.point, [table])
-    return with_doubts(frame, doubts)
+    headers = [item.header for item in table.items if item.name == "ID"]
+    return with_doubts(with_typed_ids(frame, id_labels(fit.model), headers), doubts)
 
 
 def named_items(names: str | Iterable[str]) -> list[TableItem]:

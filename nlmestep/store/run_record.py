@@ -11,7 +11,8 @@ import pandas as pd
 
 from nlmestep import __version__
 from nlmestep.covariance.result import Covariance
-from nlmestep.protocol.abilities import observed_totals
+from nlmestep.dataset.labels import typed_id
+from nlmestep.protocol.abilities import id_labels, observed_totals
 from nlmestep.steps.results import Fit
 from nlmestep.store.outcome import Outcome, history
 
@@ -33,6 +34,7 @@ def run_record(outcome: Outcome) -> dict[str, Any]:
         "title": problem.spec.title,
         "method": model.method if fit else None,
         "n_subjects": model.n_units,
+        "id_labels": {typed_id(number, {}): text for number, text in id_labels(model).items()} or None,
         "n_observations": model.n_observations,
         "observed_totals": observed_totals(model),
         "n_normal": individuals and individuals.n_normal,

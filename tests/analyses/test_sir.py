@@ -196,3 +196,15 @@ def test_refusals():
         sir(fit(RAM("f =~ x4 + x5 + x6 + x1", SCORES), method="ls"))
     with pytest.raises(InputError, match="fits exactly"):
         sir(fit(LeastSquares(lambda p: np.full(3, p["a"] - 1), {"a": 1})))
+
+
+@pytest.mark.parametrize(("spread", "expected"), [(0.6, ["limit-on-bound"]), (3.0, [])])
+def test_a_variance_estimated_at_zero_is_told(spread, expected):
+    deviations = spread * (SAMPLE - MEAN) / SAMPLE.std()
+
+    def rows(p):  # beside a known variance of 1
+        return np.log(1 + p["between"]) + deviations**2 / (1 + p["between"])
+
+    found = sir(fit(Likelihood(rows, {"between": 1}, bounds={"between": (0, None)})), 300)
+    assert found.intervals.loc["between", "lower"] > 0
+    assert codes(found) == expected

@@ -39,7 +39,7 @@ def test_separators_nulls_and_ragged_rows(read):
         [9, 2, 9],
         [1, 9, 9],
     ]
-    assert codes(dataset) == ["blank-in-cell", "short-rows"]
+    assert codes(dataset) == ["blank-in-cell", "short-rows", "long-row"]
 
 
 @pytest.mark.parametrize(
@@ -132,7 +132,7 @@ def test_traps_are_reported(read, text, items, options, events, code):
 @pytest.mark.parametrize(
     ("text", "items", "options", "cause"),
     [
-        ("1,0\nA2,1", "ID TIME", "", "d.csv:2: ID is `A2`"),
+        ("1,0\nTotal,1", "ID TIME", "", "d.csv:2: the last row, `Total`"),
         ("ID,X,TIME\n1,a,0", "ID TIME X", "", "Note: .*TIME is item 2 of .INPUT but column 3"),
         ("1,0,2", "ID TIME REPL_", "", "REPL_ is not supported"),
         ("1,0,7", "ID TIME EVID", "", "EVID is 7"),

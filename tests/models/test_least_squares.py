@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 from helpers.textbook import GIRTH, HEIGHT, VOLUME, fit, trees, trees_residuals
 
-from nlmestep import CovStep, InputError, LeastSquares
+from nlmestep import CovStep, EstStep, InitStep, InputError, LeastSquares
 
 DESIGN = np.column_stack([np.ones(31), GIRTH, HEIGHT])
 
@@ -95,3 +95,19 @@ def test_a_threshold_has_no_slope_and_is_not_thrown_out_of_the_data():
     )
     before, after = values[years <= 2000].mean(), values[years > 2000].mean()
     assert fit(model).estimates.tolist() == pytest.approx([before, after - before, 2000.5])
+
+
+@pytest.mark.parametrize("slope", [0, 1])
+@pytest.mark.parametrize("compare", [np.subtract, lambda y, f: (y - f) / f, lambda y, f: np.log(y / f)])
+def test_a_column_of_observations_against_a_vector_of_predictions_is_refused(slope, compare):
+    x = np.arange(1.0, 9)
+    y = (2 * x + np.sin(x))[:, None]
+    with pytest.raises(InputError, match=r"(?s)shape \(8, 8\).*ravel"):
+        LeastSquares(lambda p: compare(y, p["a"] + p["b"] * x), {"a": 1, "b": slope})
+
+
+def test_as_many_responses_as_rows_are_fitted_with_a_warning():
+    y = np.random.default_rng(1).normal(size=(4, 4))
+    problem = InitStep(LeastSquares(lambda p: y - p["mean"], {"mean": 1}))
+    assert [note.code for note in problem.diagnostics] == ["square-residuals"]
+    assert EstStep(problem).estimates["mean"] == pytest.approx(y.mean())

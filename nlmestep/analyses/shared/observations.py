@@ -14,7 +14,7 @@ from nlmestep.compiler import analysis
 from nlmestep.control.spec import Table
 from nlmestep.control.syntax import If
 from nlmestep.dataset.spec import DATE_ITEMS, DOSE_ITEMS
-from nlmestep.protocol.abilities import Tables, unit_values, with_tables
+from nlmestep.protocol.abilities import Tables, id_labels, unit_values, with_tables
 from nlmestep.steps.results import Fit
 from nlmestep.steps.tab import distinct, named_items
 
@@ -113,7 +113,7 @@ def observed(fit: Fit, *, x: str | None = None, stratify: str | Sequence[str] | 
     x = asked[0] if asked else _independent(kept, subjects, items)
     rows = kept[["DV", "PRED"]].assign(
         subject=subjects,
-        ID=ids,
+        ID=ids.map(typed) if (typed := id_labels(fit.model)) else ids,
         x=kept[x],
         residual=kept[residual].mask(is_void),
         stratum=_strata(kept, by),

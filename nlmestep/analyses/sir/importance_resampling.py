@@ -28,6 +28,7 @@ from nlmestep.covariance.result import Covariance
 from nlmestep.jobs.journal import Journal, digest
 from nlmestep.jobs.workers import workers
 from nlmestep.protocol.model import Model
+from nlmestep.steps.minimise import domain_of
 from nlmestep.steps.results import Fit
 
 _MIN_ROUNDS, _MAX_ROUNDS = 4, 12
@@ -36,6 +37,7 @@ _FEW_IN_TAIL = 5  # effective draws beyond a limit
 _TOO_FEW = 5  # effective draws in all, for any interval
 _SETTLED = 1.15  # the factor by which a round may widen a parameter's spread
 _MUCH = 0.05  # a share of the draws or of their weight
+_ON_BOUND = 0.01  # of an interval's width: about the gap that a half-normal's interval leaves at its bound
 # Coverages of joint regions. If much weight lies outside the first, only the second is sampled.
 _IMPLAUSIBLE, _CONFINED = 1 - 1e-4, 0.99
 _IN_DEVIATIONS = Diagnostic(
@@ -149,11 +151,13 @@ def sir(
     doubts += [_IN_DEVIATIONS] if posterior.transform.powers.any() else []
     blank = centre.names if effective_size(weights) < _TOO_FEW else centre.on_ridges + unbounded
     history = pd.DataFrame(rounds, range(1, len(rounds) + 1), ["proposed", "failed", "ess", "growth"])
+    table = centre.table(_statistics(values, weights, level), blank)
+    doubts += _on_bounds(centre, table)
     return SIR(
         fit=centre.fit,
         level=level,
         seed=int(seed),
-        table=centre.table(_statistics(values, weights, level), blank),
+        table=table,
         diagnostics=(*doubts, *_doubts(centre, unbounded, history, rows[:, 0].min(), level)),
         draws=pd.DataFrame(values[chosen], columns=centre.names),
         rounds=history.rename_axis("round"),
@@ -262,6 +266,19 @@ def _statistics(values: Floats, weights: Floats, level: float) -> dict[str, Floa
 
 def _spread(values: Floats, weights: Floats) -> Floats:
     return np.linalg.norm(np.sqrt(weights)[:, None] * (values - weights @ values), axis=0)
+
+
+def _on_bounds(centre: Centre, table: pd.DataFrame) -> Iterator[Diagnostic]:
+    parameters, x = centre.fit.model.parameters, centre.fit.point.x
+    domain, limits = domain_of(parameters), table.iloc[: len(x)]
+    widths = (limits["upper"] - limits["lower"]).to_numpy()
+    if (reached := np.minimum(x - domain.lower, domain.upper - x) <= _ON_BOUND * widths).any():
+        yield Diagnostic(
+            "limit-on-bound",
+            f"The estimate of {centre.spell(limits.index[reached])} is on a bound, or next to it. No draw "
+            "lies on a bound, so the interval leaves it out although the data allow it. Take the bound as "
+            "that limit, or use a profile.",
+        )
 
 
 def _confined(ceiling: float) -> Diagnostic:

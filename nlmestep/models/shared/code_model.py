@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -13,6 +13,7 @@ from nlmestep.base.arrays import Floats, Ints
 from nlmestep.base.errors import Diagnostic, InputError
 from nlmestep.compiler.compiled import Compiled
 from nlmestep.control.spec import Table
+from nlmestep.dataset.labels import with_typed_ids
 from nlmestep.protocol.abilities import Replication, Simulates
 from nlmestep.protocol.model import Model, Point
 
@@ -49,6 +50,10 @@ class CodeModel(Model, Simulates):
             raise InputError(f"the data have no item {column}", f"Name one of {', '.join(data.columns)}.")
         return data.columns[column.upper()].take(rows, mode="clip")
 
+    @property
+    def id_labels(self) -> Mapping[float, str]:
+        return self.compiled.program.data.id_labels
+
     def tabulate(self, point: Point, tables: Sequence[Table]) -> tuple[list[pd.DataFrame], list[Diagnostic]]:
         from nlmestep.tables.frames import tabulate
 
@@ -84,6 +89,9 @@ class CodeModel(Model, Simulates):
             frame = None if replication.data is None else self.as_items(replication.data)
             program, doubts = requested(self.compiled.program, replace(replication, data=frame))
         frames, notes = simulate_tables(program, self._typical(point), tables, self.threads, progress)
+        if replication and replication.typed_ids:
+            headers = [item.header for table in tables for item in table.items if item.name == "ID"]
+            frames = [with_typed_ids(frame, program.data.id_labels, headers) for frame in frames]
         return frames, doubts + notes
 
     def as_items(self, frame: pd.DataFrame) -> pd.DataFrame:

@@ -75,7 +75,7 @@ def residuals(fit: Fit, *, x: str | None = None, stratify: str | None = None) ->
 
 def individual_fits(
     fit: Fit,
-    ids: Sequence[float] | None = None,
+    ids: Sequence[float | str] | None = None,
     *,
     x: str | None = None,
     stratify: str | None = None,
@@ -150,7 +150,9 @@ def draw_residuals(seen: Observed) -> Figure:
     return figure
 
 
-def draw_individuals(seen: Observed, ids: Sequence[float] | None = None, log: bool | None = None) -> Figure:
+def draw_individuals(
+    seen: Observed, ids: Sequence[float | str] | None = None, log: bool | None = None
+) -> Figure:
     if ids is not None and (unknown := [id for id in ids if id not in seen.rows["ID"].to_numpy()]):
         raise InputError(f"no subject with observations has ID {unknown[0]}", "Give values of the item ID.")
     each = room_for(seen)
@@ -177,7 +179,10 @@ def draw_individuals(seen: Observed, ids: Sequence[float] | None = None, log: bo
                     "marker": "_" if len(rows) < 4 else "",
                 }
                 entries[name] = panel.plot(rows["x"], rows[name], linewidth=1.2, **style)[0]
-        name = ", ".join(filter(None, [f"ID {rows['ID'].iloc[0]:.15g}", title]))
+        label = rows["ID"].iloc[0]
+        name = ", ".join(
+            filter(None, [f"ID {label}" if isinstance(label, str) else f"ID {label:.15g}", title])
+        )
         describe(panel, name, seen.x * (number >= len(axes) - _COLUMNS), "DV" * (number % _COLUMNS == 0))
     legend(figure, entries)
     return figure

@@ -1,0 +1,47 @@
+"""Code and data that are each sound, and probably do not mean together what was intended."""
+
+import difflib
+from collections.abc import Iterator
+
+import numpy as np
+
+from nlmestep.base.errors import Diagnostic, InputError
+from nlmestep.compiler.program import Program
+from nlmestep.compiler.skipped_rows import synonyms
+
+
+def check_data(program: Program) -> list[Diagnostic]:
+    """Refuses doses that cannot have been read as intended, and returns the lesser doubts."""
+    if program.spec.kinetics:
+        _check_amounts_are_named(program)
+    return list(_doubts(program))
+
+
+def _check_amounts_are_named(program: Program) -> None:
+    """Only a steady state can do without an amount. AMT=DROP says that none is wanted."""
+    data, listed = program.data, program.spec.data.columns if program.spec.data else ()
+    lacking = np.isin(data.columns["EVID"], (1, 4)) & (data.columns.get("SS", 0) == 0)
+    if "AMT" not in (*data.columns, *(column.name for column in listed)) and lacking.any():
+        close = difflib.get_close_matches("AMT", data.columns, n=1)
+        remedy = "Call the column of doses AMT" + (f", not {close[0]}." if close else ".")
+        where = data.locate(int(lacking.argmax()))
+        raise InputError("dose records have no amount, since there is no AMT item", remedy, where)
+
+
+def _doubts(program: Program) -> Iterator[Diagnostic]:
+    data, facts = program.data, program.facts
+    if data.id_labels and not facts.read.isdisjoint(synonyms(data, "ID")):
+        shown = ", ".join(f"{number:.15g} for {text}" for number, text in list(data.id_labels.items())[:3])
+        message = (
+            f"The code reads ID, and gets a number in place of each ID that is text: {shown}, and so on. To "
+            "single out a subject, flag it in a column of its own."
+        )
+        yield Diagnostic("id-in-code", message)
+    if program.spec.kinetics and "DES" not in program.blocks and "A_0" not in facts.assigned:
+        amounts = [data.columns[name] for name in ("AMT", "RATE") if name in data.columns]
+        if facts.read & {"F", "A"} and not np.any(amounts):
+            message = (
+                "No record gives a dose and no compartment has an initial amount, so every amount is 0. "
+                "Check that $INPUT calls the doses AMT."
+            )
+            yield Diagnostic("no-dose", message)
