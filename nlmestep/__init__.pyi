@@ -23,37 +23,10 @@ from .steps.tab import TabStep
 from .store.stored_fit import load_fit
 from .tracing import MixedModel
 
-__all__ = [
-    "RAM",
-    "SIR",
-    "VPC",
-    "Bootstrap",
-    "Comparison",
-    "CovStep",
-    "Covariance",
-    "Delta",
-    "Diagnostic",
-    "EstStep",
-    "Fit",
-    "HypothesisTest",
-    "InitStep",
-    "InputError",
-    "LeastSquares",
-    "Likelihood",
-    "MixedModel",
-    "PostHocEta",
-    "Problem",
-    "Profile",
-    "TabStep",
-    "bootstrap",
-    "compare",
-    "delta_method",
-    "hypothesis_test",
-    "likelihood_ratio_test",
-    "load_fit",
-    "profile",
-    "simulate",
-    "sir",
-    "vpc",
+__all__ = [  # noqa: RUF022
+    "Bootstrap", "Comparison", "CovStep", "Covariance", "Delta", "Diagnostic", "EstStep", "Fit",
+    "HypothesisTest", "InitStep", "InputError", "LeastSquares", "Likelihood", "MixedModel", "PostHocEta",
+    "Problem", "Profile", "RAM", "SIR", "TabStep", "VPC", "bootstrap", "compare", "delta_method",
+    "hypothesis_test", "likelihood_ratio_test", "load_fit", "profile", "simulate", "sir", "vpc",
 ]  # fmt: skip
 __version__: str

@@ -51,7 +51,7 @@ def _central_step(
             step, may_grow = step / 10, False
             continue
         found = step, above, below
-        shortfall = width / np.sqrt(abs(step @ (above[0] - below[0])) / (4 * optimum.unit))
+        shortfall = width / np.sqrt(abs(step @ (above[0] - below[0])) / (4 * optimum.dispersion))
         room = np.max(abs(step) / (SHORTEST * optimum.sizes[active_set.moving]))
         if shortfall < 1 / 30 and room > 30:
             step, may_grow = step * max(shortfall, 1 / room), False

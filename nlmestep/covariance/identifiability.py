@@ -57,13 +57,14 @@ def examine(optimum: Optimum, active_set: ActiveSet, measurement: Measurement) -
     """
     seen = _first_order(optimum, active_set, measurement)
     diagonal = np.maximum(abs(np.diag(measurement.r)), 0.0 if seen is None else 1e-3 * np.diag(seen))
-    scale = np.sqrt(np.where(diagonal > 0, diagonal, optimum.unit / optimum.sizes[active_set.moving] ** 2))
+    from_size = optimum.dispersion / optimum.sizes[active_set.moving] ** 2
+    scale = np.sqrt(np.where(diagonal > 0, diagonal, from_size))
     r, seen = (None if m is None else m / scale / scale[:, None] for m in (measurement.r, seen))
     assert r is not None
     # In standard errors: how far the leftover gradient would move each parameter, and the parameter itself.
     gradient = active_set.gradients(optimum.slope.gradient, optimum.x)
-    leftover = abs(gradient) / (2 * scale * math.sqrt(optimum.unit))
-    radii = np.maximum(abs(optimum.x[active_set.moving]) * scale / math.sqrt(optimum.unit), 1.0)
+    leftover = abs(gradient) / (2 * scale * math.sqrt(optimum.dispersion))
+    radii = np.maximum(abs(optimum.x[active_set.moving]) * scale / math.sqrt(optimum.dispersion), 1.0)
 
     ridges: Floats = np.zeros((len(r), 0))
     if seen is not None and (optimum.slope.curvature is not None or optimum.model.n_units > len(r)):
@@ -114,7 +115,7 @@ def _first_order(optimum: Optimum, active_set: ActiveSet, measurement: Measureme
     prior = prior_information(measurement) if optimum.model.has_prior else 0.0
     if optimum.slope.curvature is not None:
         return active_set.form(optimum.slope.curvature) / 2 + prior
-    return None if optimum.s is None else active_set.form(optimum.s) / optimum.unit + prior
+    return None if optimum.s is None else active_set.form(optimum.s) / optimum.dispersion + prior
 
 
 def _within(matrix: Floats, basis: Floats) -> tuple[Floats, Floats]:

@@ -49,7 +49,7 @@ def _about_the_fit(fit: Fit, sandwich: Sandwich) -> Iterator[Diagnostic]:
             f"The standard errors describe the point where it stopped{f', and {promise}' * bool(gain > 0)}. "
             "Take them as a rough guide, and go on from there with --init.",
         )
-    elif gain > _FAR * optimum.unit + 1e-9 * abs(fit.ofv) and fit.converged is None:
+    elif gain > _FAR * optimum.dispersion + 1e-9 * abs(fit.ofv) and fit.converged is None:
         yield Diagnostic(
             "away-from-minimum",
             f"The values that were evaluated are not the estimates: {promise}. Standard errors hold only at "

@@ -35,7 +35,7 @@ class Optimum:
         return domain_of(self.model.parameters)
 
     @cached_property
-    def unit(self) -> float:
+    def dispersion(self) -> float:
         """The objective that equals one unit of −2 log L, kept above 0 for a model that fits exactly."""
         return self.model.dispersion(self.slope.point) or 1e-100
 
@@ -56,10 +56,10 @@ class Optimum:
         if self.slope.curvature is not None:
             information: Floats = np.diag(self.slope.curvature) / 2
         elif self.s is not None:
-            information = np.diag(self.s) / self.unit
+            information = np.diag(self.s) / self.dispersion
         else:
             return self.sizes
-        spreads = np.sqrt(self.unit / information)
+        spreads = np.sqrt(self.dispersion / information)
         return np.where(np.isfinite(spreads) & (spreads > 0), spreads, self.sizes)
 
     def visit(self, x: Floats) -> Point | None:
@@ -70,7 +70,7 @@ class Optimum:
     def rise(self, move: Floats) -> float:
         """In −2 log L. Infinite where there is no objective."""
         point = self.visit(self.x + move)
-        return (point.ofv - self.slope.point.ofv) / self.unit if point else math.inf
+        return (point.ofv - self.slope.point.ofv) / self.dispersion if point else math.inf
 
     def axis(self, place: int) -> Floats:
         return (np.arange(len(self.x)) == place).astype(float)

@@ -104,7 +104,7 @@ def _is_inert(optimum: Optimum, active_set: ActiveSet, r: Floats, k: int) -> boo
     R and S are then both next to nothing, and the sandwich, being their ratio, would look plausible.
     """
     place = active_set.moving[k]
-    spread = np.sqrt(optimum.unit / abs(r[k, k]))
+    spread = np.sqrt(optimum.dispersion / abs(r[k, k]))
     if max(spread, optimum.spreads[place]) < 3 * optimum.sizes[place]:
         return False
     value, axis = optimum.x[place], optimum.axis(place)[active_set.moving]
@@ -151,6 +151,7 @@ def _along_axes(optimum: Optimum, active_set: ActiveSet, spectrum: Spectrum, wid
     scale = spectrum.scale[:, None]
     values, vectors = np.linalg.eigh(spectrum.measurement.r / scale / scale.T)
     axes = vectors / scale
-    steps = axes * width * np.sqrt(optimum.unit / (abs(values) + spectrum.measurement.blur(axes)))
-    longest = np.maximum(optimum.sizes[active_set.moving, None], math.sqrt(optimum.unit) / scale) * width
+    steps = axes * width * np.sqrt(optimum.dispersion / (abs(values) + spectrum.measurement.blur(axes)))
+    sizes = optimum.sizes[active_set.moving, None]
+    longest = np.maximum(sizes, math.sqrt(optimum.dispersion) / scale) * width
     return steps / np.maximum((abs(steps) / longest).max(axis=0), 1.0)

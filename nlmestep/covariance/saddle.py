@@ -34,7 +34,7 @@ def leave_saddle(fit: Fit, r_matrix: RMatrix) -> tuple[Fit, Diagnostic] | None:
             minimum = minimise(fit.model, optimum.x + move, fit.step, near=optimum.slope)
         except InputError:  # there is a value at that point, but no gradient
             continue
-        if minimum.point.ofv < fit.ofv - LEVEL * optimum.unit / 10:
+        if minimum.point.ofv < fit.ofv - LEVEL * optimum.dispersion / 10:
             lower = fit_at(minimum, fit.problem, fit.model, fit.step, began, fit.previous)
             lengths = abs(move) / np.minimum(optimum.spreads, optimum.sizes)
             names = optimum.listed(np.flatnonzero(lengths > 0.2 * lengths.max()).tolist())
@@ -53,11 +53,11 @@ def _descents(r_matrix: RMatrix) -> Iterator[Floats]:
     if not (r_matrix.spectrum.count(Fault.FALLING, Fault.FLAT, Fault.BLURRED) or len(r_matrix.inert)):
         return
     # Parameters without effect take part, since two of them may have one together, as a·b has at 0.
-    least = 1e-2 * optimum.unit / optimum.sizes[active_set.moving] ** 2
+    least = 1e-2 * optimum.dispersion / optimum.sizes[active_set.moving] ** 2
     scale = np.sqrt(np.maximum(abs(np.diag(r_matrix.r)), least))
     values, vectors = np.linalg.eigh(r_matrix.r / scale / scale[:, None])
     for k in np.flatnonzero(values < -1e-10)[:_MOST_DIRECTIONS]:
-        axis = vectors[:, k] / scale * np.sqrt(optimum.unit / -values[k])  # predicted to gain 1
+        axis = vectors[:, k] / scale * np.sqrt(optimum.dispersion / -values[k])  # predicted to gain 1
         moves = [active_set.lift(side * axis / 3**n) - optimum.x for n in range(5) for side in (1, -1)]
         rises = [optimum.rise(move) for move in moves]
         if min(rises) < -LEVEL / 10:
@@ -76,7 +76,8 @@ def _flat_moves(fit: Fit, r_matrix: RMatrix) -> Iterator[Floats]:
         k = int(abs(weights).argmax())
         place = int(r_matrix.active_set.moving[k])
         room = abs((optimum.domain.upper if side > 0 else optimum.domain.lower)[place] - optimum.x[place])
-        length = min(max(3 * np.sqrt(optimum.unit) / spectrum.scale[k], optimum.sizes[place] / 4), room / 2)
+        wanted = max(3 * np.sqrt(optimum.dispersion) / spectrum.scale[k], optimum.sizes[place] / 4)
+        length = min(wanted, room / 2)
         direction = weights / spectrum.scale
         ahead = r_matrix.active_set.lift(direction * side * length / direction[k])
         start = ahead if optimum.visit(ahead) else optimum.x
@@ -84,7 +85,7 @@ def _flat_moves(fit: Fit, r_matrix: RMatrix) -> Iterator[Floats]:
             found = minimise(fit.model, start, step, held={place: ahead[place]}, near=optimum.slope)
         except InputError:
             continue
-        if found.point.ofv < fit.ofv - 10 * LEVEL * optimum.unit:
+        if found.point.ofv < fit.ofv - 10 * LEVEL * optimum.dispersion:
             yield found.point.x - optimum.x
 
 

@@ -70,11 +70,11 @@ class Sandwich:
         if s is None or self.few_units or not (optimum.model.is_likelihood and optimum.model.has_lone_units):
             return 0 * r
         whitened = basis / np.sqrt((basis * (r @ basis)).sum(axis=0))
-        ratios, vectors = np.linalg.eigh(whitened.T @ s @ whitened / optimum.unit)
+        ratios, vectors = np.linalg.eigh(whitened.T @ s @ whitened / optimum.dispersion)
         # With hardly more units than parameters, the least ratio is tiny by chance.
         chance = (1 - math.sqrt(len(ratios) / optimum.model.n_units)) ** 4
         silent = r @ whitened @ vectors[:, ratios < _SILENT * chance * min(ratios.max(initial=0.0), 1.0)]
-        return optimum.unit * silent @ silent.T
+        return optimum.dispersion * silent @ silent.T
 
     @cached_property
     def estimates(self) -> dict[str, Estimate]:
@@ -92,7 +92,7 @@ class Sandwich:
         found["R"] = Estimate("R", unit * self.r_inverse, spectrum.faults)
         curvature = optimum.slope.curvature
         first_order = {
-            "S": None if s is None or self.few_units else s / optimum.unit,
+            "S": None if s is None or self.few_units else s / optimum.dispersion,
             "EXPECTED": None if curvature is None else self.r_matrix.active_set.form(curvature) / 2,
         }
         basis = spectrum.basis(rising_only=False)

@@ -5,18 +5,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from nlmestep.jit.dual import (
-    LAPLACIAN,
-    Dual,
-    chain,
-    divide,
-    dual,
-    equal,
-    inner,
-    plain,
-    select,
-    with_plain,
-)
+from nlmestep.jit.dual import LAPLACIAN, Dual, chain, divide, dual, equal, inner, plain, select, with_plain
 from nlmestep.jit.staged import Number, Staged, convert
 
 _TINY = 1e-290  # below this a reciprocal may overflow

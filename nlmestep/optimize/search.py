@@ -31,7 +31,7 @@ class Status(Enum):
     CONVERGED = "the gradient shows a minimum"
     KINK = "the gradients on the two sides of a kink show a minimum"
     RUNAWAY = "the objective has no finite optimum"
-    PIT = "the objective falls without limit"
+    NO_LOWER_LIMIT = "the objective falls without limit"
     STALLED = "no step lowers the objective, though the gradient says that one should"
     EXHAUSTED = "the limit on evaluations was reached"
 
@@ -92,7 +92,7 @@ def _descend(state: SearchState, first: Floats | None) -> tuple[Status, float]:
     while True:
         gained, first = _gains(state, state.settings.optimizer, first), None
         if falls_without_limit(state) or falls_at_bound(state):
-            return Status.PIT, math.inf
+            return Status.NO_LOWER_LIMIT, math.inf
         if (remaining := _tested(state)) <= (TOLERANCE / 100 if gained else TOLERANCE):
             return Status.CONVERGED, remaining
         if gained:

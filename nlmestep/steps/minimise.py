@@ -137,7 +137,7 @@ def _diagnostics(outcome: Outcome, parameters: Parameters) -> tuple[Diagnostic, 
             "under perfect separation. The values given mean nothing. Fix, bound or remove them, add a "
             "prior, or start from other values.",
         ),
-        Status.PIT: Diagnostic(
+        Status.NO_LOWER_LIMIT: Diagnostic(
             "objective-unbounded",
             "The objective falls without limit, so its value means nothing and must not be compared with "
             "another's. Check the sign of a likelihood that you wrote; otherwise simplify the model, bound "
