@@ -26,7 +26,7 @@ from nlmestep.steps.results import Fit, Problem
 from nlmestep.store.folder import ResultsFolder
 from nlmestep.store.outcome import Outcome
 from nlmestep.store.provenance import Overrides, data_files, identity, provenance
-from nlmestep.store.starting_values import left_out, starting_values
+from nlmestep.store.starting_values import left_out, starting_values, with_etas_beside
 from nlmestep.store.stored_fit import has_objective, read_record, restore
 
 
@@ -153,6 +153,8 @@ def _problem(file: Path, arguments: Namespace) -> tuple[Problem, Overrides]:
         raise InputError("this is a folder", remedy, Location(str(file)))
     began, spec, source = perf_counter(), read_control(file), arguments.init
     init = starting_values(source, spec) if source else None
+    if source and arguments.maxeval == 0:
+        spec = with_etas_beside(source, spec)
     overrides = Overrides(init, arguments.method, arguments.maxeval, arguments.optimizer)
     try:
         problem = InitStep(spec, threads=arguments.threads, **asdict(overrides))

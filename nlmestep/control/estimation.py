@@ -3,11 +3,11 @@
 import re
 from dataclasses import dataclass, field, replace
 
-from nlmestep.base.errors import InputError
+from nlmestep.base.errors import InputError, Location
 from nlmestep.control.notes import Notes
 from nlmestep.control.records import Record, complete
 from nlmestep.control.scanner import Option, Scanner, Vocabulary
-from nlmestep.control.spec import CovarianceRequest, Estimation
+from nlmestep.control.spec import CovarianceRequest, Estimation, GivenEtas
 
 _SAMPLING_OPTIONS = """
     AUTO= BAYES_PHI_STORE= BIONLY= CALPHA= CINTERVAL= CITER=|CNSAMP CLOCKSEED= CONSTRAIN= CTYPE= DERCONT= DF=
@@ -58,7 +58,7 @@ class _Settings:
     interaction: bool = False
     laplace: bool = False
     second_derivatives: bool = False  # ETADER=3, which turns FOCE into Laplace
-    final_etas: bool = True  # FNLETA=0 takes POSTHOC back
+    final_etas: int = 1  # FNLETA: 0 takes POSTHOC back, and 2 takes the given etas in place of an estimation
     covariance: bool = True  # NOCOV
 
     @property
@@ -70,12 +70,14 @@ class _Settings:
             return f"laplace{suffix}"
         if self.family == "CONDITIONAL":
             return f"laplace{suffix}" if self.second_derivatives else f"foce{suffix}"
-        return f"fo{suffix}" if self.family or self.interaction else None
+        return "fo" if self.family or self.interaction else None
 
 
-def read_steps(records: list[Record], notes: Notes) -> tuple[tuple[Estimation, ...], bool]:
+def read_steps(
+    records: list[Record], etas: GivenEtas | None, notes: Notes
+) -> tuple[tuple[Estimation, ...], bool]:
     """The steps, and whether the last allows a covariance step."""
-    settings, steps = _Settings(), []
+    settings, steps = _Settings(Estimation(etas=etas)), []
     for record in records:
         options = list(_ESTIMATION.read(Scanner(record), notes))
         for option in options:
@@ -84,9 +86,23 @@ def read_steps(records: list[Record], notes: Notes) -> tuple[tuple[Estimation, .
         if "LAPLACIAN" in given and settings.family == "ZERO":
             raise given["LAPLACIAN"].invalid("METHOD=CONDITIONAL with it")
         if "OMITTED" not in given:
-            posthoc = settings.step.posthoc and settings.final_etas
-            steps.append(replace(settings.step, method=settings.method, posthoc=posthoc, where=record.where))
+            steps.append(_step(settings, record.where))
     return tuple(steps), settings.covariance
+
+
+def _step(settings: _Settings, where: Location) -> Estimation:
+    step = replace(
+        settings.step,
+        method=settings.method,
+        posthoc=settings.step.posthoc and settings.final_etas > 0,
+        fo_interaction=settings.method == "fo" and settings.interaction,
+        where=where,
+    )
+    if settings.final_etas != 2:
+        return step
+    if not step.etas:
+        raise InputError("FNLETA=2 has no etas to take", "Add $ETAS or $PHIS, or remove the option.", where)
+    return replace(step, maxeval=0, posthoc=True, etas_are_final=True)
 
 
 def _apply(option: Option, settings: _Settings, notes: Notes) -> None:
@@ -101,10 +117,8 @@ def _apply(option: Option, settings: _Settings, notes: Notes) -> None:
             notes.saved_as = option.value
         case "ATOL":
             notes.tighten("ATOL", option.integer())
-        case "FNLETA" if option.integer() == 2:
-            raise option.unsupported("Etas are always estimated. Remove the option.")
         case "FNLETA":
-            settings.final_etas = option.integer() > 0
+            settings.final_etas = option.integer()
         case "ETADER":
             settings.second_derivatives = option.integer() == 3
         case "NOCOV":

@@ -10,6 +10,7 @@ from nlmestep.base.text import read_text, tidy
 from nlmestep.control.abbreviations import Abbreviations, read_abbreviations
 from nlmestep.control.code import read_code, statement_lines
 from nlmestep.control.estimation import read_covariance, read_steps, skip_nonparametric
+from nlmestep.control.given_etas import read_given_etas
 from nlmestep.control.includes import with_included_text
 from nlmestep.control.inputs import read_data, read_input
 from nlmestep.control.kinetics import read_kinetics
@@ -94,9 +95,6 @@ def _screen(records: Records, notes: Notes) -> None:
                 raise InputError(f"${record.name} is not supported", remedy, record.where)
         if record.name in _IGNORED:
             notes.ignore(f"${record.name}")
-        elif record.name in ("ETAS", "PHIS"):
-            message = f"${record.name} was skipped, so the search for each subject's etas starts from 0."
-            notes.warn("record-skipped", record.where, f"{message} Set MCETA to try other starts.")
     if nonparametric := records.joined("NONPARAMETRIC"):
         skip_nonparametric(nonparametric, notes)
     if infn := records.joined("INFN"):
@@ -116,8 +114,13 @@ def _with_data(spec: Spec, records: Records, notes: Notes) -> Spec:
 
 
 def _with_tasks(spec: Spec, records: Records, notes: Notes) -> Spec:
-    steps, allows_covariance = read_steps(records.named("ESTIMATION"), notes)
+    etas = read_given_etas(records, Path(spec.where.file).parent, notes)
+    steps, allows_covariance = read_steps(records.named("ESTIMATION"), etas, notes)
     covariance = read_covariance(records.joined("COVARIANCE"), notes)
+    if covariance and steps and steps[-1].etas_are_final:
+        message = "$COVARIANCE was skipped, because nothing is estimated under FNLETA=2. Remove one of them."
+        notes.warn("record-skipped", records.named("COVARIANCE")[0].where, message)
+        covariance = None
     return replace(
         spec,
         steps=steps,

@@ -100,6 +100,20 @@ class Kinetics:
 
 
 @dataclass(frozen=True)
+class GivenEtas:
+    """Etas by subject, from $ETAS, $PHIS or an earlier run. They are further starts, unless `alone`.
+
+    The columns are named as in a .phi file: ETA(n), or PHI(n) for MU_n + ETA(n), and any of ID, SUBJECT_NO
+    and SUBPOP. Without ID or SUBJECT_NO, one row serves every subject.
+    """
+
+    source: str  # for messages
+    columns: Mapping[str, list[float]] | None  # None if the file is missing
+    alone: bool = False  # an evaluation starts from these and no others
+    where: Location | None = None
+
+
+@dataclass(frozen=True)
 class Estimation:
     """One $ESTIMATION step, with the options it inherits filled in.
 
@@ -117,6 +131,9 @@ class Estimation:
     print_every: int | None = None
     use_prior: bool = True
     where: Location | None = None
+    fo_interaction: bool = False  # FO with INTERACTION, which changes only POSTHOC and the residuals
+    etas: GivenEtas | None = None
+    etas_are_final: bool = False  # FNLETA=2: an evaluation takes `etas` as they are
 
 
 @dataclass(frozen=True)

@@ -61,6 +61,11 @@ class Individuals:
     eps_shrinkage: Floats
     n_normal: int  # the observations for which ln 2π was left out
     subpopulations: Ints | None = None  # the most probable one, from 1, under $MIX
+    # Under $MIX: the subjects of each subpopulation by themselves, and how many count for each eta.
+    by_subpopulation: tuple[Individuals, ...] = ()
+    eta_counts: Ints | None = None
+    # The subjects whose mode only the path of the search reached, so that an evaluation would miss it.
+    path_dependent: tuple[int, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)

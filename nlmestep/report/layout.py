@@ -67,7 +67,8 @@ class SearchPath:
 
 
 def method_title(fit: Fit) -> str:
-    return METHOD_TITLES[fit.model.method] + (" (Evaluation)" if fit.converged is None else "")
+    title = METHOD_TITLES[fit.model.method] + " with Interaction" * fit.step.fo_interaction
+    return title + (" (Evaluation)" if fit.converged is None else "")
 
 
 def has_errors(covariance: Covariance | None) -> bool:

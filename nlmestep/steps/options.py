@@ -37,7 +37,7 @@ def _overridden(
     steps: tuple[Estimation, ...], method: str | None, maxeval: int | None, optimizer: str | None
 ) -> tuple[Estimation, ...]:
     if method is not None:
-        steps = tuple(replace(step, method=method.lower()) for step in steps[-1:])
+        steps = tuple(replace(step, method=method.lower(), fo_interaction=False) for step in steps[-1:])
     if maxeval is not None:
         steps = tuple(replace(step, maxeval=maxeval) for step in steps)
     if optimizer is not None:
@@ -50,7 +50,7 @@ def method_refusal(spec: Spec) -> InputError | None:
     step = next((step for step in spec.steps if step.method not in (None, *METHODS)), None)
     if step is None:
         return None
-    name = "FO with INTERACTION" if step.method == "foi" else str(step.method).upper()
+    name = str(step.method).upper()
     flagged = any("F_FLAG" in assigned_in(record.code) for record in spec.code.values())
     substitute = "laplacei" if flagged or spec.steps[-1].response != "prediction" else "focei"
     remedy = (

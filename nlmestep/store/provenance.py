@@ -39,11 +39,14 @@ def provenance(spec: Spec, overrides: Overrides) -> dict[str, Any]:
     override appears only if it was given.
     """
     text = "\n".join(_with_data_at(spec, lambda _: "*").splitlines())
+    etas = spec.steps[-1].etas if spec.steps else None
     return {
         "control": Path(spec.where.file).name,
         "control_sha256": _digest(text),
         "data_sha256": _data_checksum(spec.data.path) if spec.data else None,
         "overrides": {k: v for k, v in asdict(overrides).items() if v is not None or k in _FIRST_OVERRIDES},
+        # In full, since the run itself may overwrite the file that they came from.
+        **({"etas": {"source": etas.source, "columns": etas.columns, "alone": etas.alone}} if etas else {}),
     }
 
 

@@ -103,7 +103,18 @@ def _step(fit: Fit) -> dict[str, Any]:
         "estimates": fit.estimates.to_dict(),
         "diagnostics": [asdict(diagnostic) for diagnostic in fit.diagnostics],
         "iterations": dict(fit.iterations.items()),
+        "etas": _path_dependent_etas(fit),
     }
+
+
+def _path_dependent_etas(fit: Fit) -> dict[str, Any] | None:
+    """As columns of a .phi file, those that the fit needs as starts when it is loaded."""
+    individuals = fit.findings.individuals
+    if not (individuals and individuals.path_dependent):
+        return None
+    subjects = np.array(individuals.path_dependent)
+    etas = {f"ETA({n})": column for n, column in enumerate(individuals.etas[subjects].T, 1)}
+    return {"SUBJECT_NO": subjects + 1, **etas}
 
 
 def _plain(value: Any) -> Any:

@@ -1,14 +1,16 @@
 """Fitting the estimates of an .ext file to a control file's parameters."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from nlmestep.base.errors import Diagnostic
-from nlmestep.control.spec import Spec, VarianceBlock
+from nlmestep.base.errors import Diagnostic, InputError
+from nlmestep.control.given_etas import read_phi
+from nlmestep.control.spec import Estimation, GivenEtas, Spec, VarianceBlock
 from nlmestep.protocol.parameters import Parameters
-from nlmestep.store.ext_reader import read_estimates
+from nlmestep.store.ext_reader import read_estimates, read_last_table
 
 _ROUNDING = 1e-5  # relative, of the six digits in an .ext file
 _LEAST_EIGENVALUE = 1e-7  # of a block's correlations
@@ -33,6 +35,22 @@ def starting_values(path: Path, spec: Spec) -> dict[str, float]:
             if all(name in values for row in names for name in row):
                 values |= _definite(names, values)
     return values
+
+
+def with_etas_beside(path: Path, spec: Spec) -> Spec:
+    """The spec, with the etas starting from the .phi file beside an .ext file, if there is one."""
+    phi = path.with_suffix(".PHI" if path.suffix.isupper() else ".phi")
+    if not (spec.omega and phi.is_file()) or any(step.etas_are_final for step in spec.steps):
+        return spec
+    try:
+        return with_etas(spec, GivenEtas(phi.name, read_phi(phi, read_last_table(path)[0]), alone=True))
+    except InputError as error:
+        message = f"{phi.name} is not used: {error.cause}. The searches for the etas have their usual starts."
+        return replace(spec, diagnostics=(*spec.diagnostics, Diagnostic("etas-unused", message)))
+
+
+def with_etas(spec: Spec, etas: GivenEtas) -> Spec:
+    return replace(spec, steps=tuple(replace(step, etas=etas) for step in spec.steps or (Estimation(),)))
 
 
 def left_out(values: dict[str, float], parameters: Parameters, path: Path) -> tuple[Diagnostic, ...]:

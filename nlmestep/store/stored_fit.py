@@ -12,10 +12,12 @@ import pandas as pd
 
 from nlmestep.base.errors import Diagnostic, InputError, Location
 from nlmestep.control import read_control
+from nlmestep.control.spec import GivenEtas
 from nlmestep.steps.init import InitStep
 from nlmestep.steps.results import Fit, Problem
 from nlmestep.store.provenance import Overrides, provenance
 from nlmestep.store.run_record import FORMAT
+from nlmestep.store.starting_values import with_etas
 
 DIFFERS = "stored-fit-differs"
 _SAME_OFV = 1e-3  # in −2 log L
@@ -59,6 +61,8 @@ def load_fit(folder: str | os.PathLike[str]) -> Fit:
         raise InputError("the control file has changed since the run", remedy, Location(spec.where.file))
     if spec.data and now["data_sha256"] != inputs["data_sha256"]:
         raise InputError("the data have changed since the run", remedy, Location(str(spec.data.path)))
+    if "etas" in inputs:
+        spec = with_etas(spec, GivenEtas(**inputs["etas"]))
     return restore(InitStep(spec, **inputs["overrides"]), record)
 
 
@@ -85,7 +89,10 @@ def restore(problem: Problem, record: dict[str, Any]) -> Fit:
     if set(names) != set(record["estimated"]):
         cause = f"release {record['version']} estimated other parameters of this model"
         raise InputError(cause, "Run the model again.", problem.spec.where)
-    point = model.evaluate(np.array([last["estimates"][name] for name in names]))
+    # Some modes are reached only on the way that the search took, so the record keeps those.
+    starts = replace(step, etas=GivenEtas("the stored fit", last["etas"])) if last.get("etas") else None
+    x = np.array([last["estimates"][name] for name in names])
+    point = (model.for_step(starts) if starts else model).evaluate(x)
     if not math.isfinite(point.ofv):
         cause = "the model cannot be evaluated at the stored estimates"
         raise point.failure or InputError(cause, "Run the model again.", problem.spec.where)

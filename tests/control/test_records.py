@@ -62,7 +62,7 @@ def test_data_options():
     [
         ("MAX 300", None),
         ("METH=0", "fo"),
-        ("INTER", "foi"),
+        ("INTER", "fo"),
         ("MET=COND", "foce"),
         ("METHOD=1,INT", "focei"),
         ("METHOD=1 LAPLACE -2LL", "laplace"),
@@ -160,7 +160,6 @@ def test_ram_keeps_case_and_text():
     ("records", "code"),
     [
         ("$INFN\nIF (ICALL.EQ.3) THEN\nOPEN(50,FILE='a')\nWRITE (50,*) THETA\nENDIF", "record-skipped"),
-        ("$ETAS FILE=a.phi", "record-skipped"),
         ("$THETAP 1 FIX", "prior-unused"),
         ("$COV SIRSAMPLE=100", "option-skipped"),
         ("$COV FPOSDEF=1", "option-skipped"),
@@ -188,7 +187,7 @@ def test_what_is_skipped_is_reported(records, code):
         ("$LEVEL SID=(3[1])", "LEVEL is not supported"),
         ("$MSFI a.msf", "--init"),
         ("$NONP ETAS", "NONPARAMETRIC ETAS is not supported"),
-        ("$EST FNLETA=2", "FNLETA=2 is not supported"),
+        ("$EST FNLETA=2", "FNLETA=2 has no etas"),
         ("$OMEGA BLOCK(2) 0.123 0.241 0.456", "not positive definite"),
         ("$OMEGA BLOCK(2) 1 1.1 1", "not positive definite"),
         ("$INFN\nX=1", "INFN"),

@@ -6,7 +6,7 @@ import math
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from typing import TypeVar
 
@@ -92,6 +92,10 @@ class Engine:
         """The costliest way in which the kernels advance compartments."""
         labels = self.compiled.kernel(build_search, self.approximation.interaction).labels
         return min(labels | {"closed form"}, key=_BLOCK_ROWS.__getitem__)
+
+    @cached_property
+    def with_interaction(self) -> Engine:
+        return Engine(self.compiled, replace(self.approximation, interaction=True), self.threads)
 
     @cached_property
     def _finest_decrement(self) -> float:

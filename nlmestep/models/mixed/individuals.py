@@ -1,10 +1,11 @@
 """Summaries of the conditional modes, defined as NONMEM defines them."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
-from nlmestep.base.arrays import Floats, Ints
+from nlmestep.base.arrays import Bools, Floats, Ints
 from nlmestep.compiler.program import Program
 from nlmestep.models.mixed.objective import congruent
 from nlmestep.protocol.model import Individuals
@@ -19,7 +20,37 @@ def individuals_of(
     best: Ints,
     estimated: bool,
 ) -> Individuals:
-    """`modes` are those of each subject's most probable subpopulation, `best`."""
+    """`modes` are those of each subject's most probable subpopulation, `best`.
+
+    Under $MIX an eta's summaries count only the subpopulations whose likelihood it enters.
+    """
+    used = np.ones((program.subpopulations, len(program.layout.omega)), dtype=bool)
+    if program.subpopulations == 1 or not estimated:
+        whole = _summarised(program, subjects, root, modes, ofv, used[best], estimated)
+        return replace(whole, subpopulations=best + 1) if program.subpopulations > 1 else whole
+    members = [best == population for population in range(program.subpopulations)]
+    informed = modes["H"].diagonal(axis1=1, axis2=2) != 0
+    used[:, list(program.etas)] = [informed[own].any(axis=0) for own in members]
+    used[:, ~used.any(axis=0)] = True  # an eta that none uses is reported as it is without $MIX
+
+    def summarised(own: Bools | slice) -> Individuals:
+        counted = used[best[own]]
+        found = _summarised(program, subjects[own], root, modes[own], ofv[own], counted, estimated)
+        return replace(found, subpopulations=best[own] + 1, eta_counts=counted.sum(axis=0))
+
+    return replace(summarised(slice(None)), by_subpopulation=tuple(map(summarised, members)))
+
+
+def _summarised(
+    program: Program,
+    subjects: Ints,
+    root: Floats,
+    modes: np.ndarray,
+    ofv: Floats,
+    counted: Bools,
+    estimated: bool,
+) -> Individuals:
+    """`counted` is subjects × etas."""
     data, n_all, varying = program.data, len(program.layout.omega), np.array(program.etas, dtype=int)
     observed = program.observation_counts[subjects] > 0
     etas, covariances = np.zeros((len(subjects), n_all)), np.zeros((len(subjects), n_all, n_all))
@@ -28,21 +59,22 @@ def individuals_of(
         etas[:, varying] = modes["z"] @ root.T
         covariances[np.ix_(observed, varying, varying)] = congruent(root, modes["inverse"][observed])
         variances[varying] = (root**2).sum(axis=1)
-    sample, count = etas[observed], int(observed.sum())
+    counted = counted & observed[:, None]
+    count = counted.sum(axis=0)
     with np.errstate(all="ignore"):
-        mean = sample.mean(axis=0)
-        squares = ((sample - mean) ** 2).sum(axis=0)
+        mean = etas.sum(axis=0, where=counted) / count
+        squares = ((etas - mean) ** 2).sum(axis=0, where=counted)
         error = np.sqrt(squares) / count
         p = np.array([math.erfc(abs(z) / math.sqrt(2)) for z in mean / error])
-        explained = 1 - covariances[observed].diagonal(axis1=1, axis2=2).mean(axis=0) / variances
+        explained = 1 - covariances.diagonal(axis1=1, axis2=2).sum(axis=0, where=counted) / count / variances
         residual = (
             modes["squares"].sum(axis=0) / modes["counts"].sum(axis=0)
             if estimated
             else np.full(len(program.residual), np.nan)
         )
+        spread = np.where(count > 1, squares / (count - 1), np.nan)
         shrinkages = [
-            100 * (1 - np.sqrt(ratio))
-            for ratio in (squares / (count - 1) / variances, explained.clip(0), residual)
+            100 * (1 - np.sqrt(ratio)) for ratio in (spread / variances, explained.clip(0), residual)
         ]
     return Individuals(
         program.column("ID").values.take(data.starts[subjects], mode="clip"),
@@ -57,5 +89,4 @@ def individuals_of(
         shrinkages[1],
         shrinkages[2],
         int(modes["n_normal"].sum()),
-        best + 1 if program.subpopulations > 1 else None,
     )

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -15,9 +15,9 @@ _UNSETTLED = 0.01  # the fall in −2 log L that a search for a mode still expec
 _MOST_NAMED = 10  # subjects in one message
 
 
-def better_unused(ids: Floats, changes: Floats) -> Iterator[Diagnostic]:
+def better_unused(label: Callable[[int], str], changes: Floats) -> Iterator[Diagnostic]:
     """`changes` are those of each subject's objective at its better mode."""
-    if subjects := _listed(ids, changes):
+    if subjects := _listed(label, changes):
         yield Diagnostic(
             "several-modes",
             f"Better modes than those used here exist for the etas of {subjects}. With them the objective "
@@ -26,9 +26,9 @@ def better_unused(ids: Floats, changes: Floats) -> Iterator[Diagnostic]:
         )
 
 
-def poorer_from_zero(ids: Floats, changes: Floats, conditional: bool) -> Iterator[Diagnostic]:
+def poorer_from_zero(label: Callable[[int], str], changes: Floats, conditional: bool) -> Iterator[Diagnostic]:
     """`changes` are those of each subject's objective at the mode that a search from η = 0 finds."""
-    if subjects := _listed(ids, changes):
+    if subjects := _listed(label, changes):
         effect = (
             f"would change the objective by {changes.sum():+.3f}, so NONMEM may report another value"
             if conditional
@@ -42,10 +42,10 @@ def poorer_from_zero(ids: Floats, changes: Floats, conditional: bool) -> Iterato
         )
 
 
-def _listed(ids: Floats, changes: Floats) -> str:
+def _listed(label: Callable[[int], str], changes: Floats) -> str:
     """The subjects with the largest changes first."""
     order = np.argsort(-abs(changes), kind="stable")[: int((abs(changes) > DISTINCT).sum())]
-    named = ", ".join(f"{ids[i]:.15g} ({changes[i]:+.3f})" for i in order[:_MOST_NAMED])
+    named = ", ".join(f"{label(i)} ({changes[i]:+.3f})" for i in order[:_MOST_NAMED])
     more = f" and {len(order) - _MOST_NAMED} more" * (len(order) > _MOST_NAMED)
     return named and f"subject{'s' * (len(order) > 1)} {named}{more}"
 
@@ -62,10 +62,10 @@ def about_shape(searches: Searches, modes: np.ndarray) -> Iterator[Diagnostic]:
     spread = np.trace(modes["inverse"], axis1=1, axis2=2)
     if engine.approximation.laplacian and spread.max() > engine.n + 1 / _FLAT:
         data = engine.program.data
-        subject = data.columns["ID"][data.starts[searches.tasks.subjects[spread.argmax()]]]
+        subject = data.subject_at(data.starts[searches.tasks.subjects[spread.argmax()]])
         yield Diagnostic(
             "flat-mode",
-            f"The likelihood of subject {subject:.15g} is almost flat at its mode. Laplace's approximation "
+            f"The likelihood of subject {subject} is almost flat at its mode. Laplace's approximation "
             "then falls without limit, which attracts the search. "
             "Fix or remove an eta that the data barely inform.",
         )

@@ -6,16 +6,19 @@ reported rests on further starts too. Most of them lead back to the first mode, 
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from nlmestep.base.arrays import Bools, Floats
+from nlmestep.base.errors import InputError
+from nlmestep.dataset.faults import fault_at
 from nlmestep.models.mixed.engine import Engine, OuterParameters, Tasks
 from nlmestep.models.mixed.gradients import Drift
 from nlmestep.models.mixed.objective import inner_objective, times
+from nlmestep.protocol.model import Undefined
 
 DISTINCT = 1e-3  # two searches whose inner objectives differ by more have found different modes
 _OFFSETS = (-2.0, 2.0)  # of the further starts along each eta, in its SD
@@ -48,6 +51,8 @@ class Searches:
     tasks: Tasks
     outer: OuterParameters
     mceta: int
+    # Gives etas by task, with NaN where there are none. A warm search never asks for them.
+    given: Callable[[], Floats] | None = None
 
     def _from(
         self,
@@ -118,6 +123,32 @@ class Searches:
             modes = better_of(modes, self._from(start, known=modes))
         return self._off_saddles(modes)
 
+    @cached_property
+    def _given_z(self) -> tuple[Floats, Bools]:
+        """The given etas, whitened, and the tasks that have none and so are at 0."""
+        assert self.given
+        etas = self.given()
+        return np.nan_to_num(etas) @ self.outer.root_inverse.T, np.isnan(etas.sum(axis=1))
+
+    def at_given(self) -> np.ndarray:
+        """Without a search."""
+        z = self._given_z[0]
+        modes = self._from(z, iterate=False, patient=False)
+        if (failed := (modes["z"] != z).any(axis=1)).any():  # the kernel went back to η = 0
+            data = self.engine.program.data
+            reason = InputError("the model fails at the given etas", "Give the etas of a run of this model.")
+            fault = fault_at(data, int(data.starts[self.tasks.subjects[failed.argmax()]]), reason)
+            raise Undefined(fault.cause, fault.remedy, fault.where)
+        return modes
+
+    def from_given(self) -> np.ndarray:
+        """From the given etas alone, for the tasks that have some."""
+        z, absent = self._given_z
+        modes = self._from(z)
+        if self.engine.program.subpopulations > 1:  # a .phi file has the etas of one subpopulation only
+            modes = better_of(modes, self.from_zero)
+        return np.where(absent | (modes["failure"] != 0), self.best, modes)
+
     def _further_starts(self) -> Iterator[Floats]:
         engine = self.engine
         moved_by = engine.compiled.survey.variables
@@ -127,6 +158,8 @@ class Searches:
         for axis, eta in zip(axes, engine.program.etas, strict=True):
             for offset in _TIMING_OFFSETS if eta in timing else _OFFSETS:
                 yield offset * axis * min(1.0, _FURTHEST_START / float(np.linalg.norm(offset * axis)))
+        if self.given:
+            yield self._given_z[0]
         if self.mceta > 1:  # the best of MCETA − 1 draws, which are the same in every call
             first, *draws = np.random.default_rng(0).standard_normal((self.mceta - 1, engine.n))
             best = self._from(first, iterate=False)

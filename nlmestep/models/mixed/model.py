@@ -7,6 +7,7 @@ import math
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, fields, replace
+from functools import partial
 from typing import TYPE_CHECKING, cast
 
 import numpy as np
@@ -17,6 +18,7 @@ from nlmestep.compiler.compiled import Compiled
 from nlmestep.control.spec import Estimation
 from nlmestep.models.mixed import mode_doubts, objective
 from nlmestep.models.mixed.engine import Engine, OuterParameters, Tasks
+from nlmestep.models.mixed.given_etas import MatchedEtas
 from nlmestep.models.mixed.gradients import Drift, conditional_gradients, first_order_gradients
 from nlmestep.models.mixed.individuals import individuals_of
 from nlmestep.models.mixed.mode_starts import Searches, better_of, is_better
@@ -57,6 +59,8 @@ class PopulationModel(CodeModel, RandomEffects):
         self._engine = Engine(compiled, APPROXIMATIONS[self.method], threads)
         self.parameters = program.layout.parameters
         self._prior = program.spec.prior if step.use_prior else None
+        self._final = step.etas_are_final and step.maxeval == 0
+        self._given = MatchedEtas(program, step.etas, self._final) if step.etas else None
         self.has_prior = self._prior is not None
         self.diagnostics = compiled.diagnostics + ((_INHERITED,) if self._engine.inherits else ())
         self._take(np.arange(program.data.n_subjects))
@@ -102,9 +106,11 @@ class PopulationModel(CodeModel, RandomEffects):
 
     def evaluate(self, x: Floats, near: Slope | None = None) -> Point:
         try:
-            searches = Searches(self._engine, self._tasks, self._engine.outer(x), self._step.mceta)
+            given = partial(self._given.at, x, self._tasks) if self._given else None
+            searches = Searches(self._engine, self._tasks, self._engine.outer(x), self._step.mceta, given)
             if not self._engine.approximation.conditional:
-                return self._point(searches, searches.at_zero())
+                posthoc = self._engine.with_interaction if self._step.fo_interaction else self._engine
+                return self._point(replace(searches, engine=posthoc), searches.at_zero())
             if near is None or near.state is None or len(near.state.hessians) != len(self._tasks):
                 return self._cold_point(searches)
             before: State = near.point.state
@@ -113,16 +119,25 @@ class PopulationModel(CodeModel, RandomEffects):
         except Undefined as failure:
             return Point(x, math.inf, failure=failure)
 
+    def _modes(self, searches: Searches) -> np.ndarray:
+        """Those of an evaluation that has no earlier one to start from."""
+        if self._final:
+            return searches.at_given()
+        return searches.from_given() if self._given and self._given.given.alone else searches.best
+
     def _cold_point(self, searches: Searches) -> Point:
+        if self._final:
+            return self._point(searches, searches.at_given())
         searches.require_sound()
         try:
-            return self._point(searches, searches.best)
+            return self._point(searches, self._modes(searches))
         except Undefined:  # Laplace's approximation fails at a mode on a kink
             return self._point(searches, searches.from_zero)
 
     def recheck(self, point: Point) -> Point:
         state: State = point.state
-        if not (self._engine.approximation.conditional and is_better(state.searches.best, state.modes).any()):
+        searched = self._engine.approximation.conditional and not self._final
+        if not (searched and is_better(state.searches.best, state.modes).any()):
             return point
         try:
             return self._point(state.searches, better_of(state.modes, state.searches.best))
@@ -153,6 +168,9 @@ class PopulationModel(CodeModel, RandomEffects):
 
     def differentiate(self, point: Point) -> Slope:
         engine, method, state = self._engine, self._engine.approximation, point.state
+        if self._final and method.conditional:
+            remedy = "Remove FNLETA=2, so that the etas are estimated."
+            raise InputError("the objective has no gradient at etas that are given", remedy, self._step.where)
         tangents = engine.tangents(state.outer, range(len(engine.directions) + engine.n * method.conditional))
 
         def work(block: slice) -> tuple[Floats, Drift | None]:
@@ -185,7 +203,7 @@ class PopulationModel(CodeModel, RandomEffects):
         state: State = point.state
         program, conditional = self.compiled.program, self._engine.approximation.conditional
         posthoc = self._step.posthoc and not conditional
-        modes = state.searches.best if posthoc else state.modes
+        modes = self._modes(state.searches) if posthoc else state.modes
         best = state.weights.argmax(axis=1)
         chosen = modes[np.arange(self.n_units) * program.subpopulations + best]
         assert point.unit_ofv is not None
@@ -195,14 +213,20 @@ class PopulationModel(CodeModel, RandomEffects):
         criteria = (
             {} if self.has_prior else information_criteria(point.ofv, len(point.x), self.n_observations)
         )
-        doubts = [*self._several_modes(point, modes)] if individuals.estimated else []
-        if conditional:
-            doubts += mode_doubts.about_shape(state.searches, modes)
+        doubts = [*self._given.diagnostics] if self._given and individuals.estimated else []
+        if individuals.estimated and not self._final:
+            doubts += self._several_modes(point, modes)
+            doubts += mode_doubts.about_shape(state.searches, modes) if conditional else ()
+            beyond = is_better(modes, state.searches.best).reshape(self.n_units, -1).any(axis=1)
+            individuals = replace(individuals, path_dependent=tuple(np.flatnonzero(beyond).tolist()))
         return Findings(criteria, individuals=individuals, diagnostics=tuple(doubts))
 
     def _several_modes(self, point: Point, modes: np.ndarray) -> Iterator[Diagnostic]:
         searches: Searches = point.state.searches
-        ids, conditional = self.unit_values("ID"), self._engine.approximation.conditional
+        conditional = self._engine.approximation.conditional
+
+        def label(unit: int) -> str:
+            return self.compiled.program.data.subject_at(self._starts[unit])
 
         def changes(rivals: np.ndarray, taken: Bools) -> Floats:
             """In each subject's objective, if these tasks had the rival modes."""
@@ -217,9 +241,10 @@ class PopulationModel(CodeModel, RandomEffects):
             )
             return after - before
 
-        yield from mode_doubts.better_unused(ids, changes(searches.best, is_better(searches.best, modes)))
-        poorer = is_better(modes, searches.from_zero) & (searches.from_zero["failure"] == 0)
-        yield from mode_doubts.poorer_from_zero(ids, changes(searches.from_zero, poorer), conditional)
+        better = is_better(searches.best, modes)
+        yield from mode_doubts.better_unused(label, changes(searches.best, better))
+        poorer = is_better(modes, searches.from_zero) & ~better & (searches.from_zero["failure"] == 0)
+        yield from mode_doubts.poorer_from_zero(label, changes(searches.from_zero, poorer), conditional)
 
     def posthoc(self, point: Point) -> Individuals:
         individuals = self.for_step(replace(self._step, posthoc=True)).findings(point).individuals
@@ -237,7 +262,7 @@ class PopulationModel(CodeModel, RandomEffects):
             populations=individuals.subpopulations,
             objectives=individuals.ofv,
             conditional=self._engine.approximation.conditional,
-            interaction=self._engine.approximation.interaction,
+            interaction=self._engine.approximation.interaction or self._step.fo_interaction,
         )
 
 

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from nlmestep.base.arrays import Floats
 from nlmestep.covariance.result import Covariance
 from nlmestep.protocol.model import Individuals
 from nlmestep.report.layout import Layout, SearchPath, has_errors, method_title
@@ -21,7 +22,7 @@ def search_lines(number: int, fit: Fit, covariance: Covariance | None) -> Lines:
     yield from _termination(fit)
     if individuals := fit.findings.individuals:
         if individuals.estimated:
-            yield from _shrinkage(individuals)
+            yield from _eta_summaries(individuals)
         yield from _constant(fit.ofv, individuals)
     yield from (" #TERE:", f" Elapsed estimation  time in seconds:{fit.seconds:9.2f}")
     if covariance and has_errors(covariance):  # other programs take this line for success
@@ -34,7 +35,9 @@ def _settings(fit: Fit) -> Lines:
     yield setting("ESTIMATION STEP OMITTED", fit.converged is None)
     if individuals := fit.findings.individuals:
         yield setting("CONDITIONAL ESTIMATES USED", fit.model.method != "fo")
-        yield setting("EPS-ETA INTERACTION", fit.model.method in ("focei", "laplacei"))
+        yield setting(
+            "EPS-ETA INTERACTION", fit.model.method in ("focei", "laplacei") or fit.step.fo_interaction
+        )
         yield setting("LAPLACIAN OBJ. FUNC.", fit.model.method in ("laplace", "laplacei"))
         if fit.model.method == "fo":
             yield setting("POP. ETAS OBTAINED POST HOC", individuals.estimated)
@@ -72,21 +75,36 @@ def _termination(fit: Fit) -> Lines:
     yield f" NO. OF FUNCTION EVALUATIONS USED:{SearchPath.of(fit).evaluations[-1]:9.0f}"
 
 
-def _shrinkage(individuals: Individuals) -> Lines:
+def _eta_summaries(individuals: Individuals) -> Lines:
     yield from (
         "",
         " ETABAR IS THE MEAN OF THE ETA ESTIMATES; THE P-VALUE TESTS WHETHER THE TRUE MEAN IS 0.",
         "",
     )
-    yield from labelled_row("ETABAR:", individuals.etabar)
-    yield from labelled_row("SE:", individuals.etabar_se)
-    yield from wrapped(f" {'N:':<14}", [f"{len(individuals.ids):12d}"] * len(individuals.etabar), per_line=10)
+    if not individuals.by_subpopulation:
+        yield from _shrinkage(individuals)
+    for number, members in enumerate(individuals.by_subpopulation, 1):
+        yield from (f" SUBMODEL{number:5d}", "", *_shrinkage(members), "")
+
+
+def _shrinkage(individuals: Individuals) -> Lines:
+    counts = individuals.eta_counts
+    if counts is None:
+        counts = np.full(len(individuals.etabar), len(individuals.ids))
+
+    def shown(values: Floats, unused: float) -> Floats:
+        """With what NONMEM prints for an eta that the subpopulation does not use."""
+        return np.where(counts > 0, values, unused)
+
+    yield from labelled_row("ETABAR:", shown(individuals.etabar, 0.0))
+    yield from labelled_row("SE:", shown(individuals.etabar_se, 0.0))
+    yield from wrapped(f" {'N:':<14}", [f"{count:12d}" for count in counts], per_line=10)
     yield ""
-    yield from labelled_row("P VAL.:", individuals.etabar_p)
+    yield from labelled_row("P VAL.:", shown(individuals.etabar_p, 1.0))
     yield ""
     kinds = {
-        "ETA": individuals.eta_shrinkage,
-        "EBV": individuals.ebv_shrinkage,
+        "ETA": shown(individuals.eta_shrinkage, 100.0),
+        "EBV": shown(individuals.ebv_shrinkage, 100.0),
         "EPS": individuals.eps_shrinkage,
     }
     for kind, percent in kinds.items():

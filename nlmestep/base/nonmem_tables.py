@@ -1,0 +1,27 @@
+"""The lines and numbers of NONMEM's .ext and .phi files."""
+
+import math
+import re
+
+from nlmestep.base.text import to_float
+
+_FIELD = re.compile(r'(?:\([^)]*\)|[^\s,;"])+')  # the comma of OMEGA(2,1) separates nothing
+_BARE_EXPONENT = re.compile(r"(?<=[\d.])(?=[+-]\d)")  # Fortran drops the E of 1.0E-100
+_TITLE = re.compile(r"\s*TABLE NO\.\s*(\d{1,9})")
+
+
+def fields_of(line: str) -> list[str]:
+    return _FIELD.findall(line)
+
+
+def number_of(field: str) -> float:
+    """NaN if the field is no number."""
+    try:
+        return to_float(_BARE_EXPONENT.sub("E", field))
+    except ValueError:
+        return math.nan
+
+
+def table_number(line: str) -> int | None:
+    """The number in the line, if it is the title of a table."""
+    return int(title[1]) if (title := _TITLE.match(line)) else None
