@@ -7,13 +7,13 @@ import sys
 import time
 from contextlib import ExitStack
 
-import dask
 import pytest
-from distributed import Client
 from helpers.textbook import fit, normal
 from helpers.workspace import nlmestep, record
 
 from nlmestep import InputError, bootstrap, sir
+
+dask, Client = pytest.importorskip("dask"), pytest.importorskip("distributed").Client
 
 LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
 
