@@ -43,7 +43,8 @@ class Job:
         with passing_line(f"Reading and compiling {file.name}", arguments.quiet):
             problem, overrides = _problem(file, arguments)
         path = arguments.out or Path(f"{file.stem}_results")
-        folder = ResultsFolder(path, file.stem, (file, *data_files(problem.spec)), arguments.force)
+        inputs = (file, *problem.spec.included, *data_files(problem.spec))
+        folder = ResultsFolder(path, file.stem, inputs, arguments.force)
         job = cls(problem, folder, provenance(problem.spec, overrides), arguments)
         # What would be refused after the fit is refused now.
         planned_names(problem.spec, folder)

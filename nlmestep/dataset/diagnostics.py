@@ -116,6 +116,10 @@ def _in_doses(dataset: Dataset, sheet: Sheet) -> Traps:
         if columns["AMT"].any():  # among real doses, a 0 that is typed is a placebo
             empty &= dataset.written["AMT"].nulls()
         yield "no-dose", empty, "a dose record has no amount, and gives nothing. Give it an AMT, or EVID=2."
+    for name in ("RATE", "SS", "ADDL"):
+        if name in columns and not columns[name][is_dose].any():
+            message = f"{name} is given only on records that are not doses, where it has no effect. Move it."
+            yield "item-unread", columns[name] != 0, message
     if "II" in columns and all(
         sheet.find(name) is None and name not in sheet.unread for name in ("ADDL", "SS")
     ):

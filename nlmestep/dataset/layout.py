@@ -127,9 +127,10 @@ def _find_header(top: dict[int, list[str]], kept: set[int]) -> tuple[int, int]:
     """
     texts, width = _text_lines(top, kept)
 
-    def unlikeness(index: int) -> tuple[int, int]:
+    def unlikeness(index: int) -> tuple[int, int, int]:
         cells = top[index]
-        return abs(len(cells) - width), sum(not _IDENTIFIER.fullmatch(cell) for cell in cells)
+        odd_names = sum(not _IDENTIFIER.fullmatch(cell) for cell in cells)
+        return abs(len(cells) - width), odd_names, cells[1:].count("")  # titles of groups leave gaps
 
     header = min(texts, key=unlikeness, default=-1)
     above = [index for index in kept if index < header and index not in texts]

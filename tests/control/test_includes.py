@@ -73,3 +73,11 @@ def test_the_stored_copy_and_the_checksum_cover_included_text(split):
     assert checksum("split.ctl", "edited") != first
     assert checksum("first/split.ctl", "copy") == first
     assert record("copy/split.json")["ofv"] == record("first/split.json")["ofv"]
+
+
+def test_a_table_never_replaces_an_included_file(split, capsys):
+    (split / "extra.txt").write_text("$TABLE DV FILE=extra.txt")
+    edit("split.ctl", "$COVARIANCE", "INCLUDE extra.txt\n$COVARIANCE")
+    assert nlmestep("run", "split.ctl", "--out", ".", "--force") != 0
+    assert "extra.txt" in capsys.readouterr().err
+    assert (split / "extra.txt").read_text() == "$TABLE DV FILE=extra.txt"

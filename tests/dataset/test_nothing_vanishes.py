@@ -57,6 +57,11 @@ def test_a_missing_value_first_in_a_row_of_a_ram_model_is_no_comment(described, 
     np.testing.assert_array_equal(frame, [[np.nan, 1], [2, 3], [np.nan, 4]])
 
 
+def test_titles_of_groups_of_columns_are_not_the_header(described):
+    frame = read_frame(described("Details,,Values\nx1,x2,x3\n1,2,3", "", "", "$RAM\nx1 ~ x2"))
+    assert frame.to_dict("records") == [{"x1": 1, "x2": 2, "x3": 3}]
+
+
 DOSED = "ID,TIME,AMT,DV,{}\n1,0,100,.,{}\n1,1,.,5,{}\n1,2,.,4,{}"
 
 
@@ -73,6 +78,8 @@ DOSED = "ID,TIME,AMT,DV,{}\n1,0,100,.,{}\n1,1,.,5,{}\n1,2,.,4,{}"
         (("EVID", 1, 0, 0), "", False),
         (("CMT", 1, 2, 3), "", True),
         (("CMT", 1, 2, 2), "", False),
+        (("ADDL", 0, 3, 0), "ADDL", True),
+        (("ADDL", 3, 3, 3), "ADDL", False),
         (("II", 12, 0, 0), "II", True),
     ],
 )
