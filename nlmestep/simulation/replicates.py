@@ -102,6 +102,7 @@ class _Maker:
 
     def _columns(self, replicate: Replicate) -> dict[str, Floats]:
         columns = {**replicate.variables, **self._program.data.columns, **replicate.items}
+        columns |= self._items.derived
         columns |= {name: columns[f"ETA({i + 1})"] for name, i in self._items.etas.items()}
         for name in (name for name in self._items.variables if name in self._saved):
             columns[name] = self._at_zero(replicate, copying=1).values[name]

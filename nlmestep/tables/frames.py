@@ -26,7 +26,8 @@ def tabulate(
         items.leave_out(["MIXEST"], "No subpopulation was estimated. Add $ESTIMATION MAXEVAL=0.")
     computed = Columns(program, effects, items, tables[-1])
     rows = rows_of(data.starts, effects.subjects)
-    columns = computed.compute() | {name: data.columns[name][rows] for name in items.data}
+    given = {**data.columns, **items.derived}
+    columns = computed.compute() | {name: given[name][rows] for name in items.data}
     if program.subproblem:
         simulated = program.subproblem.variables
         columns |= {name: simulated[name][rows] for name in items.variables if name in simulated}

@@ -4,8 +4,10 @@ import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
+from nlmestep.base.arrays import Floats
 from nlmestep.base.errors import Diagnostic
 from nlmestep.compiler.program import Program
+from nlmestep.dataset.doses import time_after_dose
 from nlmestep.tables.expected import EXPECTED
 from nlmestep.tables.residuals import LINEARISED
 from nlmestep.tables.subject import readable_names
@@ -21,6 +23,7 @@ class Items:
     """Names by where their values come from."""
 
     data: list[str] = field(default_factory=list)
+    derived: dict[str, Floats] = field(default_factory=dict)  # those of `data` that no column holds
     variables: list[str] = field(default_factory=list)
     etas: dict[str, int] = field(default_factory=dict)  # with the eta's index
     derivatives: dict[str, tuple[str, int]] = field(default_factory=dict)  # with G or H, and an index
@@ -57,6 +60,9 @@ def sort_items(program: Program, names: Iterable[str]) -> Items:
             items.data.append(name)
         elif name in readable and name not in _ALWAYS_BUILT_IN:
             items.variables.append(name)
+        elif name == "TAD" and "TIME" in program.data.columns:
+            items.data.append(name)
+            items.derived[name] = time_after_dose(program.data)
         elif name in LINEARISED:
             items.linearised.append(name)
         elif name in EXPECTED:

@@ -137,7 +137,7 @@ def test_a_model_of_likelihoods_alone_is_refused(tmp_path):
 @pytest.mark.parametrize(
     ("options", "cause"),
     [
-        ({"x": "TAD"}, "no item called TAD"),
+        ({"x": "TSLD"}, "no item called TSLD"),
         ({"stratify": "ID"}, "200 strata"),
         ({"bins": 0}, "the bins are"),
         ({"bins": [3, 1]}, "the bins are"),

@@ -142,7 +142,7 @@ def test_ten_thousand_subjects_make_a_light_page(tmp_path):
 @pytest.mark.parametrize(
     "words",
     [
-        ("vpc", "theo.ctl", "--x", "TAD"),
+        ("vpc", "theo.ctl", "--x", "TSLD"),
         ("vpc", "normal.ctl"),
         ("vpc", ROOT / "controlfiles" / "ram_factors.ctl"),
         ("report", "theo.ctl", "--stratify", "SEX"),
