@@ -16,11 +16,12 @@ from nlmestep.base.limits import MAX_LOOP_ITERATIONS, MAX_SELECTED_ELEMENTS
 from nlmestep.compiler import intrinsics
 from nlmestep.compiler.analysis import assigned_in, statements
 from nlmestep.compiler.dependency_marks import LostDerivative
-from nlmestep.compiler.memory import Memory
+from nlmestep.compiler.memory import EPSILON, Memory
+from nlmestep.compiler.underflow import is_ordinary, origins_of
 from nlmestep.control import syntax
 from nlmestep.jit import functions as fn
 from nlmestep.jit.builder import Cell
-from nlmestep.jit.dual import divide, equal, plain, select
+from nlmestep.jit.dual import divide, equal, plain, select, split
 from nlmestep.jit.staged import FLAG, Number, Staged, is_constant, negation, type_of
 from nlmestep.jit.variables import Tracer
 
@@ -83,7 +84,7 @@ class Interpreter:
     ) -> None:
         self.k, self.values = k, {**values, _RETURNED: 0.0}
         self._language, self._lookup, self._watch = language, lookup, watch
-        self._where = Location("")
+        self._where, self._origins = Location(""), origins_of(k)
         self._turns = 0
         self._run_turns: Cell | None = None  # of the outermost loop and those inside it
         self.active: Number = True  # whether the statement being traced really runs
@@ -96,7 +97,7 @@ class Interpreter:
                 before, running = self.values, equal(self.values[_RETURNED], 0.0)
                 if running is not False:
                     after = self._outcome(before | {_RETURNED: 0.0}, self.active & running, (statement,))
-                    self.values = merge(running, after, before)
+                    self.values = merge(running, after, before, self._origins.choose)
 
     def _execute(self, statement: syntax.Statement) -> None:
         self._where = statement.where
@@ -200,7 +201,7 @@ class Interpreter:
                 self.active = self.active & negation(condition)
         self.values = self._outcome(before, self.active, otherwise)
         for condition, values in reversed(outcomes):
-            self.values = merge(condition, values, self.values)
+            self.values = merge(condition, values, self.values, self._origins.choose)
         self.active = active
 
     def _outcome(self, before: dict[str, Number], active: Number, code: syntax.Code) -> dict[str, Number]:
@@ -263,7 +264,7 @@ class Interpreter:
             case syntax.Choice(options, otherwise):
                 result = self.number(otherwise)
                 for condition, option in reversed(options):
-                    result = select(self.condition(condition), self.number(option), result)
+                    result = self._origins.choose(self.condition(condition), self.number(option), result)
                 return result
             case syntax.Call("DOSREC", (syntax.Name(item),)):
                 return self._lookup(f"DOSREC {item}", self._where)
@@ -284,7 +285,8 @@ class Interpreter:
         if symbol in ("AND", "OR"):
             return (operator.and_ if symbol == "AND" else operator.or_)(*map(self.condition, operands))
         if symbol == "NEG":
-            return -self.number(operands[0])
+            operand = self.number(operands[0])
+            return self._origins.note(-operand, symbol, operand)
         left, right = map(self.number, operands)
         if symbol in _COMPARISONS:
             if self._watch:
@@ -294,31 +296,35 @@ class Interpreter:
         if self._language.protect:
             right = intrinsics.nonzero(right) if symbol == "/" else right
             left = intrinsics.nonzero(left) if symbol == "**" else left
-        result = _ARITHMETIC[symbol](left, right)
+        result = self._origins.note(_ARITHMETIC[symbol](left, right), symbol, left, right)
         whole = all(isinstance(o, syntax.Name) and o.name in self._language.integers for o in operands)
         return self._whole(result) if whole else result
 
     def _apply(self, call: syntax.Call) -> Number:
         name = intrinsics.SYNONYMS.get(call.name, call.name)
-        function, least, most = intrinsics.FUNCTIONS[
-            intrinsics.PROTECTED.get(name, name) if self._language.protect else name
-        ]
+        name = intrinsics.PROTECTED.get(name, name) if self._language.protect else name
+        function, least, most = intrinsics.FUNCTIONS[name]
         if not least <= len(call.arguments) <= most:
             remedy = f"Give it {least}{' or more' if most > least else ''}."
             raise InputError(f"{call.name} has the wrong number of arguments", remedy, self._where)
         arguments = [self.number(argument) for argument in call.arguments]
         if name in intrinsics.STEPWISE:
             self._watch_jumps(name, *arguments)
-        result = function(*arguments)
+        result = self._origins.note(function(*arguments), name, *arguments)
+        if name == "LOG" and self._origins.can_underflow(x := arguments[0]) and not split(x, EPSILON)[1]:
+            return select(is_ordinary(x), result, self._origins.log_of(x))
         if name in intrinsics.WITHOUT_DERIVATIVE_IN_NONMEM:
             return self.k.note(result, LostDerivative(name, self._where))
         return result
 
 
 def merge(
-    condition: Number, if_true: Mapping[str, Number], if_false: Mapping[str, Number]
+    condition: Number,
+    if_true: Mapping[str, Number],
+    if_false: Mapping[str, Number],
+    choose: Callable[[Number, Number, Number], Number] = select,
 ) -> dict[str, Number]:
-    return {key: select(condition, value, if_false[key]) for key, value in if_true.items()}
+    return {key: choose(condition, value, if_false[key]) for key, value in if_true.items()}
 
 
 def _all(flags: Iterable[Number]) -> Number:

@@ -8,11 +8,11 @@ import numpy as np
 
 from nlmestep.base.errors import InputError
 from nlmestep.base.limits import MAX_L2_GROUP
-from nlmestep.compiler.intrinsics import normal_cdf
 from nlmestep.compiler.memory import EPSILON
 from nlmestep.compiler.program import Program
 from nlmestep.compiler.reserved import LIMITS, RESPONSE_FLAGS
 from nlmestep.compiler.subject import Values
+from nlmestep.compiler.underflow import Scaled, either, is_ordinary, lower_tail, origins_of
 from nlmestep.dataset.faults import fault_at
 from nlmestep.jit import functions as fn
 from nlmestep.jit.builder import objects
@@ -70,6 +70,8 @@ class Terms:
         self._k, self._program, self._parameter, self._sums = k, program, parameter, sums
         self._flag, self._variance = RESPONSE_FLAGS[response], variance
         self._where = program.spec.code[program.last_block].where
+        self._origins = origins_of(k)
+        self._origins.wanted = bool(self._flag) or "F_FLAG" in program.facts.assigned
         self._groups = groups_of(program)
         self._is_limited = not LIMITS.keys().isdisjoint(program.facts.assigned)
         if self._is_limited and self._groups:
@@ -95,16 +97,22 @@ class Terms:
         with k.when(negation(is_normal)):
             is_likelihood = equal(flag, 1.0)
             self._check(is_likelihood | equal(flag, 2.0), "F_FLAG is not 0, 1 or 2")
-            l = select(is_likelihood, -2 * fn.log(y), y)
-            self._check(fn.is_finite(l), "the likelihood Y is zero, negative or not a number")
-            # The outer product of scores estimates the information, which guides the search for a mode.
-            self._sums.add(row, l, [(0.25, l)])
+            is_tiny = is_likelihood & self._origins.can_underflow(values["Y"]) & negation(is_ordinary(y))
+            with k.when(negation(is_tiny)):
+                self._add_likelihood(row, select(is_likelihood, -2 * fn.log(y), y))
+            with k.when(is_tiny):
+                self._add_likelihood(row, -2 * self._origins.log_of(values["Y"]))
         if self._groups:
             with k.when(row[self._groups.is_last] > 0):
                 held = [[variable.get() for variable in place] for place in self._held]
                 self._add_normal(row, [h[0] for h in held], [h[1] for h in held], [h[2:] for h in held])
                 for variable in (variable for place in self._held for variable in place):
                     variable.set(0.0)
+
+    def _add_likelihood(self, row: Row, l: Number) -> None:
+        self._check(fn.is_finite(l), "the likelihood Y is zero, negative or not a number")
+        # The outer product of scores estimates the information, which guides the search for a mode.
+        self._sums.add(row, l, [(0.25, l)])
 
     def _hold(self, position: Number, numbers: Sequence[Number]) -> None:
         for i, place in enumerate(self._held):
@@ -152,7 +160,7 @@ class Terms:
             with self._k.when(plain(filled[a]) > 0):
                 self._sums.add_residual(slopes[a], square)
         if limits:
-            l = l + 2 * fn.log(_chance(*(divide(limit, fn.sqrt(d[0])) for limit in limits)))
+            l = l + 2 * _chance(*(divide(limit, fn.sqrt(d[0])) for limit in limits)).log()
             self._check(fn.is_finite(l), "an observation has no chance of lying between YLO and YUP")
         # Fisher's information: Gᵀ V⁻¹ G + ½ tr(V⁻¹ ∂V V⁻¹ ∂V), with U and D held at this η.
         level = self._k.derivatives.level
@@ -171,12 +179,12 @@ class Terms:
         self._sums.add(row, l, curvature)
 
 
-def _chance(low: Number, high: Number) -> Number:
+def _chance(low: Number, high: Number) -> Scaled:
     """That a standard normal lies between the limits or, if they cross, outside them."""
-    over, under = normal_cdf(-low), normal_cdf(high)
+    over, under = lower_tail(-low), lower_tail(high)
     # A difference of small tails keeps its digits.
-    between = select(over < under, over - normal_cdf(-high), under - normal_cdf(low))
-    return select(low < high, between, over + under)
+    between = either(-low < high, over - lower_tail(-high), under - lower_tail(low))
+    return either(low < high, between, over + under)
 
 
 def _decorrelate(v: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
