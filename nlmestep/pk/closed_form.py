@@ -112,7 +112,7 @@ class _Decay:
         """(e⁻ᵃᵗ − e⁻ᵇᵗ)/(b − a), also where a = b."""
         slower = self.rate < other.rate
         slow = select(slower, self.left, other.left)
-        ratio = divide(select(slower, plain(other.left), plain(self.left)), fn.maximum(plain(slow), 1e-300))
+        ratio = divide(select(slower, plain(other.left), plain(self.left)), fn.maximum(plain(slow), fn.TINY))
         return slow * self.t * fn.mean_exp(-fn.absolute(self.rate - other.rate) * self.t, ratio)
 
 

@@ -14,9 +14,10 @@ from nlmestep.jit.dual import divide, equal, plain, select
 from nlmestep.jit.staged import INDEX, Number, as_real, negation
 from nlmestep.jit.variables import Shape, Tracer, Variable, Variables, differs
 
-_STEP_NORM = 0.125
+_STEP_NORM = 0.125  # of Kh: a shorter step needs fewer terms, but more squarings
 _TERMS = 13  # leaves 1e-21 of the value, and 1e-16 of a third derivative
-_LEVELS = 56
+_LEVELS = 56  # of squaring: enough for any count of steps that a double holds exactly
+_LEAST_NORM = 1e-6  # of K, so that the step is finite where nothing flows
 
 # Entries by (row, column). Columns past the last row are constant inputs.
 Matrix = Mapping[tuple[int, int], Number]
@@ -76,7 +77,7 @@ class MatrixExponential:
         for entry, variable in self._entries.items():
             changed = changed | differs(variable.get(), matrix.get(entry, 0.0))
         with self._k.when(changed):
-            norm: Number = 1e-6
+            norm: Number = _LEAST_NORM
             for entry, variable in self._entries.items():
                 variable.set(matrix.get(entry, 0.0))
             for column in range(self._n):

@@ -16,7 +16,7 @@ from nlmestep.jit.staged import Number, is_constant
 from nlmestep.jit.variables import Tracer, Variable, differs, union
 from nlmestep.pk.closed_form import ClosedForm, Mammillary
 from nlmestep.pk.matrix_exponential import Matrix, MatrixExponential
-from nlmestep.pk.ode import Derivatives, Integrator, Reached, Tolerance
+from nlmestep.pk.ode import SAME_TIME, Derivatives, Integrator, Reached, Tolerance
 from nlmestep.pk.structure import OUTSIDE, Flows, Structure
 
 # The most specialised method that may be used.
@@ -31,10 +31,10 @@ _RESTLESS = InputError(
 _UNLOCATED = Diagnostic(
     "unlocated-switch",
     "$DES has a test on T inside a DO WHILE, or one that is not linear in T, and the solver does not stop "
-    "where it flips. That is harmless if the equations are continuous there. A jump makes the derivatives "
-    "inexact, and a short pulse can be missed altogether. Put a record or an MTIME at each jump.",
+    "exactly where it flips. That is harmless if the equations are continuous there. At a jump the amounts "
+    "are right, but their derivatives miss any movement of its time. Put an MTIME at each jump that moves.",
 )
-_TIE = 1e-12  # times that are relatively so near are one
+_HAIR = 0.1 * SAME_TIME  # relatively so far beyond a switch, its test has flipped in spite of rounding
 _PROBE = Level(3, laplacian=True)  # above every level of the model's own numbers
 
 
@@ -67,7 +67,7 @@ class Solver:
         tolerance: Tolerance,
     ) -> None:
         self._k, self._structure, self._amounts = k, structure, amounts
-        self._method, self.tolerance = method, tolerance
+        self._method, self.tolerance = method, tolerance.as_input(k)
         self._subject = k.graph.scope
         self.is_linear = False
 
@@ -92,7 +92,7 @@ class Solver:
             links = structure.links.values()
             reads = [{link[0] for link in links if i in link} for i in range(structure.size)]
         elif structure.kind == "differential":
-            excerpt = self._excerpt(coefficients.equations)
+            excerpt = self._excerpt(lambda amounts, t: coefficients.equations(amounts, t, lambda _: None))
             reads = [{*excerpt.sources(slope), *excerpt.loop_sources} for slope in excerpt.outputs]
         else:
             return []
@@ -101,9 +101,9 @@ class Solver:
             others -= unread
         return sorted(set(range(structure.size)) - others)
 
-    def _excerpt(self, equations: Equations) -> Excerpt:
+    def _excerpt(self, derivatives: Derivatives) -> Excerpt:
         """Its inputs are the amounts, and then T."""
-        return Excerpt(self._k, lambda x: equations(x[:-1], x[-1], lambda _: None), len(self._amounts) + 1)
+        return Excerpt(self._k, lambda x: derivatives(x[:-1], x[-1]), len(self._amounts) + 1)
 
     def _check_rates(self, flows: Flows) -> None:
         valid: Number = True
@@ -183,12 +183,12 @@ class Solver:
             )
             return [(slope + rate) * on if amount.cells else 0.0 for slope, rate, on, amount in parts]
 
-        # A solver can step over a short pulse, and misses the derivative of the time at which it starts.
+        # A solver needs many steps to pass a jump, and misses the derivative of the time at which it comes.
         # So each time at which a test on T flips ends a segment of the interval.
         done, segments = k.variable("elapsed part"), k.cell(0.0)
         with k.loop() as require:
             start, left = interval.start + done.get(), interval.length - done.get()
-            tie = _TIE * (1 + fn.absolute(plain(start)) + plain(left))
+            tie = SAME_TIME * (1 + fn.absolute(plain(start)) + plain(left))
             waits, are_all = self._waits(equations, start)
             length = _piece(waits, start, left, tie)
             if waits:
@@ -204,7 +204,7 @@ class Solver:
         """The time until each tested quantity that is linear in T passes zero, and whether no other has T."""
         k, scope = self._k, self._k.graph.scope
         tested: list[Number] = []
-        hair = 1e-13 * (1 + fn.absolute(plain(now)))
+        hair = _HAIR * (1 + fn.absolute(plain(now)))
         with k.trial() as unknown:
             equations([unknown() for _ in self._amounts], Dual(_PROBE, now + hair, {0: 1.0}), tested.append)
         timed = [quantity for quantity in tested if split(quantity, _PROBE)[1]]
@@ -218,7 +218,9 @@ class Solver:
             self._k.labels.add("ode")
             with self._k.resume(self._subject):
                 integrator = Integrator(self._k, [amount.shape for amount in self._amounts], self.tolerance)
-            self._assign(integrator.advance(derivatives, hold, state, start, length))
+            self._assign(
+                integrator.advance(derivatives, self._excerpt(derivatives), hold, state, start, length)
+            )
         else:
             # The survey needs only what depends on what, and one Euler step shows that.
             slopes = derivatives(state, start + length)

@@ -12,9 +12,19 @@ from nlmestep.jit.staged import Number, negation
 from nlmestep.jit.variables import Tracer, Variable
 from nlmestep.pk.ode import Tolerance
 
-_ITERATIONS = 60
+_ITERATIONS = 60  # enough for the safeguarded steps to cross any realistic range of amounts
 _NOISE = 1e-6  # relative to an amount, what can be put down to rounding in the solver
 _MOST_GROWTH = 10.0  # of an amount in one Newton step
+# A steady state is near once a cycle's change is this share of the first cycle's, or else is mere error:
+# this share of the amounts, or so many absolute tolerances.
+_DWINDLED, _RELATIVE_ERROR, _ABSOLUTE_ERROR = 1e-3, 1e-10, 1e3
+_STALLED = 0.3  # of the last change; near a solution, Newton's method does far better
+_STALLED_SLACK = 10.0  # tolerances: the errors of a cycle's steps add up
+# The Jacobian's difference: a share of the amount that is well above the solver's loosest tolerance of 1e-6,
+# with a share of all amounts and a floor for a compartment that is empty.
+_OWN_SHARE, _TOTAL_SHARE, _LEAST_DIFFERENCE = 1e-4, 1e-8, 1e-10
+# A pivot that is within the error of those differences is 0: rounding if linear, else the solver's error.
+_LINEAR_PIVOT, _NONLINEAR_PIVOT = 1e-13, 1e-7
 _NONE_EXISTS = InputError(
     "no steady state exists",
     "Every compartment must lose what it gains in a dosing interval. Check elimination against the doses.",
@@ -45,12 +55,13 @@ def settle(
         is_first = equal(iteration.get(), 0.0)
         first_change.set(select(is_first, change, first_change.get()))
         # Amounts that grow without end soon change little for their size, but no less than at first.
-        dwindled = change <= 1e-3 * first_change.get() + 1e-10 * size + 1e3 * tolerance.absolute
+        error = _RELATIVE_ERROR * size + _ABSOLUTE_ERROR * tolerance.absolute
+        dwindled = change <= _DWINDLED * first_change.get() + error
         converged: Number = True
         if not is_linear:
             # Rounding in stiff equations can exceed the tolerance. Then a small change stops falling.
-            stalled = (settled.get() > 0) | (change > 0.3 * last_change.get())
-            slack = select(stalled, max(10.0, _NOISE / tolerance.relative), 1.0)
+            stalled = (settled.get() > 0) | (change > _STALLED * last_change.get())
+            slack = select(stalled, fn.maximum(_STALLED_SLACK, _NOISE / tolerance.relative), 1.0)
             converged = dwindled
             for old, new in zip(map(plain, x), map(plain, after), strict=True):
                 allowed = tolerance.relative * fn.absolute(new) + tolerance.absolute
@@ -87,7 +98,7 @@ def _invert_jacobian(
     total = sum(map(fn.absolute, after))
     for column in k.range(0, n):
         own = sum(select(equal(column, j), fn.absolute(after[j]), 0.0) for j in range(n))
-        delta = 1 + total if is_linear else 1e-4 * own + 1e-8 * total + 1e-10
+        delta = 1 + total if is_linear else _OWN_SHARE * own + _TOTAL_SHARE * total + _LEAST_DIFFERENCE
         for j, amount in enumerate(amounts):
             amount.set(before[j] + select(equal(column, j), delta, 0.0))
         cycle()
@@ -95,4 +106,4 @@ def _invert_jacobian(
             inverse[i * n + column] = (
                 select(equal(column, i), 1.0, 0.0) - (plain(amount.get()) - after[i]) / delta
             )
-    invert(k, inverse, n, negligible=1e-13 if is_linear else 1e-7)
+    invert(k, inverse, n, negligible=_LINEAR_PIVOT if is_linear else _NONLINEAR_PIVOT)

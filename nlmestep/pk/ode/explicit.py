@@ -36,6 +36,8 @@ _ERROR_3 = (-0.18980075407240762, 0.0, 0.0, 0.0, 0.0, 4.450312892752409, 1.89151
             -5.801203960010585, -0.4226823213237919, -0.1521609496625161, 0.20136540080403034,
             0.02265179219836082)
 # fmt: on
+_THIRD_WEIGHT = 0.01  # part of the method: with it, the two estimators together shrink as h⁸
+_SAFETY = 0.85  # on the next step's length: it aims at an error of 0.85⁸, a quarter of the tolerance
 
 
 def explicit_step(w: Workspace, evaluate: Evaluate, s: Number, h: Number) -> tuple[Number, Number]:
@@ -45,5 +47,5 @@ def explicit_step(w: Workspace, evaluate: Evaluate, s: Number, h: Number) -> tup
         evaluate(s + node * h, stage)
     w.assign(w.next, w.y, combination(_WEIGHTS, w.stages, h))
     fifth, third = w.squared_errors(*(combination(weights, w.stages, h) for weights in (_ERROR_5, _ERROR_3)))
-    error = fifth / fn.sqrt(fifth + 0.01 * third + 1e-300)
-    return error, 0.85 / fn.sqrt(fn.sqrt(fn.sqrt(error)))
+    error = fifth / fn.sqrt(fifth + _THIRD_WEIGHT * third + fn.TINY)
+    return error, _SAFETY / fn.sqrt(fn.sqrt(fn.sqrt(error)))

@@ -8,9 +8,11 @@ from nlmestep.base.limits import MAX_ODE_STEPS
 from nlmestep.jit import functions as fn
 from nlmestep.jit.builder import Array
 from nlmestep.jit.dual import plain, select, with_plain
+from nlmestep.jit.excerpt import Excerpt
 from nlmestep.jit.staged import INDEX, Number, negation
 from nlmestep.jit.variables import Shape, Tracer
 from nlmestep.pk.ode.explicit import explicit_step
+from nlmestep.pk.ode.pulse_guard import PulseGuard
 from nlmestep.pk.ode.stiff import Collocation
 from nlmestep.pk.ode.workspace import Derivatives, Evaluate, Tolerance, Workspace
 
@@ -18,6 +20,13 @@ Reached = Callable[[Sequence[Number], Number], None]  # is told the amounts and 
 
 _STIFF_STEP_COST = 3.0  # in explicit steps
 _PATIENCE = 4.0  # explicit steps before the stiff method is first tried
+_STRETCH = 1.05  # a step may be so much longer, to save a tiny last one
+# From one step to the next: the estimate of the error says little about steps of a very different length.
+_LEAST_GROWTH, _MOST_GROWTH = 0.1, 6.0
+_ROUNDING = 1e-15  # a few units in the last place
+# As a share of the interval. It is so short since an input such as T**(-0.8) needs that at its start.
+_SHORTEST_STEP = 1e-60
+_SHORTEST_INTERVAL = 1e-100  # stands in for a length of 0, as a divisor
 _STUCK = InputError(
     f"the differential equations blow up, give NaN or need over {MAX_ODE_STEPS:,} steps",
     "Check $DES for division by zero, powers of negative numbers and unbounded growth.",
@@ -33,8 +42,15 @@ class Integrator:
         self._at, self._target = k.cell(0.0), k.cell(0, INDEX)
 
     def advance(
-        self, derivatives: Derivatives, reached: Reached, amounts: Sequence[Number], t: Number, dt: Number
+        self,
+        derivatives: Derivatives,
+        excerpt: Excerpt,
+        reached: Reached,
+        amounts: Sequence[Number],
+        t: Number,
+        dt: Number,
     ) -> list[Number]:
+        """`excerpt` is that of the derivatives, by the amounts and then the time."""
         w = self._w
 
         def write_slopes() -> None:
@@ -51,54 +67,61 @@ class Integrator:
         w.write(w.y, amounts)
         w.assign(w.trial, w.y)
         evaluate(0.0, w.stages[0])
-        self._integrate(evaluate, lambda s: reached(w.read(w.y), _time(t, dt, s)), plain(dt))
+        guard = PulseGuard(w, excerpt, plain(t), plain(dt))
+        self._integrate(evaluate, guard, lambda s: reached(w.read(w.y), _time(t, dt, s)), plain(dt))
         return w.read(w.y)
 
-    def _integrate(self, evaluate: Evaluate, reached: Callable[[Number], None], length: Number) -> None:
+    def _integrate(
+        self, evaluate: Evaluate, guard: PulseGuard, reached: Callable[[Number], None], length: Number
+    ) -> None:
         k, steps, collocation = self._k, self._steps, Collocation(self._w, evaluate)
         s, count, outcome = k.cell(0.0), k.cell(0.0), k.array(2)
         steps.begin(length)
         with k.loop() as require:
             require((s.get() < 1) & k.sound)
             start, (wanted, is_stiff) = s.get(), steps.next()
-            is_last = 1.05 * wanted >= 1 - start
-            h = select(is_last, 1 - start, wanted)
+            longest = fn.minimum(wanted, self._w.tolerance.longest_step)
+            h = guard.shortened(start, select(_STRETCH * longest >= 1 - start, 1 - start, longest))
+            is_last = h >= 1 - start
             with k.when(is_stiff):
                 outcome.write(collocation.step(start, h))
             with k.when(negation(is_stiff)):
                 outcome.write(explicit_step(self._w, evaluate, start, h))
                 collocation.forget()
             with k.when(outcome[0] <= 1):
-                outcome[0] = select(self._accept(evaluate, start + h), outcome[0], math.nan)
+                self._accept(evaluate, guard, start, h, outcome)
             error, growth = outcome.read(2)
             accepted, is_number = error <= 1, error >= 0
             with k.when(accepted):
                 reached(start + h)
-            proposed = h * select(is_number, fn.minimum(6.0, fn.maximum(0.1, growth)), 0.1)
+            factor = fn.minimum(_MOST_GROWTH, fn.maximum(_LEAST_GROWTH, growth))
+            proposed = h * select(is_number, factor, _LEAST_GROWTH)
             # A step cut short by the end of the interval says little about the next one.
             proposed = select(accepted & is_last, fn.maximum(proposed, wanted), proposed)
             s.set(select(accepted, select(is_last, 1.0, start + h), start))
             steps.learn(proposed, accepted, 1 - s.get())
             count.add(1.0)
-            k.check((count.get() < MAX_ODE_STEPS) & (h > 1e-15 * start + 1e-60), _STUCK)
+            k.check((count.get() < MAX_ODE_STEPS) & (h > _ROUNDING * start + _SHORTEST_STEP), _STUCK)
 
-    def _accept(self, evaluate: Evaluate, s: Number) -> Number:
-        """Takes the step, unless the equations cannot be evaluated where it ends."""
+    def _accept(self, evaluate: Evaluate, guard: PulseGuard, s: Number, h: Number, outcome: Array) -> None:
+        """Takes the step, or else changes its outcome: the equations fail at its end, or it may hide a pulse."""
         w, slope = self._w, self._w.stages[-1]
         w.assign(w.trial, w.next)
-        evaluate(s, slope)
+        evaluate(s + h, slope)
         finite = fn.is_finite(sum(slope[i * w.width] for i in range(w.n)))
-        with self._k.when(finite):
+        allowed = guard.allows(s, h, slope)
+        with self._k.when(negation(finite & allowed)):
+            outcome.write([select(finite, math.inf, math.nan), 0.5])
+        with self._k.when(finite & allowed):
             w.assign(w.y, w.next)
             w.assign(w.stages[0], slope)
-        return finite
 
 
 def _time(t: Number, dt: Number, s: Number) -> Number:
     """A hair inside the interval, so that a test on T that flips at either end sees this side."""
-    start, margin = plain(t), fn.minimum(1e-15 * (fn.absolute(plain(t)) + 1e-15), 0.5 * plain(dt))
+    start, margin = plain(t), fn.minimum(_ROUNDING * (fn.absolute(plain(t)) + _ROUNDING), 0.5 * plain(dt))
     now = t + dt * s
-    inside = fn.minimum(fn.maximum(plain(now), start + margin), start + plain(dt) * (1 - 1e-15) - margin)
+    inside = fn.minimum(fn.maximum(plain(now), start + margin), start + plain(dt) * (1 - _ROUNDING) - margin)
     return with_plain(now, inside)
 
 
@@ -114,7 +137,7 @@ class _Steps:
         self._waited, self._patience = k.cell(0.0), k.cell(_PATIENCE)
 
     def begin(self, length: Number) -> None:
-        self._length.set(fn.maximum(length, 1e-100))
+        self._length.set(fn.maximum(length, _SHORTEST_INTERVAL))
         self._stiff.set(0.0)
         self._waited.set(0.0)
 

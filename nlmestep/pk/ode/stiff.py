@@ -19,8 +19,13 @@ from nlmestep.jit.staged import WIDTH, Number, negation
 from nlmestep.pk.ode.workspace import Evaluate, Workspace, combination
 
 _S = 5  # stages
-_ITERATIONS = 12
-_NEWTON_ERROR = 0.01  # in units of the tolerance
+_ITERATIONS = 12  # of Newton's method; a step that needs more is cheaper to shorten
+_NEWTON_ERROR = 0.01  # in units of the tolerance, so that it is lost in the error of the step
+_ROUNDING = 1e-14  # relative to an amount: Newton's changes cannot fall below some fifty roundings
+_SAFETY = 0.9  # on the length of the next step; less if Newton's method was slow
+_AFTER_DIVERGENCE = 0.4  # the factor on a step in which Newton's method failed
+# The Jacobian's difference is near the root of the rounding error, or this many absolute tolerances.
+_DIFFERENCE, _LEAST_DIFFERENCE = 1e-7, 100
 
 
 def _tableau() -> tuple[Floats, Floats, Floats, Floats]:
@@ -71,9 +76,9 @@ class Collocation:
         w.assign(self._second[0], None, miss)
         self._multiply(self._first[0], self._inverses[0], self._second[0], w.n)
         error = fn.sqrt(*w.squared_errors(self._first[0].lanes.__getitem__))
-        caution = 0.9 * (2 * _ITERATIONS + 1) / (2 * _ITERATIONS + iterations)
+        caution = _SAFETY * (2 * _ITERATIONS + 1) / (2 * _ITERATIONS + iterations)
         growth = caution * fn.power(error, -1 / (_S + 1))
-        return select(converged, error, math.inf), select(converged, growth, 0.4)
+        return select(converged, error, math.inf), select(converged, growth, _AFTER_DIVERGENCE)
 
     def _state(self, states: list[Array], index: Number) -> Array:
         return states[0].at(index * self._w.size)
@@ -84,7 +89,7 @@ class Collocation:
         w.assign(w.trial, w.y)
         for column in k.range(0, w.n):
             value = w.y[column * w.width]
-            delta = 1e-7 * fn.absolute(value) + 100 * w.tolerance.absolute
+            delta = _DIFFERENCE * fn.absolute(value) + _LEAST_DIFFERENCE * w.tolerance.absolute
             w.trial[column * w.width] = value + delta
             self._evaluate(s, slope)
             w.trial[column * w.width] = value
@@ -137,7 +142,7 @@ class Collocation:
     def _iterate(self, s: Number, h: Number) -> tuple[Number, Number]:
         k, w, first, second = self._k, self._w, self._first, self._second
         count, previous, converged = k.cell(0.0), k.cell(0.0), k.cell(0.0)
-        enough = max(_NEWTON_ERROR, 1e-14 / w.tolerance.relative)
+        enough = fn.maximum(_NEWTON_ERROR, _ROUNDING / w.tolerance.relative)
         with k.loop() as require:
             for i in k.range(0, _S):
                 w.assign(w.trial, w.y, self._state(self._z, i).lanes.__getitem__)
@@ -154,6 +159,7 @@ class Collocation:
             w.assign(w.next, w.y, self._z[-1].lanes.__getitem__)
             size = fn.sqrt(sum(w.squared_errors(*(change.lanes.__getitem__ for change in second))) / _S)
             rate = size / previous.get()
+            # The changes still to come form a geometric series. A first one has no rate, and must be tiny.
             done = (size < 0.1 * enough) | ((rate < 1) & (size * rate < enough * (1 - rate)))
             converged.set(select(done, 1.0, 0.0))
             count.add(1.0)

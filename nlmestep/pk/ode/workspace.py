@@ -1,7 +1,7 @@
 """States as flat vectors of leaves: what the two methods compute on."""
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 
 import numpy as np
 
@@ -18,12 +18,19 @@ STAGES = 16  # states of scratch memory for the method of a step
 # Tangents for the outer gradient may be this much less exact. They then seldom shorten a step, so
 # the gradient is that of the very steps which gave the objective.
 _LANE_WEIGHT = 0.02
+# Times that are relatively so near are one: it allows for some thousand roundings in a user's formula.
+SAME_TIME = 1e-12
 
 
 @dataclass(frozen=True)
 class Tolerance:
-    relative: float
-    absolute: float
+    relative: Number
+    absolute: Number
+    longest_step: Number = 1.0  # as a share of the interval between two events
+
+    def as_input(self, k: Tracer) -> "Tolerance":
+        """Read at run time, so that a kernel with another tolerance is not compiled again."""
+        return Tolerance(*k.table(np.array(astuple(self))).read(3))
 
 
 class Workspace:
