@@ -9,7 +9,9 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial, reduce
+
+import numpy as np
 
 from nlmestep.jit import functions as fn
 from nlmestep.jit.dual import divide, equal, select
@@ -45,12 +47,23 @@ class Bounds:
         return (self.low < 0) & (self.high > 0)
 
 
+def _extreme(intrinsic: str, on_floats: np.ufunc, x: Number, y: Number) -> Number:
+    """Unlike `minimum` and `maximum`, these let a NaN on either side give way to the other."""
+    staged = next((number for number in (x, y) if isinstance(number, Staged)), None)
+    if staged is None:
+        return float(on_floats(x, y))
+    return staged.scope.graph.pure(intrinsic, REAL, convert(x, REAL), convert(y, REAL))
+
+
+_least, _greatest = partial(_extreme, "@llvm.minnum", np.fmin), partial(_extreme, "@llvm.maxnum", np.fmax)
+
+
 def hull(*numbers: Number) -> Bounds:
     """Passes over NaN, such as that of 0 × ∞."""
     distinct = list({id(number): number for number in numbers}.values())
     if len(distinct) == 1:
         return Bounds.point(distinct[0])
-    return Bounds(reduce(fn.least, distinct), reduce(fn.greatest, distinct))
+    return Bounds(reduce(_least, distinct), reduce(_greatest, distinct))
 
 
 def either(condition: Number, a: Bounds, b: Bounds) -> Bounds:
@@ -76,7 +89,7 @@ def bounds_of(node: Staged, arguments: list[Bounds]) -> Bounds:
         return _power(apply, *arguments)
     (x,) = arguments  # what remains is monotonic, or nearly so
     if node.op in ("@log", "@log10", "@llvm.sqrt"):
-        return Bounds(apply(fn.greatest(x.low, 0.0)), apply(x.high))
+        return Bounds(apply(_greatest(x.low, 0.0)), apply(x.high))
     return hull(apply(x.low), apply(x.high))
 
 
@@ -142,7 +155,7 @@ def _choice(condition: Bounds, a: Bounds, b: Bounds) -> Bounds:
     if type_of(a.low) == FLAG:
         both = Bounds(a.low & b.low, a.high | b.high)
     else:
-        both = Bounds(fn.least(a.low, b.low), fn.greatest(a.high, b.high))
+        both = Bounds(_least(a.low, b.low), _greatest(a.high, b.high))
     return either(condition.is_undecided, both, either(condition.low, a, b))
 
 

@@ -20,6 +20,7 @@ from nlmestep.pk.structure import OUTSIDE, Flows
 
 # Third derivatives lose the cube of this to rounding where two exponents of the disposition meet.
 _LEAST_RELATIVE_GAP = 1e-3
+_TINY = 1e-300  # stands in for an exponential that has underflowed, as a divisor
 
 
 @dataclass(frozen=True)
@@ -112,7 +113,7 @@ class _Decay:
         """(e⁻ᵃᵗ − e⁻ᵇᵗ)/(b − a), also where a = b."""
         slower = self.rate < other.rate
         slow = select(slower, self.left, other.left)
-        ratio = divide(select(slower, plain(other.left), plain(self.left)), fn.maximum(plain(slow), fn.TINY))
+        ratio = divide(select(slower, plain(other.left), plain(self.left)), fn.maximum(plain(slow), _TINY))
         return slow * self.t * fn.mean_exp(-fn.absolute(self.rate - other.rate) * self.t, ratio)
 
 

@@ -72,7 +72,7 @@ def assert_all(code, data, expected):
 @pytest.mark.parametrize("name", INPUTS)
 def test_repeated_doses_with_late_samples(name):
     rate, distribution = INPUTS[name]
-    # The interval that ends at a dose record sees that record's variables, so each dose has a record before it.
+    # The interval that ends at a dose record sees that record's GIVEN, so another record comes first.
     doses = [*dosed(0), {"TIME": 48, "EVID": 2}, *dosed(48)]
     assert_all(
         model(flow(rate) + BODY), subjects(doses, 120), left(distribution, 120) + left(distribution, 72)
@@ -101,7 +101,8 @@ def test_with_a_compartment_for_a_clock(name):
 def test_doses_that_are_summed_in_a_loop():
     rate, distribution = INPUTS["transit"]
     pk = "IF (NEWIND.LT.2) N=0\nIF (AMT.GT.0) N=N + 1\nIF (AMT.GT.0) AT(N)=TIME + 11\nF1=0"
-    des = f"FLOW=0\nI=1\nDO WHILE (I.LE.N)\nTAD=T - AT(I)\nIF (TAD.GT.0) FLOW=FLOW + 100*{rate}\nI=I + 1\nENDDO\n"
+    term = f"TAD=T - AT(I)\nIF (TAD.GT.0) FLOW=FLOW + 100*{rate}"
+    des = f"FLOW=0\nI=1\nDO WHILE (I.LE.N)\n{term}\nI=I + 1\nENDDO\n"
     code = "$ABBREVIATED DECLARE AT(5), DOWHILE I, INTEGER N\n" + model(des + BODY, pk=pk)
     assert_all(code, subjects(dosed(0, 5, 48), 120), sum(left(distribution, age) for age in (109, 104, 61)))
 

@@ -37,6 +37,7 @@ _ERROR_3 = (-0.18980075407240762, 0.0, 0.0, 0.0, 0.0, 4.450312892752409, 1.89151
             0.02265179219836082)
 # fmt: on
 _THIRD_WEIGHT = 0.01  # part of the method: with it, the two estimators together shrink as h⁸
+_TINY = 1e-300  # keeps an error of exactly 0 from being 0/0
 _SAFETY = 0.85  # on the next step's length: it aims at an error of 0.85⁸, a quarter of the tolerance
 
 
@@ -47,5 +48,5 @@ def explicit_step(w: Workspace, evaluate: Evaluate, s: Number, h: Number) -> tup
         evaluate(s + node * h, stage)
     w.assign(w.next, w.y, combination(_WEIGHTS, w.stages, h))
     fifth, third = w.squared_errors(*(combination(weights, w.stages, h) for weights in (_ERROR_5, _ERROR_3)))
-    error = fifth / fn.sqrt(fifth + _THIRD_WEIGHT * third + fn.TINY)
+    error = fifth / fn.sqrt(fifth + _THIRD_WEIGHT * third + _TINY)
     return error, _SAFETY / fn.sqrt(fn.sqrt(fn.sqrt(error)))

@@ -104,7 +104,7 @@ class Integrator:
             k.check((count.get() < MAX_ODE_STEPS) & (h > _ROUNDING * start + _SHORTEST_STEP), _STUCK)
 
     def _accept(self, evaluate: Evaluate, guard: PulseGuard, s: Number, h: Number, outcome: Array) -> None:
-        """Takes the step, or else changes its outcome: the equations fail at its end, or it may hide a pulse."""
+        """Takes the step, unless the equations fail at its end or it may hide a pulse. `outcome` says so."""
         w, slope = self._w, self._w.stages[-1]
         w.assign(w.trial, w.next)
         evaluate(s + h, slope)
