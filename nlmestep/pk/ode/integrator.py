@@ -86,7 +86,7 @@ class Integrator:
             with k.when(is_stiff):
                 outcome.write(collocation.step(start, h))
             with k.when(negation(is_stiff)):
-                outcome.write(explicit_step(self._w, evaluate, start, h))
+                outcome.write(explicit_step(self._w, evaluate, start, h, guard.is_needed))
                 collocation.forget()
             with k.when(outcome[0] <= 1):
                 self._accept(evaluate, guard, start, h, outcome)

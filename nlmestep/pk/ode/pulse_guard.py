@@ -28,7 +28,8 @@ class PulseGuard:
     def __init__(self, w: Workspace, excerpt: Excerpt, t: Number, dt: Number) -> None:
         self._w, self._k, self._excerpt, self._t, self._dt = w, w.k, excerpt, t, dt
         self._suspects = suspect_inputs(excerpt)
-        if self._suspects:
+        self.is_needed = bool(self._suspects)
+        if self.is_needed:
             self._step, self._amounts = w.k.array(2), w.k.array(2 * w.n)
             self._hides, self._cuts = w.k.cell(0.0), w.k.cell(0.0)
             self._examine = w.k.subroutine(self._write_verdict)
@@ -49,7 +50,7 @@ class PulseGuard:
     def allows(self, s: Number, h: Number, end_slopes: Array) -> Number:
         """After a step that is otherwise good: whether none can hide on the way that the amounts took."""
         k, w = self._k, self._w
-        if not self._suspects:
+        if not self.is_needed:
             return True
         before, after = self._plain(w.y), self._plain(w.next)
         in_doubt: Number = self._suspects != {w.n}
