@@ -20,8 +20,8 @@ from nlmestep.jit.staged import FLAG, REAL, VOID, Number, Region, Scope, Staged
 
 # No point of a step is further than 0.15 of it from a sample, in either method. The limits follow from that.
 # An exponent that changes by 16 across a Gaussian puts a sample within 1.7 standard deviations of its peak.
-# A sigmoid's series converges only within about ±1.5, and over a longer step the error estimate is unsound.
-_SWEEPS = {"@exp": 16.0, "@sin": 16.0, "@cos": 16.0, "@tanh": 3.0, "@erfc": 3.0, "@atan": 3.0}
+# A sigmoid's series converges only for about 1.5, and over a longer step the error estimate is unsound.
+_SWEEPS = {"@exp": 16.0, "@sin": 16.0, "@cos": 16.0, "@tanh": 1.5, "@erfc": 1.5, "@atan": 1.5}
 # A divisor 1 + x² that changes 100-fold puts one where the quotient has a tenth of its peak.
 _RATIO = 100.0
 # A power xᵖ whose logarithm changes by 4 at the top of the step is sampled at half its peak.
