@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -21,13 +21,13 @@ from nlmestep.jit.columns import Column
 from nlmestep.jit.variables import Survey
 from nlmestep.pk.compartments import System
 from nlmestep.pk.events import Events
-from nlmestep.pk.ode import Tolerance
+from nlmestep.pk.ode import MOST_TIGHTENINGS, Tolerance
 from nlmestep.pk.structure import Structure, structure_of
 
 # The ODE solver is never looser than this, whatever TOL says: the covariance step needs it.
 _LEAST_DIGITS = 6
 _MOST_DIGITS = 13
-_DEFAULT_ATOL = 12
+_DEFAULT_ATOL, _MOST_ATOL = 12, 20
 # For arrays that NM-TRAN sizes itself, where a subscript is not a plain number.
 _OPEN_SIZES = {"COM": 100, "MTIME": 30, "P": 10}
 
@@ -92,6 +92,18 @@ class Program:
         if self.data is self.all_data:
             return self
         return Program(self.spec, skipped_rows.for_tables(self.all_data), self.subproblem)
+
+    @property
+    def tightenings(self) -> int:
+        return self.spec.kinetics.tightenings if self.spec.kinetics else 0
+
+    def tightened(self) -> Program | None:
+        """With a stricter ODE solver. The spec carries that, so tables and simulations get it too."""
+        kinetics, kind = self.spec.kinetics, self.structure and self.structure.kind
+        if not kinetics or kind in ("library", "linear") or self.tightenings >= MOST_TIGHTENINGS:
+            return None
+        spec = replace(self.spec, kinetics=replace(kinetics, tightenings=self.tightenings + 1))
+        return Program(spec, self.all_data, self.subproblem)
 
     @cached_property
     def constants(self) -> Mapping[str, float]:
@@ -216,12 +228,13 @@ class Program:
             return None
         kinetics, call_flag = self.structure.kinetics, self.spec.code["PK"].call_flag
         digits = min(max(kinetics.tol or 0, _LEAST_DIGITS), _MOST_DIGITS)
+        absolute_digits = min(max(kinetics.atol or 0, _DEFAULT_ATOL), _MOST_ATOL)
         model_times = self.language.shapes.get("MTIME", (0,))[0] if "MTIME" in self.facts.assigned else 0
         mentions_doses = bool(self.facts.read & {"DOSTIM", "DOSREC"})
         return System(
             self.structure,
             Events(self.data, self.structure, self.defined_in_pk),
-            Tolerance(10.0**-digits, 10.0 ** -min(max(kinetics.atol or 0, _DEFAULT_ATOL), 20)),
+            Tolerance(10.0**-digits, 10.0**-absolute_digits).tightened(self.tightenings),
             model_times=model_times,
             calls_between_records=call_flag == -2
             or (call_flag is None and mentions_doses)

@@ -97,6 +97,7 @@ class Kinetics:
     compartments: tuple[Compartment, ...] = ()
     default_dose: int | None = None  # from 1
     default_observation: int | None = None
+    tightenings: int = 0  # how often a run has made the ODE solver stricter than the control file asks
 
 
 @dataclass(frozen=True)

@@ -136,6 +136,15 @@ class Model(ABC):
         """The model with tighter numerical tolerances, if it has any."""
         return None
 
+    @property
+    def tightenings(self) -> int:
+        """How many calls of `tightened` led to this model."""
+        return 0
+
+    def evaluate_again(self, point: Point) -> Point:
+        """The objective where a looser model was evaluated, at the very results of its inner searches."""
+        return self.evaluate(point.x)
+
     def dispersion(self, point: Point) -> float:
         """The objective that equals one unit of −2 log L: 1, or s² for a sum of squares."""
         return 1.0

@@ -103,6 +103,7 @@ def _step(fit: Fit) -> dict[str, Any]:
         "estimates": fit.estimates.to_dict(),
         "diagnostics": [asdict(diagnostic) for diagnostic in fit.diagnostics],
         "iterations": dict(fit.iterations.items()),
+        "solver_tightenings": fit.model.tightenings,
         "etas": _path_dependent_etas(fit),
     }
 

@@ -15,6 +15,7 @@ from nlmestep.control import read_control
 from nlmestep.control.spec import GivenEtas
 from nlmestep.steps.init import InitStep
 from nlmestep.steps.results import Fit, Problem
+from nlmestep.steps.solver_check import tightened
 from nlmestep.store.provenance import Overrides, provenance
 from nlmestep.store.run_record import FORMAT
 from nlmestep.store.starting_values import with_etas
@@ -84,7 +85,7 @@ def restore(problem: Problem, record: dict[str, Any]) -> Fit:
     """The fit of a problem that a record describes."""
     last = record["steps"][-1]
     step = problem.spec.steps[-1]
-    model = problem.model.for_step(step)
+    model = tightened(problem.model.for_step(step), last.get("solver_tightenings", 0))
     names = model.parameters.free_names
     if set(names) != set(record["estimated"]):
         cause = f"release {record['version']} estimated other parameters of this model"

@@ -31,6 +31,10 @@ class CodeModel(Model, Simulates):
         """The first data row of each unit."""
 
     @property
+    def tightenings(self) -> int:
+        return self.compiled.program.tightenings
+
+    @property
     def data_items(self) -> list[str]:
         program = self.compiled.program
         synonyms = {column.synonym for column in program.spec.data.columns} if program.spec.data else set()

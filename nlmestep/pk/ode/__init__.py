@@ -6,6 +6,6 @@ and every leaf counts in the error.
 """
 
 from nlmestep.pk.ode.integrator import Integrator, Reached
-from nlmestep.pk.ode.workspace import SAME_TIME, Derivatives, Tolerance
+from nlmestep.pk.ode.workspace import MOST_TIGHTENINGS, SAME_TIME, Derivatives, Tolerance
 
-__all__ = ["SAME_TIME", "Derivatives", "Integrator", "Reached", "Tolerance"]
+__all__ = ["MOST_TIGHTENINGS", "SAME_TIME", "Derivatives", "Integrator", "Reached", "Tolerance"]

@@ -20,6 +20,9 @@ STAGES = 16  # states of scratch memory for the method of a step
 _LANE_WEIGHT = 0.02
 # Times that are relatively so near are one: it allows for some thousand roundings in a user's formula.
 SAME_TIME = 1e-12
+_TIGHTEST = 1e-12  # tightening stops here: tighter steps would drown in rounding
+MOST_TIGHTENINGS = 3  # which lead there from the loosest tolerance
+_OTHER_STEPS = 0.37  # of an interval; no simple fraction, so that no sample falls where one fell before
 
 
 @dataclass(frozen=True)
@@ -27,6 +30,11 @@ class Tolerance:
     relative: Number
     absolute: Number
     longest_step: Number = 1.0  # as a share of the interval between two events
+
+    def tightened(self, times: int) -> "Tolerance":
+        """Stricter, and with other steps even where the first ones showed no error."""
+        relative = min(self.relative, max(self.relative / 100**times, _TIGHTEST))
+        return Tolerance(relative, self.absolute / 10**times, _OTHER_STEPS**times)
 
     def as_input(self, k: Tracer) -> "Tolerance":
         """Read at run time, so that a kernel with another tolerance is not compiled again."""
