@@ -6,6 +6,7 @@ import re
 import subprocess
 import sys
 
+import pytest
 from helpers.workspace import ROOT
 
 import nlmestep
@@ -60,6 +61,7 @@ def everything_public():
 
 
 def test_mypy_finds_wrong_uses_and_no_name_without_a_type(tmp_path):
+    pytest.importorskip("mypy")
     shown = list(everything_public())
     script = SCRIPT + "from typing import cast\n" + "".join(f"reveal_type({name})\n" for name in shown)
     settings = "[mypy]\nfollow_imports = silent\nignore_missing_imports = True\n"
