@@ -48,6 +48,33 @@ def test_it_takes_its_bioavailability_from_that_record():
     assert ours == approx([5.7769, 13.3272, 10.9249], abs=1e-4)
 
 
+@pytest.mark.parametrize(
+    ("rate", "rows"),
+    [
+        (-2, [at(6, WT=2, DV=7.5965125), at(14, WT=4, DV=9.8502237), at(18, WT=3, DV=12.370014)]),
+        (-1, [at(6, WT=2, DV=8.2009599), at(15, WT=4, DV=8.7114635), at(18, WT=3, DV=12.141094)]),
+        (
+            -2,
+            [
+                at(12, WT=3, EVID=2),
+                at(20, WT=3, DV=11.004366),
+                at(24, WT=2, EVID=2),
+                at(25, WT=2, DV=13.447266),
+            ],
+        ),
+    ],
+)
+def test_a_duration_is_set_where_the_dose_enters_and_a_rate_follows_the_records(rate, rows):
+    """addl_dx"""
+    printed(bolus("K=0.05\nS1=10\nD1=WT\nR1=50/WT"), dose(0, RATE=rate, II=12, ADDL=2), *rows)
+
+
+def test_additional_doses_keep_the_lag_of_their_dose_record():
+    """addl_lagt"""
+    rows = [dose(0, II=12, ADDL=3), at(14, DV=13.108163), at(40, DV=17.339247)]
+    printed(oral("K=0.05\nKA=1\nS2=10\nALAG1=0.25 + 0.05*TIME"), *rows)
+
+
 def test_a_dose_that_is_late_by_rounding_alone_misses_the_record():
     """lag_arrival_read_after_advan1"""
     rows = [dose(0), dose(7.9), at(8.2, DV=45.3844795), at(9, DV=134.2067896)]
