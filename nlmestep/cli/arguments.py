@@ -55,7 +55,7 @@ def _switch(name: str, help: str) -> Options:
     return _option(name, help, action="store_true")
 
 
-_METHODS = ("fo", "foce", "focei", "laplace", "laplacei", "ml", "ls")
+_METHODS = ("fo", "foce", "focei", "laplace", "laplacei", "exact", "ml", "ls")
 _OPTIMIZERS = ("bfgs", "newton", "bhhh", "gauss-newton", "nelder-mead", "lbfgsb")
 _MATRICES = ("RSR", "R", "S", "EXPECTED")
 

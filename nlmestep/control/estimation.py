@@ -4,27 +4,28 @@ import re
 from dataclasses import dataclass, field, replace
 
 from nlmestep.base.errors import InputError, Location
+from nlmestep.control import chain, sampling
 from nlmestep.control.notes import Notes
 from nlmestep.control.records import Record, complete
 from nlmestep.control.scanner import Option, Scanner, Vocabulary
 from nlmestep.control.spec import CovarianceRequest, Estimation, GivenEtas
 
 _SAMPLING_OPTIONS = """
-    AUTO= BAYES_PHI_STORE= BIONLY= CALPHA= CINTERVAL= CITER=|CNSAMP CLOCKSEED= CONSTRAIN= CTYPE= DERCONT= DF=
-    DFS= EONLY= ETASAMPLES= GRD= GRDQ= IACCEPT= IACCEPTL= IKAPPA= ISAMPLE= ISAMPEND= ISAMPLE_M1= ISAMPLE_M1A=
+    BAYES_PHI_STORE= BIONLY= CALPHA= CINTERVAL= CITER=|CNSAMP CLOCKSEED= CONSTRAIN= DERCONT=
+    ETASAMPLES= GRD= GRDQ= IACCEPTL= IKAPPA= ISAMPLE_M1= ISAMPLE_M1A=
     ISAMPLE_M1B= ISAMPLE_M2= ISAMPLE_M3= ISCALE_MAX= ISCALE_MIN= KAPPA= LEVCENTER= LEVWT= MADAPT= MAPCOV=
-    MAPITER= MAPINTER= MAPITERS= MASSRESET= MUM= NBURN= NITER= NSAMPLE= NUTS_BASE= NUTS_DELTA= NUTS_EPARAM=
+    MAPITER= MAPINTER= MAPITERS= MASSRESET= MUM= NUTS_BASE= NUTS_DELTA= NUTS_EPARAM=
     NUTS_GAMMA= NUTS_INIT= NUTS_MASS= NUTS_MAXDEPTH= NUTS_OPARAM= NUTS_REG= NUTS_SPARAM= NUTS_STEPINTER=
     NUTS_STEPITER= NUTS_TERM= NUTS_TEST= NUTS_TRANSFORM= OACCEPT= OLKJDF= OSAMPLE_M1= OSAMPLE_M2= OSAMPLE_M3=
-    OVARF= PACCEPT= PHITYPE= PSAMPLE_M1= PSAMPLE_M2= PSAMPLE_M3= PSCALE_MAX= PSCALE_MIN= RANMETHOD= SEED=
-    SELECT= SLKJDF= STDOBJ= SVARF= TBLN= THIN= TPU= TTDF=
+    OVARF= PACCEPT= PSAMPLE_M1= PSAMPLE_M2= PSAMPLE_M3= PSCALE_MAX= PSCALE_MIN= RANMETHOD=
+    SELECT= SLKJDF= SVARF= THIN= TPU= TTDF=
 """
 _ESTIMATION = Vocabulary(
-    supported="""
+    supported=f"""
         METHOD= MAXEVALS=|MAXEVALUATIONS INTERACTION NOINTERACTION LAPLACIAN|LAPLACE|LAPLACEAN
         NOLAPLACIAN|NOLAPLACE POSTHOC NOPOSTHOC PRINT= PREDICTION LIKELIHOOD -2LOGLIKELIHOOD|-2LLIKELIHOOD
         SIGDIGITS=|NSIGDIGITS|NSIGS OPTIMIZER= MCETA= NOPRIOR= OMITTED MSFO=|MSFOUTPUT ATOL= FNLETA= ETASTYPE=
-        ETADER= NOCOV=
+        ETADER= NOCOV= {sampling.OPTIONS} {chain.OPTIONS}
     """,
     ignored=_SAMPLING_OPTIONS
     + """
@@ -32,11 +33,13 @@ _ESTIMATION = Vocabulary(
         REPEAT NOREPEAT REPEAT1 NOREPEAT1 REPEAT2 NOREPEAT2 SADDLE_RESET= SADDLE_HESS= SORT NOSORT NONINFETA=
         THETABOUNDTEST|TBT NOTHETABOUNDTEST|NOTBT OMEGABOUNDTEST|OBT NOOMEGABOUNDTEST|NOOBT
         SIGMABOUNDTEST|SBT NOSIGMABOUNDTEST|NOSBT KNUTHSUMOFF= NOCENTERING NOETABARCHECK NOFO
-        FILE= FORMAT=|DELIM NOLABEL NOTITLE NOSUB= ORDER= PARAFILE= FPARAFILE= PARAFPRINT=
+        FORMAT=|DELIM NOLABEL NOTITLE NOSUB= ORDER= PARAFILE= FPARAFILE= PARAFPRINT=
     """,
     refused="CENTERING ETABARCHECK FO STIELTJES GRID= ZERO= LNTWOPI OLNTWOPI PRIORC BOOTDATA=",
 )
-_METHODS = "ZERO|0|FO CONDITIONAL|1|FOCE ML LS HYBRID ITS IMP|IMPORTANCE IMPMAP SAEM BAYES NUTS DIRECT CHAIN"
+_METHODS = """
+    ZERO|0|FO CONDITIONAL|1|FOCE EXACT ML LS HYBRID ITS IMP|IMPORTANCE IMPMAP SAEM BAYES NUTS DIRECT CHAIN
+"""
 _COVARIANCE = Vocabulary(
     supported="MATRIX= PRINT= UNCONDITIONAL CONDITIONAL OMITTED|NOFCOV TOL= ATOL= SIRSAMPLE= "
     "FPOSDEF= POSDEF=",
@@ -55,11 +58,12 @@ class _Settings:
 
     step: Estimation = field(default_factory=Estimation)
     family: str | None = None  # METHOD
-    interaction: bool = False
+    interaction: bool | None = None  # unless it is written, the EM methods have it and the others do not
     laplace: bool = False
     second_derivatives: bool = False  # ETADER=3, which turns FOCE into Laplace
     final_etas: int = 1  # FNLETA: 0 takes POSTHOC back, and 2 takes the given etas in place of an estimation
     covariance: bool = True  # NOCOV
+    for_sampling: sampling.SamplingOptions = field(default_factory=sampling.SamplingOptions)
 
     @property
     def method(self) -> str | None:
@@ -78,16 +82,31 @@ def read_steps(
 ) -> tuple[tuple[Estimation, ...], bool]:
     """The steps, and whether the last allows a covariance step."""
     settings, steps = _Settings(Estimation(etas=etas)), []
+    starts = None  # from a METHOD=CHAIN that no step has followed yet
     for record in records:
-        options = list(_ESTIMATION.read(Scanner(record), notes))
+        options, family = list(_ESTIMATION.read(Scanner(record), notes)), settings.family
         for option in options:
             _apply(option, settings, notes)
         given = {option.name: option for option in options}
         if "LAPLACIAN" in given and settings.family == "ZERO":
             raise given["LAPLACIAN"].invalid("METHOD=CONDITIONAL with it")
+        if settings.family == "CHAIN":
+            settings.family = family
+            starts = starts if "OMITTED" in given else chain.read_chain(given, record.where)
+            continue
+        for name in filter(lambda name: f"{name}=" in chain.OPTIONS.split(), given):
+            notes.ignore(name)
+        sampling.note_ignored(given, settings.family, notes)
+        settings.for_sampling.update(given)
         if "OMITTED" not in given:
-            steps.append(_step(settings, record.where))
-    return tuple(steps), settings.covariance
+            steps.append(replace(_step(settings, record.where), chain=starts))
+            starts = None
+    if starts:  # the exact objective suits every model
+        step = replace(settings.step, where=starts.where)
+        steps.append(
+            replace(step, method="exact", maxeval=0, requested="chain", chain=starts, as_written=step)
+        )
+    return sampling.with_shared_accuracy(steps), settings.covariance
 
 
 def _step(settings: _Settings, where: Location) -> Estimation:
@@ -95,9 +114,11 @@ def _step(settings: _Settings, where: Location) -> Estimation:
         settings.step,
         method=settings.method,
         posthoc=settings.step.posthoc and settings.final_etas > 0,
-        fo_interaction=settings.method == "fo" and settings.interaction,
+        fo_interaction=settings.method == "fo" and bool(settings.interaction),
         where=where,
     )
+    if (family := settings.family or "") in (*sampling.EXACT_METHODS, "ITS"):
+        step = settings.for_sampling.step(step, family, settings.interaction is not False, settings.laplace)
     if settings.final_etas != 2:
         return step
     if not step.etas:
@@ -152,8 +173,8 @@ def _with_option(step: Estimation, option: Option) -> Estimation:
             return replace(step, optimizer=option.value.lower())
         case "MCETA":
             return replace(step, mceta=option.integer())
-        case "NOPRIOR":
-            return replace(step, use_prior=not option.integer())
+        case "NOPRIOR":  # -100 restores the default
+            return replace(step, use_prior=option.integer(-100) <= 0)
     return step
 
 

@@ -101,6 +101,12 @@ class Option:
             raise self.invalid(f"a whole number, {lowest} or more")
         return int(value)
 
+    def number(self) -> float:
+        value = to_float(self.value) if re.fullmatch(_NUMBER, self.value) else math.nan
+        if not 0 <= value < math.inf:
+            raise self.invalid("a number, 0 or more")
+        return value
+
     def choice(self, names: str) -> str:
         if name := complete(self.value, names):
             return name

@@ -115,11 +115,38 @@ class GivenEtas:
 
 
 @dataclass(frozen=True)
+class Integration:
+    """What the exact likelihood is asked for."""
+
+    interaction: bool = True
+    nodes: int = 0  # ISAMPLE: the fewest for each subject
+    error: float = math.inf  # STDOBJ: a limit on the objective's error, besides the usual one
+    adds_mu: bool = True  # whether the .phi file has MU_n + ETA(n), as it does without PHITYPE=1
+    anchor: tuple[float, ...] | None = None  # the free parameters at which a stored fit placed its nodes
+
+
+@dataclass(frozen=True)
+class Chain:
+    """METHOD=CHAIN: `count` sets of initial values to draw, or else the `rows` of a file."""
+
+    where: Location
+    file: str | None
+    count: int
+    used: range  # the numbers of the sets among which the best is taken
+    rows: Mapping[int, Mapping[str, float]] | None  # None if the file is missing
+    kind: int = 0  # CTYPE, for the thetas: 0 within their bounds, 1 within `width`, 2 from their prior
+    width: float = 0.5  # IACCEPT, as a share of a theta's initial value
+    omega_degrees: int = 0  # DF of a Wishart distribution. 0 is the matrix's size, and −1 means `width`.
+    sigma_degrees: int = -1
+    seed: int = 11456
+
+
+@dataclass(frozen=True)
 class Estimation:
     """One $ESTIMATION step, with the options it inherits filled in.
 
-    `method` is fo, foce, focei, laplace, laplacei, ml or ls. None leaves it to the model (FO for a
-    mixed one). Any other name, such as saem, is a method we refuse unless it is overridden.
+    `method` is fo, foce, focei, laplace, laplacei, exact, ml or ls. None leaves it to the model (FO for a
+    mixed one). Any other name, such as hybrid, is a method we refuse unless it is overridden.
     """
 
     method: str | None = None
@@ -135,6 +162,10 @@ class Estimation:
     fo_interaction: bool = False  # FO with INTERACTION, which changes only POSTHOC and the residuals
     etas: GivenEtas | None = None
     etas_are_final: bool = False  # FNLETA=2: an evaluation takes `etas` as they are
+    requested: str | None = None  # the control file's word, such as saem, where `method` stands in for it
+    integration: Integration = Integration()
+    chain: Chain | None = None  # gives the initial values
+    as_written: Estimation | None = None  # without what `requested` implies, for another method to take
 
 
 @dataclass(frozen=True)

@@ -30,6 +30,7 @@ class Point:
     unit_ofv: Floats | None = None  # without any prior
     failure: InputError | None = None  # raised if this is the starting point
     state: Any = None  # the model's own, such as conditional modes
+    error: float | None = None  # the standard error of `ofv`, if that is a numerical integral
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +43,9 @@ class Slope:
     curvature: Floats | None = None  # a cheap, positive semidefinite stand-in for the Hessian
     state: Any = None
     score_products: Floats | None = None  # what scoresᵀscores is expected to be, if there are no units
+    # One draw of the error that numerical integration leaves in the gradient, up to a constant. Its changes
+    # show the error of R.
+    noise: Floats | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,7 +91,7 @@ class Model(ABC):
     """
 
     parameters: Parameters
-    method: str  # fo, foce, focei, laplace, laplacei, ml or ls
+    method: str  # fo, foce, focei, laplace, laplacei, exact, ml or ls
     n_units: int
     n_observations: int
     diagnostics: tuple[Diagnostic, ...] = ()  # doubts about the input

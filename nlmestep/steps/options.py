@@ -7,7 +7,7 @@ from nlmestep.compiler.analysis import assigned_in
 from nlmestep.control.spec import Estimation, Spec
 from nlmestep.optimize.descent import OPTIMIZERS
 
-METHODS = ("fo", "foce", "focei", "laplace", "laplacei", "ml", "ls")
+METHODS = ("fo", "foce", "focei", "laplace", "laplacei", "exact", "ml", "ls")
 
 
 def override(
@@ -37,12 +37,20 @@ def _overridden(
     steps: tuple[Estimation, ...], method: str | None, maxeval: int | None, optimizer: str | None
 ) -> tuple[Estimation, ...]:
     if method is not None:
-        steps = tuple(replace(step, method=method.lower(), fo_interaction=False) for step in steps[-1:])
+        steps = tuple(_under(step, method.lower()) for step in steps[-1:])
     if maxeval is not None:
         steps = tuple(replace(step, maxeval=maxeval) for step in steps)
     if optimizer is not None:
         steps = tuple(replace(step, optimizer=optimizer.lower()) for step in steps)
     return steps
+
+
+def _under(step: Estimation, method: str) -> Estimation:
+    """What an EM method implies, such as EONLY, is dropped. The exact likelihood keeps its target."""
+    written = replace(step.as_written or step, method=method, fo_interaction=False, chain=None)
+    if method == "exact":
+        return replace(written, use_prior=step.use_prior, integration=step.integration)
+    return written
 
 
 def method_refusal(spec: Spec) -> InputError | None:

@@ -16,6 +16,7 @@ METHOD_TITLES = {
     "focei": "First Order Conditional Estimation with Interaction",
     "laplace": "Laplacian Conditional Estimation",
     "laplacei": "Laplacian Conditional Estimation with Interaction",
+    "exact": "Exact Likelihood",
     "ml": "Maximum Likelihood",
     "ls": "Least Squares",
 }

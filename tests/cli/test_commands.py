@@ -86,7 +86,7 @@ def test_a_later_step_may_estimate_more_parameters(here, monkeypatch):
 
 def test_the_options_hold_for_a_later_problem(here):
     edit("theo.ctl", "POSTHOC", "POSTHOC MSFO=first")
-    later = "$PROBLEM\n$MSFI first\n$EST METHOD=SAEM\n"
+    later = "$PROBLEM\n$MSFI first\n$EST METHOD=HYBRID\n"
     (here / "theo.ctl").write_text((here / "theo.ctl").read_text() + later)
     assert nlmestep("run", "theo.ctl", "--method", "focei", "--maxeval", 0, "--no-cov") == 0
     found = record("theo_results/theo.json")

@@ -22,7 +22,7 @@ from helpers.workspace import contents, edit, furnish, nlmestep
         ("  Y =", "  YLO = 0.1\n  Y =", ["theo.ctl:9:", "YLO", "Laplace"]),
         ("EPS(2)", "EPS(2)*PR_Y", ["theo.ctl:9:", "PR_Y is not supported"]),
         ("  Y =", "  F_FLAG = 1\n  Y =", ["theo.ctl:9:", "Laplace"]),
-        ("METHOD=0", "METHOD=SAEM", ["theo.ctl:15:", "SAEM", "--method"]),
+        ("METHOD=0", "METHOD=HYBRID", ["theo.ctl:15:", "HYBRID", "--method"]),
     ],
 )
 def test_exit_2_and_nothing_written(tmp_path, monkeypatch, capsys, old, new, expected):
@@ -38,7 +38,7 @@ def test_exit_2_and_nothing_written(tmp_path, monkeypatch, capsys, old, new, exp
 @pytest.mark.parametrize(("code", "method"), [("", "focei"), ("F_FLAG = 0\n", "laplacei")])
 def test_a_refused_method_is_a_warning_only_without_data(tmp_path, monkeypatch, capsys, code, method):
     monkeypatch.chdir(furnish(tmp_path))
-    edit("theo.ctl", "METHOD=0", "METHOD=IMP")
+    edit("theo.ctl", "METHOD=0", "METHOD=HYBRID")
     edit("theo.ctl", "  Y =", f"{code}  Y =")
     assert nlmestep("check", "theo.ctl") == 2
     assert f"--method {method}." in capsys.readouterr().err

@@ -68,8 +68,8 @@ def test_data_options():
         ("METHOD=1 LAPLACE -2LL", "laplace"),
         ("LAPLACIAN INTERACTION METHOD 1", "laplacei"),
         ("METHOD=LS", "ls"),
-        ("METHOD=SAEM INTER NBURN=200 GRD=TS(1,2):TG(3) FORMAT=,1PE15.8", "saem"),
-        ("METHOD=IMP EONLY=1", "imp"),
+        ("METHOD=SAEM INTER NBURN=200 GRD=TS(1,2):TG(3) FORMAT=,1PE15.8", "exact"),
+        ("METHOD=IMP EONLY=1", "exact"),
     ],
 )
 def test_methods(options, method):

@@ -112,7 +112,7 @@ def test_a_further_problem_estimates_again(here):
 
 
 @pytest.mark.parametrize(
-    ("rest", "cause"), [("$EST METHOD=SAEM", "SAEM"), ("$SIM (1 UNI) ONLYSIM", "UNIFORM")]
+    ("rest", "cause"), [("$EST METHOD=HYBRID", "HYBRID"), ("$SIM (1 UNI) ONLYSIM", "UNIFORM")]
 )
 def test_a_further_problem_that_cannot_run_loses_nothing(here, rest, cause):
     found = run(here, FIRST + FOLLOWER + rest)

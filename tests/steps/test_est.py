@@ -82,10 +82,10 @@ def test_progress_sees_every_iteration_and_may_interrupt():
 
 
 def test_method_replaces_every_step_and_keeps_the_last_ones_options():
-    steps = (Estimation("saem", maxeval=5), Estimation("imp", response="-2ll", maxeval=77))
+    steps = (Estimation("hybrid", maxeval=5), Estimation("imp", response="-2ll", maxeval=77))
     spec = Spec(Location("run.ctl"), steps=steps)
     assert override(spec, method="Laplace").steps == (Estimation("laplace", response="-2ll", maxeval=77),)
-    with pytest.raises(InputError, match="SAEM is not supported"):
+    with pytest.raises(InputError, match="HYBRID is not supported"):
         override(spec)
 
 

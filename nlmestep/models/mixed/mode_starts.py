@@ -116,11 +116,17 @@ class Searches:
     @cached_property
     def best(self) -> np.ndarray:
         """The best from η = 0 and from every further start."""
+        return self.best_of_all(lambda found: None)
+
+    def best_of_all(self, visit: Callable[[np.ndarray], None]) -> np.ndarray:
+        """Also shows `visit` where the searches from each start end."""
         modes = self.from_zero
         if not self.engine.n:
             return modes
+        visit(modes)
         for start in self._further_starts():
-            modes = better_of(modes, self._from(start, known=modes))
+            visit(found := self._from(start, known=modes))
+            modes = better_of(modes, found)
         return self._off_saddles(modes)
 
     @cached_property

@@ -1,0 +1,81 @@
+"""$ESTIMATION METHOD=CHAIN, which draws or reads the initial values of the next step."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Mapping
+from pathlib import Path
+
+from nlmestep.base.errors import InputError, Location
+from nlmestep.base.limits import MAX_DATA_BYTES
+from nlmestep.base.nonmem_tables import fields_of, number_of, table_number
+from nlmestep.base.text import find_file, read_text
+from nlmestep.control.scanner import Option
+from nlmestep.control.spec import Chain
+
+OPTIONS = "FILE= NSAMPLE= ISAMPEND= CTYPE= IACCEPT= DF= DFS= SEED= TBLN="
+
+_MOST_SAMPLES = 10_000
+_REMEDY = "Give an .ext file of this model, or the file that METHOD=CHAIN wrote, with its line of names."
+
+
+def read_chain(given: Mapping[str, Option], where: Location) -> Chain:
+    """From the options of its own record, which mean other things to other methods."""
+
+    def integer(name: str, default: int, lowest: int = 0) -> int:
+        return given[name].integer(lowest) if name in given else default
+
+    count, first = integer("NSAMPLE", 0), integer("ISAMPLE", 1, -(2**31))
+    last, file = max(first, integer("ISAMPEND", first)), given["FILE"].value if "FILE" in given else None
+    if count > _MOST_SAMPLES:
+        raise given["NSAMPLE"].invalid(f"at most {_MOST_SAMPLES}")
+    if count and not 0 <= first <= count:
+        raise given["ISAMPLE"].invalid(f"one of the {count} samples, or 0 to use none")
+    if integer("CTYPE", 0) > 2:
+        raise given["CTYPE"].invalid("0, 1 or 2 with METHOD=CHAIN")
+    if not (count or file):
+        remedy = "Give NSAMPLE to draw initial values, or FILE to read them."
+        raise InputError("METHOD=CHAIN has nothing to do", remedy, where)
+    rows = None
+    if file and not count:
+        path = find_file(Path(where.file).parent / file.replace("\\", "/"))
+        rows = _rows(path, integer("TBLN", 0), first, last)
+    return Chain(
+        where,
+        file,
+        count,
+        range(first, last + 1),
+        rows,
+        integer("CTYPE", 0),
+        given["IACCEPT"].number() if "IACCEPT" in given else Chain.width,
+        integer("DF", 0, -1),
+        integer("DFS", -1, -1),
+        integer("SEED", Chain.seed),
+    )
+
+
+def _rows(path: Path, table: int, first: int, last: int) -> dict[int, dict[str, float]] | None:
+    """Those with these numbers, from this table or else the first that has any. None without the file."""
+    try:
+        if not path.is_file():
+            return None  # which matters only once the model is run
+    except OSError:
+        return None
+    names: list[str] = []
+    rows: dict[int, dict[str, float]] = {}
+    current = 1
+    for number, line in enumerate(read_text(path, MAX_DATA_BYTES).splitlines(), 1):
+        fields, title = fields_of(line), table_number(line)
+        if title is not None and rows:
+            break
+        current = title or current
+        if fields[:1] == ["ITERATION"]:
+            names = [re.sub(r"^THETA\((\d+)\)$", r"THETA\1", name) for name in fields[1:]]
+        elif names and fields and table in (0, current) and first <= number_of(fields[0]) <= last:
+            values = dict(zip(names, map(number_of, fields[1:]), strict=False))
+            values = {name: value for name, value in values.items() if not name.endswith("OBJ")}
+            if len(fields) != len(names) + 1 or not all(map(math.isfinite, values.values())):
+                raise InputError("this row lacks a number", _REMEDY, Location(str(path), number))
+            rows[int(number_of(fields[0]))] = values
+    return rows
