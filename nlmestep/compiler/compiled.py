@@ -17,8 +17,9 @@ from nlmestep.compiler.seeding import parameter_reader
 from nlmestep.compiler.subject import Inputs, Subject, Values, kept_memory
 from nlmestep.jit.columns import Row
 from nlmestep.jit.dual import plain
+from nlmestep.jit.flow import may_depend
 from nlmestep.jit.kernel import Kernel
-from nlmestep.jit.staged import Number
+from nlmestep.jit.staged import Number, Staged
 from nlmestep.jit.variables import Survey, Tracer
 from nlmestep.pk.compartments import System
 from nlmestep.pk.solver import NO_CLOSED_FORM
@@ -26,6 +27,7 @@ from nlmestep.pk.solver import NO_CLOSED_FORM
 # Tightening stops here: tighter steps would drown in rounding.
 _TIGHTEST = 1e-12
 _FEW_EVENTS = 10_000
+_RANDOM_VARIANCE = "a residual variance that may depend on the etas"  # a note in the survey
 _COMPILING = threading.Lock()  # threads that need one kernel wait for the first to make it
 
 
@@ -46,6 +48,10 @@ class Compiled:
     @property
     def diagnostics(self) -> tuple[Diagnostic, ...]:
         return diagnostics_of(self.survey)
+
+    @property
+    def has_random_variance(self) -> bool:
+        return any(note == _RANDOM_VARIANCE for note, _ in self.survey.notes)
 
     def kernel(self, build: Callable[..., Tracer], *options: Hashable, general: bool = False) -> Kernel:
         """`build(self, system, *options)`, compiled. A general kernel does without closed forms."""
@@ -104,8 +110,12 @@ def _survey(program: Program, response: str) -> Survey:
     def fitted(row: Row, values: Values) -> None:
         total.add(row, values.get("Y", 0.0), ())
 
+    def variance(row: Row, entry: int, v: Number) -> Number:
+        is_random = isinstance(v, Staged) and may_depend(v, set(etas.values()))
+        return k.note(v, _RANDOM_VARIANCE) if is_random else v
+
     is_plain = response == "fitted" or "Y" not in program.facts.assigned
-    observe = fitted if is_plain else Terms(k, program, parameter, total, response).observe
+    observe = fitted if is_plain else Terms(k, program, parameter, total, response, variance).observe
     subject.walk(observe, observed_only=True)
     k.output("share")[0] = subject.share
     k.output("failure", "i64")[0] = k.failure.get()

@@ -75,6 +75,30 @@ class Dual:
         return plain(self) >= plain(other)
 
 
+class Exponential(Dual):
+    """A multiple of eˣ, whose tangents are its value times the `relative` ones, also after it is scaled.
+
+    So TVCL*EXP(ETA(1)) has its parameters and its eta in one number, and they can share a direction.
+    """
+
+    __slots__ = ("relative",)
+
+    def __init__(self, level: Level, value: Number, relative: dict[Hashable, Number]) -> None:
+        super().__init__(level, value, {key: value * t for key, t in relative.items()})
+        self.relative = relative
+
+    def __mul__(self, other: Number) -> Number:
+        if isinstance(other, np.ndarray) or is_constant(other, 0) or not _is_below(other, self.level):
+            return super().__mul__(other)
+        return Exponential(self.level, self.value * other, self.relative)
+
+    __rmul__ = __mul__
+
+
+def _is_below(x: Number, level: Level) -> bool:
+    return not isinstance(x, Dual) or x.level.rank < level.rank
+
+
 def dual(level: Level, value: Number, tangents: dict[Hashable, Number]) -> Number:
     """A dual without its zero tangents, or just the value if there are no others."""
     tangents = {key: t for key, t in tangents.items() if not is_constant(t, 0)}
@@ -126,6 +150,8 @@ def divide(x: Number, y: Number) -> Number:
             return x / y
         with np.errstate(all="ignore"):
             return float(np.divide(x, y))
+    if isinstance(x, Exponential) and _is_below(y, x.level):
+        return Exponential(x.level, divide(x.value, y), x.relative)
     level, (a, da), (b, db) = _align(x, y)
     quotient, reciprocal = divide(a, b), divide(1.0, b)
     tangents = {key: (da.get(key, 0.0) - quotient * db.get(key, 0.0)) * reciprocal for key in da | db}
@@ -142,6 +168,8 @@ def select(flag: Number, x: Number, y: Number) -> Number:
         return x
     if not isinstance(x, Dual) and not isinstance(y, Dual):
         return choose(flag, x, y)
+    if isinstance(x, Exponential) and isinstance(y, Exponential) and x.relative is y.relative:
+        return Exponential(x.level, select(flag, x.value, y.value), x.relative)
     return _linear(lambda a, b: select(flag, a, b), x, y)
 
 

@@ -1,16 +1,16 @@
 """What a kernel's results depend on."""
 
 from collections import defaultdict
-from collections.abc import Hashable, Mapping
+from collections.abc import Collection, Hashable, Iterable, Mapping
 
 from nlmestep.jit.staged import LANES, REAL, VOID, Graph, Region, Scope, Staged
 
 
-def live_nodes(graph: Graph) -> set[Staged]:
-    """The instructions that can affect an output."""
+def live_nodes(graph: Graph, outputs: Iterable[Staged] = ()) -> set[Staged]:
+    """The instructions that can affect an output, or one of these further ones."""
     live: set[Staged] = set()
     seen: set[Scope | Region] = set()
-    pending: list[object] = [graph.root]
+    pending: list[object] = [graph.root, *outputs]
     while pending:
         item = pending.pop()
         if isinstance(item, Staged) and item not in live:
@@ -20,6 +20,19 @@ def live_nodes(graph: Graph) -> set[Staged]:
             seen.add(item)
             pending += item.controls if isinstance(item, Scope) else item.stores
     return live
+
+
+def may_depend(value: Staged, inputs: Collection[Staged]) -> bool:
+    """Whether a value is computed from one of the inputs, or from scratch memory."""
+    pending, seen = [value], {value}
+    while pending:
+        node = pending.pop()
+        if node.region or node in inputs:
+            return True
+        unseen = {arg for arg in node.args if isinstance(arg, Staged)} - seen
+        seen |= unseen
+        pending += unseen
+    return False
 
 
 def sources(

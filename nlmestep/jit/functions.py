@@ -5,7 +5,19 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from nlmestep.jit.dual import LAPLACIAN, Dual, chain, divide, dual, equal, inner, plain, select, with_plain
+from nlmestep.jit.dual import (
+    LAPLACIAN,
+    Dual,
+    Exponential,
+    chain,
+    divide,
+    dual,
+    equal,
+    inner,
+    plain,
+    select,
+    with_plain,
+)
 from nlmestep.jit.staged import Number, Staged, convert
 
 _TINY = 1e-290  # below this a reciprocal may overflow
@@ -35,8 +47,10 @@ def exp(x: Number, known: Number | None = None) -> Number:
     """eˣ; `known` is its plain value, where the caller has that already."""
     if not isinstance(x, Dual):
         return _call("exp", np.exp, x) if known is None else known
-    value = exp(x.value, known)
-    return chain(x, value, value, lambda: value)
+    relative = dict(x.tangents)
+    if x.level.laplacian:
+        relative[LAPLACIAN] = relative.get(LAPLACIAN, 0.0) + inner(x.tangents, x.tangents)
+    return Exponential(x.level, exp(x.value, known), relative)
 
 
 def log(x: Number) -> Number:

@@ -138,6 +138,8 @@ class Writer:
             return f"load {type}, {self._address(node)}"
         if op == "argument":
             return f"load {type}, {self._slot(node.args[0], '%arguments')}"
+        if op == "seed":  # one that is still in use reaches none of the sums
+            return f"bitcast {LANES} zeroinitializer to {LANES}"
         if op == "extract":
             return f"extractelement {LANES} {self._operand(node, 0, LANES)}, i32 {node.args[1]}"
         if op == "insert":
@@ -148,6 +150,10 @@ class Writer:
         args = [self._operand(node, i, type) for i in range(len(node.args))]
         if op == "select":
             return f"select i1 {args[0]}, {type} {args[1]}, {type} {args[2]}"
+        if op == "scale":  # a product that is 0 where its first factor is
+            is_used = self._temporary(f"fcmp une {LANES} {args[0]}, zeroinitializer")
+            product = self._temporary(f"fmul {LANES} {args[0]}, {args[1]}")
+            return f"select <{WIDTH} x i1> {is_used}, {LANES} {product}, {LANES} zeroinitializer"
         if op == "sitofp":
             return f"sitofp i64 {args[0]} to double"
         if op == "opaque":

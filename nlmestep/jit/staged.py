@@ -7,7 +7,8 @@ constant for a subject comes to run once per subject.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -44,6 +45,12 @@ class Scope:
         self.depth: int = self.parent.depth + 1 if self.parent else 0
         self.function: Scope = self.parent.function if self.parent and self.kind != "function" else self
 
+    def outwards(self) -> Iterator[Scope]:
+        """This scope, and those that enclose it."""
+        yield self
+        if self.parent:
+            yield from self.parent.outwards()
+
 
 class Graph:
     """The instructions of one kernel, as a tree of scopes."""
@@ -76,6 +83,21 @@ class Graph:
             node = self._known[tuple(key)] = self.record(op, type, *args, scope=self._home(depth))
         return node
 
+    @contextmanager
+    def revising(self) -> Iterator[None]:
+        """New instructions share nothing with those recorded so far, which may come later in the code."""
+        known, self._known = self._known, {}
+        yield
+        self._known = known
+
+    @contextmanager
+    def reopened(self, scope: Scope) -> Iterator[list[Staged]]:
+        """Empties a finished scope and enters it. The block gets its instructions, to put them back."""
+        nodes, outer = scope.nodes, self.scope
+        scope.nodes, scope.open, self.scope = [], True, scope
+        yield nodes
+        scope.open, self.scope = False, outer
+
     def _home(self, depth: int) -> Scope:
         home = scope = self.scope
         while scope.parent and scope.depth > depth:
@@ -88,11 +110,11 @@ class Graph:
 class Staged:
     """One instruction, standing for its result."""
 
-    __slots__ = ("args", "bodies", "name", "op", "region", "scope", "type")
+    __slots__ = ("args", "bodies", "name", "number", "op", "region", "scope", "type")
 
     def __init__(self, op: str, type: str, args: tuple[Number, ...], scope: Scope, number: int) -> None:
         self.op, self.type, self.args, self.scope = op, type, args, scope
-        self.name = f"%v{number}"
+        self.number, self.name = number, f"%v{number}"
         self.region: Region | None = None
         self.bodies: tuple[Scope, ...] = ()
 
@@ -220,6 +242,11 @@ def choose(flag: Staged, a: Number, b: Number) -> Number:
 
 def as_real(index: Number) -> Number:
     return index.scope.graph.pure("sitofp", REAL, index) if isinstance(index, Staged) else float(index)
+
+
+def padded(count: int) -> int:
+    """Rounded up to whole vectors."""
+    return count + -count % WIDTH
 
 
 def pack(numbers: Sequence[Number]) -> Number:

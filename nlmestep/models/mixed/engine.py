@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
@@ -15,9 +15,10 @@ import numpy as np
 from nlmestep.base.arrays import Floats, Ints
 from nlmestep.base.errors import InputError
 from nlmestep.compiler.compiled import Compiled, needs_general
-from nlmestep.compiler.seeding import directions_of, seed_matrix
+from nlmestep.compiler.seeding import directions_of
 from nlmestep.compiler.subject import kept_memory
 from nlmestep.dataset.faults import fault_at
+from nlmestep.jit.staged import padded
 from nlmestep.jit.variables import Tracer
 from nlmestep.models.mixed.mode_record import mode_type
 from nlmestep.models.mixed.mode_search import build_search
@@ -54,7 +55,7 @@ class Tasks:
         return Tasks(self.subjects[part], self.populations[part])
 
 
-# Of tasks, their etas and their metrics: the tangent kernel's results, which are NaN if the model fails.
+# Of tasks, their etas and their metrics: tasks × sources × sums (padded), or NaN if the model fails.
 Tangents = Callable[[Tasks, Floats | None, Floats], Floats]
 
 
@@ -206,24 +207,19 @@ class Engine:
                 raise Undefined(fault.cause, fault.remedy, fault.where)
         return modes
 
-    def tangents(self, outer: OuterParameters, wanted: Sequence[int]) -> Tangents:
-        """`wanted` counts the directions and then the etas."""
-        method, seeds = self.approximation, seed_matrix(len(self.directions) + self.n, wanted)
-        width = seeds.shape[1]
-        carry = np.zeros((len(self._everyone) + 1, self._n_carried * self.inherits, 1 + width))
+    def tangents(self, outer: OuterParameters, *, only_etas: bool = False) -> Tangents:
+        """Along the directions and then, in a conditional method, the etas."""
+        sources, sums = len(self.directions) + self.n * self.approximation.conditional, 2 + self.n
+        carry = np.zeros((len(self._everyone) + 1, self._n_carried * self.inherits, 1 + padded(sources)))
 
         def run(
             tasks: Tasks, etas: Floats | None, metrics: Floats, chain: bool = False, general: bool = False
         ) -> Floats:
-            kernel = self.compiled.kernel(
-                build_tangents, method.interaction, method.laplacian, self.inherits, general=general
-            )
-            result, status = np.empty((len(tasks), 2 + self.n, width)), np.zeros(1, dtype=np.int64)
+            kernel = self.compiled.kernel(build_tangents, self.approximation, self.inherits, general=general)
+            result, status = np.empty((len(tasks), sources, padded(sums))), np.zeros(1, dtype=np.int64)
             kernel(
                 **self._arguments(outer, tasks, carry, chain),
-                seeds=seeds,
-                width=width,
-                conditional=etas is not None,
+                only_etas=only_etas,
                 etas=np.zeros((len(tasks), self.n)) if etas is None else np.ascontiguousarray(etas),
                 metrics=np.ascontiguousarray(metrics),
                 result=result,
@@ -231,7 +227,9 @@ class Engine:
             )
             if status[0] and needs_general(kernel.reason(status[0])):
                 return run(tasks, etas, metrics, chain, general=True)
-            return result[:, :, : len(wanted)] * np.nan if status[0] else result[:, :, : len(wanted)]
+            if status[0]:
+                result[:] = np.nan
+            return result[:, len(self.directions) :] if only_etas else result
 
         if self.inherits:
             run(self._everyone, None, np.zeros((len(self._everyone), self.n, self.n)), chain=True)

@@ -15,11 +15,12 @@ from nlmestep.compiler.compiled import Compiled
 from nlmestep.compiler.seeding import directions_of
 from nlmestep.jit.dual import select
 from nlmestep.jit.matrices import Matrix
+from nlmestep.jit.staged import padded
 from nlmestep.jit.variables import Tracer
 from nlmestep.models.mixed.engine import Engine, OuterParameters, Tangents, Tasks
 from nlmestep.models.mixed.mode_record import mode_of
 from nlmestep.models.mixed.objective import congruent, times
-from nlmestep.models.mixed.tangents import G_ROWS, L_ROW, T_ROW
+from nlmestep.models.mixed.tangents import G_SUMS, L_SUM, T_SUM
 from nlmestep.pk.compartments import System
 
 _SETTLED = 1e-8  # a search that gave up at a larger decrement met a kink, where Newton's step means nothing
@@ -48,7 +49,7 @@ def first_order_gradients(
     d = tangents(tasks, None, P + 0.25 * _outer_products(p, p))
     unexplained = outer.root @ modes["inverse"] @ outer.root_inverse
     w = times(unexplained.transpose(0, 2, 1), g)
-    by_direction = d[:, L_ROW] + d[:, T_ROW] - 0.5 * np.einsum("ti,tix->tx", p, d[:, G_ROWS])
+    by_direction = d[..., L_SUM] + d[..., T_SUM] - 0.5 * times(d[..., G_SUMS : G_SUMS + len(outer.root)], p)
     return Gradients(by_direction, H @ unexplained - 0.25 * _outer_products(w, w))
 
 
@@ -60,11 +61,11 @@ def conditional_gradients(
     engine: Engine, outer: OuterParameters, tasks: Tasks, modes: np.ndarray, tangents: Tangents
 ) -> tuple[Gradients, Drift]:
     L, count, n, m = outer.root, len(tasks), engine.n, len(engine.directions)
-    etas = modes["z"] @ L.T
+    etas, g = modes["z"] @ L.T, slice(G_SUMS, G_SUMS + n)
     if engine.approximation.laplacian:
         root = L @ np.linalg.cholesky(modes["inverse"])
         d = tangents(tasks, etas, root)
-        d[:, G_ROWS] = np.linalg.solve(root.transpose(0, 2, 1), d[:, G_ROWS])
+        d[..., g] = d[..., g] @ np.linalg.inv(root)
     else:
         d = tangents(tasks, etas, congruent(L, modes["inverse"]))
     gradients = Gradients(np.empty((count, m)), np.empty((count, n, n)))
@@ -74,7 +75,7 @@ def conditional_gradients(
         root=L,
         modes=modes.view(float),
         root_inverse=outer.root_inverse,
-        tangents=np.ascontiguousarray(d),
+        tangents=d,
         **vars(gradients),
         **{f"drift {name}": array for name, array in vars(drift).items()},
     )
@@ -88,7 +89,7 @@ def _build_chain_rule(compiled: Compiled, system: System | None) -> Tracer:
     """
     k, n, m = Tracer(), len(compiled.program.etas), len(directions_of(compiled.survey))
     L, L_inverse = (Matrix.of(k, k.input(name), n, n) for name in ("root", "root_inverse"))
-    identity = Matrix.identity(k, n)
+    identity, stride = Matrix.identity(k, n), padded(G_SUMS + n)
     for task in k.range(0, k.integer("tasks")):
 
         def put(name: str, matrix: Matrix, task: int = task) -> Matrix:
@@ -97,11 +98,14 @@ def _build_chain_rule(compiled: Compiled, system: System | None) -> Tracer:
         mode = mode_of(k.input("modes"), compiled.program, task)
         g, z, H = Matrix.of(k, mode.g, n), Matrix.of(k, mode.z, n), Matrix.of(k, mode.H, n, n)
         unexplained = L @ Matrix.of(k, mode.inverse, n, n) @ L_inverse
-        rows = [
-            k.input("tangents").at((task * (2 + n) + row) * (m + n)) for row in (L_ROW, T_ROW, G_ROWS.start)
-        ]
-        l_x, t_x, t_eta = Matrix.of(k, rows[0], m), Matrix.of(k, rows[1], m), Matrix.of(k, rows[1].at(m), n)
-        g_x, g_eta = Matrix.of(k, rows[2], n, m, m + n), Matrix.of(k, rows[2].at(m), n, n, m + n)
+        along_x = k.input("tangents").at(task * ((m + n) * stride))
+        along_eta = along_x.at(m * stride)
+        l_x, t_x = (Matrix.of(k, along_x.at(which), m, 1, stride) for which in (L_SUM, T_SUM))
+        t_eta = Matrix.of(k, along_eta.at(T_SUM), n, 1, stride)
+        g_x, g_eta = (
+            Matrix.of(k, along_x.at(G_SUMS), m, n, stride).T,
+            Matrix.of(k, along_eta.at(G_SUMS), n, n, stride),
+        )
         K = put("drift hessians", (g_eta + g_eta.T) * 0.5)
         half = L @ ((L.T @ K).times(L) + identity * 2.0).inverse()
         N = half @ L.T  # (K + 2Ω⁻¹)⁻¹

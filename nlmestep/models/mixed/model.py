@@ -148,8 +148,7 @@ class PopulationModel(CodeModel, RandomEffects):
         outer = searches.outer
         engine, method = self._engine, self._engine.approximation
         if method.laplacian and engine.n:
-            first, modes = len(engine.directions), modes.copy()
-            along_etas = engine.tangents(outer, range(first, first + engine.n))
+            modes, along_etas = modes.copy(), engine.tangents(outer, only_etas=True)
             engine.map(
                 lambda b: objective.use_exact_curvature(engine, outer, self._tasks[b], modes[b], along_etas),
                 len(modes),
@@ -171,7 +170,7 @@ class PopulationModel(CodeModel, RandomEffects):
         if self._final and method.conditional:
             remedy = "Remove FNLETA=2, so that the etas are estimated."
             raise InputError("the objective has no gradient at etas that are given", remedy, self._step.where)
-        tangents = engine.tangents(state.outer, range(len(engine.directions) + engine.n * method.conditional))
+        tangents = engine.tangents(state.outer)
 
         def work(block: slice) -> tuple[Floats, Drift | None]:
             arguments, drift = (state.outer, self._tasks[block], state.modes[block], tangents), None

@@ -14,7 +14,7 @@ from nlmestep.base.arrays import Floats
 from nlmestep.base.errors import InputError
 from nlmestep.dataset.faults import fault_at
 from nlmestep.models.mixed.engine import Engine, OuterParameters, Tangents, Tasks
-from nlmestep.models.mixed.tangents import G_ROWS
+from nlmestep.models.mixed.tangents import G_SUMS
 from nlmestep.protocol.model import Undefined
 
 _LEAST_EIGENVALUE = 1e-12  # of I + LᵀHL; below it the sign is lost in rounding
@@ -51,9 +51,8 @@ def use_exact_curvature(
 ) -> None:
     """Replaces Fisher's H in the modes by Laplace's ½ ∂g/∂η."""
     identity = np.identity(engine.n)
-    hessians = along_etas(tasks, modes["z"] @ outer.root.T, np.broadcast_to(identity, modes["H"].shape))[
-        :, G_ROWS
-    ]
+    d = along_etas(tasks, modes["z"] @ outer.root.T, np.broadcast_to(identity, modes["H"].shape))
+    hessians = d[..., G_SUMS : G_SUMS + engine.n]
     modes["H"] = 0.25 * (hessians + hessians.transpose(0, 2, 1))
     whitened = identity + congruent(outer.root.T, modes["H"])
     try:

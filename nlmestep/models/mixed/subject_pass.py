@@ -13,7 +13,6 @@ from nlmestep.compiler.compiled import Compiled
 from nlmestep.compiler.likelihood_terms import Sums, Terms, groups_of
 from nlmestep.compiler.subject import Inputs, Subject, kept_memory
 from nlmestep.jit import functions as fn
-from nlmestep.jit.builder import known_in
 from nlmestep.jit.columns import Row
 from nlmestep.jit.dual import equal, select, split
 from nlmestep.jit.staged import INDEX, Number, negation
@@ -53,13 +52,12 @@ class SubjectPass:
     def __init__(
         self, k: Tracer, compiled: Compiled, system: System | None, task: Number, interaction: bool
     ) -> None:
-        self._k, self._compiled, self._system, self._interaction = k, compiled, system, interaction
+        self._k, self._compiled, self._system = k, compiled, system
         self.subject = k.input("subjects", INDEX)[task]
         mixed = compiled.program.subpopulations > 1
         self._population = k.input("populations")[task] if mixed else 1.0
         self.last_row = k.cell(0, INDEX)
-        self.needs_reference = False
-        self._scope = k.graph.scope
+        self.needs_reference = not interaction and compiled.has_random_variance
         groups, starts = groups_of(compiled.program), compiled.program.data.starts
         self._entries = groups.size * (groups.size + 1) // 2 if groups else 1
         shape = Shape(k.derivatives.level, (), k.derivatives.lanes)
@@ -77,16 +75,15 @@ class SubjectPass:
         """Adds every observation to `sums`. Returns the variables that the next subject inherits."""
         k, program = self._k, self._compiled.program
 
-        has_flag = "F_FLAG" in program.facts.assigned
+        has_flag = self.needs_reference and "F_FLAG" in program.facts.assigned
         with k.when(has_flag and is_reference):
             rows = k.table(program.data.starts)[self.subject + 1] - self._first
             for place in k.range(0, rows * self._entries):
                 self._variances[place] = _ABSENT
 
         def variance(row: Row, entry: int, v: Number) -> Number:
-            if self._interaction or known_in(self._scope, v):
+            if not self.needs_reference:
                 return v
-            self.needs_reference = True
             place = (row.index - self._first) * self._entries + entry
             held = select(is_reference, split(v, k.derivatives.level)[0], self._variances[place])
             self._variances[place] = held

@@ -7,23 +7,24 @@ from collections.abc import Sequence
 import numpy as np
 
 from nlmestep.compiler.compiled import Compiled
-from nlmestep.compiler.seeding import directions_of, parameter_reader, seed_reader
+from nlmestep.compiler.seeding import directions_of, parameter_reader
 from nlmestep.jit.builder import Array, objects
 from nlmestep.jit.columns import Row
-from nlmestep.jit.dual import LAPLACIAN, Dual, plain, select, split
-from nlmestep.jit.staged import INDEX, LANES, WIDTH, Number, negation
+from nlmestep.jit.dual import LAPLACIAN, Dual, equal, plain, select, split
+from nlmestep.jit.jacobian import Jacobian, jacobian
+from nlmestep.jit.staged import INDEX, Number, padded
 from nlmestep.jit.variables import Derivatives, Tracer, lane_dual, lanes_of
-from nlmestep.models.mixed.subject_pass import SubjectPass
+from nlmestep.models.mixed.subject_pass import Approximation, SubjectPass
 from nlmestep.pk.compartments import System
 
-# The rows of a task's result; those of g follow.
-L_ROW, T_ROW, G_ROWS = 0, 1, slice(2, None)
+# The columns of a task's result: of l, of t, and of the first element of g.
+L_SUM, T_SUM, G_SUMS = 0, 1, 2
 
 
 class _Sums:
-    def __init__(self, k: Tracer, metric: np.ndarray) -> None:
-        self._derivatives, self._metric = k.derivatives, metric
-        self.rows = [k.cell(0.0, LANES) for _ in range(2 + len(metric))]
+    def __init__(self, k: Tracer, metric: np.ndarray, sums: Jacobian, counts: Number) -> None:
+        self._k, self._derivatives, self._metric = k, k.derivatives, metric
+        self._sums, self._counts = sums, counts
 
     def add(self, row: Row, l: Number, curvature: Sequence[tuple[Number, Number]]) -> None:
         etas, level = self._derivatives.etas, self._derivatives.level
@@ -33,8 +34,9 @@ class _Sums:
         else:
             trace = sum(self._quadratic(weight, split(u, level)[1]) for weight, u in curvature)
         changes = [lanes_of(value), trace, *(lanes_of(tangents.get(eta, 0.0)) for eta in etas)]
-        for cell, change in zip(self.rows, changes, strict=True):
-            cell.add(change)
+        with self._k.when(self._counts):
+            for which, change in enumerate(changes):
+                self._sums.add(which, change)
 
     def _quadratic(self, weight: Number, tangents: dict) -> Number:
         """The lanes of w uᵀMu."""
@@ -49,58 +51,64 @@ class _Sums:
 
 
 def build_tangents(
-    compiled: Compiled, system: System | None, interaction: bool, laplacian: bool, inherits: bool
+    compiled: Compiled, system: System | None, method: Approximation, inherits: bool
 ) -> Tracer:
-    """`seeds` has a row for each direction of the survey and then for each eta; `result` has its columns.
+    """A task's `result` has a row for each direction of the survey and, in a conditional method, each eta.
 
-    `metrics` holds M. For Laplace it holds C with M = CCᵀ instead, and the rows of g are those of Cᵀg.
-    Without `conditional` every eta is 0. `chain` is as in the search, with lanes after each value.
+    With `only_etas` the rows of the directions are undefined. `metrics` holds M. For Laplace it holds C with
+    M = CCᵀ instead, and the derivatives of g are those of Cᵀg. `chain` is as in the search, with lanes after
+    each value.
     """
-    k = Tracer(Derivatives(compiled.program.etas, lanes=True, laplacian=laplacian), compiled.survey)
-    for offset in k.range(0, k.integer("width"), WIDTH):
-        for task in k.range(0, k.integer("tasks")):
-            with k.when(k.sound):
-                _differentiate(
-                    k, compiled, SubjectPass(k, compiled, system, task, interaction), task, offset, inherits
-                )
+    n, m = len(compiled.program.etas), len(directions_of(compiled.survey))
+    sources = m + n * method.conditional
+    k = Tracer(Derivatives(compiled.program.etas, lanes=True, laplacian=method.laplacian), compiled.survey)
+    only = k.integer("only_etas") > 0, range(m, sources)
+    for task in k.range(0, k.integer("tasks")):
+        result = k.output("result").at(task * (sources * padded(2 + n)))
+        with k.when(k.sound), jacobian(k, result, sources, 2 + n, only=only, unreduced=inherits) as sums:
+            _differentiate(k, compiled, system, method, task, sums, inherits)
     k.output("status", INDEX)[0] = k.failure.get()
     return k
 
 
 def _differentiate(
-    k: Tracer, compiled: Compiled, subject_pass: SubjectPass, task: Number, offset: Number, inherits: bool
+    k: Tracer,
+    compiled: Compiled,
+    system: System | None,
+    method: Approximation,
+    task: Number,
+    sums: Jacobian,
+    inherits: bool,
 ) -> None:
-    """One task's results in the WIDTH columns from `offset`."""
-    program, derivatives, width = compiled.program, k.derivatives, k.integer("width")
-    n, first_eta, seed = len(program.etas), len(directions_of(compiled.survey)), seed_reader(k, offset)
+    program, derivatives, is_chain = compiled.program, k.derivatives, inherits and k.integer("chain") > 0
+    n, first_eta = len(program.etas), len(directions_of(compiled.survey))
     metric = k.input("metrics").at(task * (n * n)).read(n, n)
-    is_reference = k.cell(1.0)
+    subject_pass = SubjectPass(k, compiled, system, task, method.interaction)
 
     def carry(subject: Number, i: int) -> Array:
-        return k.output("carry").at((subject * k.integer("carried") + i) * (1 + width))
+        return k.output("carry").at((subject * k.integer("carried") + i) * (1 + padded(len(sums.seeds))))
 
     def carried_in(i: int) -> Number:
         entry = carry(subject_pass.subject, i)
-        return lane_dual(entry[0], entry.lanes[1 + offset]) if inherits else 0.0
+        return lane_dual(entry[0], entry.lanes[1 + sums.offset]) if inherits else 0.0
 
-    def evaluate() -> None:
-        reference, etas = is_reference.get() > 0, {}
+    def eta_at(i: int, is_reference: Number) -> Number:
+        if not method.conditional:
+            return 0.0
+        value = lane_dual(k.input("etas")[task * n + i], sums.seeds[first_eta + i])
+        return select(is_reference | is_chain, 0.0, value)
+
+    # The last turn gives the result. Where it is not at η = 0 itself, a reference pass may come before it.
+    turns = 2 if method.conditional and subject_pass.needs_reference else 1
+    for turn in k.range(0, turns):
+        is_reference, etas = subject_pass.needs_reference and equal(turn, 0), {}
         for i, eta in enumerate(program.etas):
-            value = lane_dual(k.input("etas")[task * n + i], seed(first_eta + i))
             along = zip(program.etas, metric[i], strict=True) if derivatives.laplacian else [(eta, 1.0)]
-            etas[eta] = Dual(derivatives.level, select(reference, 0.0, value), dict(along))
-        sums = _Sums(k, metric)
-        left = subject_pass.run(parameter_reader(k, program.layout, seed), etas, sums, reference, carried_in)
-        for i, cell in enumerate(sums.rows):
-            k.output("result").lanes[(task * (2 + n) + i) * width + offset] = cell.get()
-        with k.when(inherits and k.integer("chain") > 0):
+            etas[eta] = Dual(derivatives.level, eta_at(i, is_reference), dict(along))
+        parameter = parameter_reader(k, program.layout, sums.seeds.__getitem__)
+        terms = _Sums(k, metric, sums, equal(turn, turns - 1))
+        left = subject_pass.run(parameter, etas, terms, is_reference, carried_in)
+        with k.when(is_chain):
             for i, value in enumerate(left):
                 entry = carry(subject_pass.subject + 1, i)
-                entry[0], entry.lanes[1 + offset] = plain(value), lanes_of(value)
-
-    run, conditional = k.subroutine(evaluate), k.integer("conditional") > 0
-    with k.when(subject_pass.needs_reference or negation(conditional)):
-        run()
-    is_reference.set(0.0)
-    with k.when(conditional):
-        run()
+                entry[0], entry.lanes[1 + sums.offset] = plain(value), lanes_of(value)

@@ -1,0 +1,108 @@
+"""The tangent lanes of a trace as a linear graph, and the fewest of its nodes that separate two sets."""
+
+from collections import Counter, defaultdict, deque
+from collections.abc import Collection, Hashable, Iterable
+from typing import NamedTuple
+
+from nlmestep.jit.staged import LANES, Number, Scope, Staged
+
+Condition = tuple[Staged, bool]  # a flag, and the value that it must have
+
+
+class Term(NamedTuple):
+    """A node is the sum of its terms: `factor` times `source`, where the conditions hold."""
+
+    source: Number
+    factor: Number = 1.0
+    conditions: tuple[Condition, ...] = ()
+
+
+def _terms_of(node: Staged) -> list[Term]:
+    """None unless the instruction is linear, and does the same to every lane."""
+    match node.op.partition(" ")[0] if node.type == LANES else None, node.args:
+        case "fadd", (a, b):
+            return [Term(a), Term(b)]
+        case "fsub", (a, b):
+            return [Term(a), Term(b, -1.0)]
+        case "fneg", (a,):
+            return [Term(a, -1.0)]
+        case "select", (flag, a, b):
+            return [Term(a, 1.0, ((flag, True),)), Term(b, 1.0, ((flag, False),))]
+        case "fmul", (a, b):
+            return [Term(x, c) for x, c in ((a, b), (b, a)) if not isinstance(c, Staged) or c.op == "splat"]
+    return []
+
+
+class LinearGraph:
+    """The live instructions that the seeds reach by linear steps, without passing through memory."""
+
+    def __init__(self, live: Iterable[Staged], seeds: Iterable[Staged]) -> None:
+        self.seeds = list(seeds)
+        self.terms: dict[Staged, list[Term]] = {seed: [] for seed in self.seeds}  # in the order of the trace
+        self.exits: list[Staged] = []  # the other instructions that use them, such as stores
+        for node in sorted(live, key=lambda node: node.number):
+            if any(self.has(arg) for arg in node.args):
+                if terms := _terms_of(node):
+                    self.terms[node] = terms
+                else:
+                    self.exits.append(node)
+
+    def has(self, number: Number) -> bool:
+        return isinstance(number, Staged) and number in self.terms
+
+    def sources(self, node: Staged) -> list[Staged]:
+        return [term.source for term in self.terms[node] if self.has(term.source)]
+
+    def descendants(self, roots: Iterable[Staged], avoiding: Collection[Staged] = ()) -> set[Staged]:
+        """The roots, and what they reach without entering a node that is to be avoided."""
+        found = {root for root in roots if root not in avoiding}
+        for node in self.terms:
+            if node not in avoiding and not found.isdisjoint(self.sources(node)):
+                found.add(node)
+        return found
+
+    def narrowest_cut(self, exits: Iterable[Staged], scope: Scope) -> list[Staged]:
+        """The fewest nodes of a scope through which every path from a seed to one of these exits runs."""
+        eligible: set[Staged] = set()  # those that depend on the seeds alone
+        for node, terms in self.terms.items():
+            parts = (term.source for term in terms if isinstance(term.source, Staged))
+            if node.scope is scope and eligible.issuperset(parts):
+                eligible.add(node)
+        ends = {arg for node in exits for arg in node.args if self.has(arg)}
+        needed = set(ends)
+        for node in reversed(self.terms):
+            if node in needed:
+                needed.update(self.sources(node))
+                ends.update(() if node in eligible else self.sources(node))
+        sources = {node: self.sources(node) for node in self.terms if node in needed and node in eligible}
+        return _least_vertex_cut(sources, ends)
+
+
+def _least_vertex_cut(sources: dict[Staged, list[Staged]], ends: Collection[Staged]) -> list[Staged]:
+    """Between the nodes that have no source and the ends, by Ford and Fulkerson's augmenting paths.
+
+    Each node is split into two with room for one path between them. Of equal cuts it takes the earliest.
+    """
+    room: dict[Hashable, Counter[Hashable]] = defaultdict(Counter)
+    for node, earlier in sources.items():
+        room[node, "in"][node, "out"] = 1
+        tails: list[Hashable] = [(source, "out") for source in earlier]
+        for tail in tails or ["start"]:
+            room[tail][node, "in"] = len(sources) + 1
+        if node in ends:
+            room[node, "out"]["end"] = len(sources) + 1
+    while True:
+        came_from: dict[Hashable, Hashable] = {"start": None}
+        pending: deque[Hashable] = deque(["start"])
+        while pending and "end" not in came_from:
+            here = pending.popleft()
+            onward = [there for there, left in room[here].items() if left and there not in came_from]
+            came_from.update(dict.fromkeys(onward, here))
+            pending += onward
+        if "end" not in came_from:
+            return [node for node in sources if (node, "in") in came_from and (node, "out") not in came_from]
+        head: Hashable = "end"
+        while (before := came_from[head]) is not None:
+            room[before][head] -= 1
+            room[head][before] += 1
+            head = before
