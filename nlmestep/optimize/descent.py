@@ -11,6 +11,8 @@ from nlmestep.optimize.search_state import SearchState
 
 _PATIENCE = 8  # iterations in a row that neither gain nor expect less than before
 _NEGLIGIBLE = 1e-7  # a gain in −2 log L
+# A parameter that starts far too small grows by a factor a step, and so do its gains, however tiny they are.
+_GROWING = 1.5
 _REVIEW = 50  # iterations between two readings of the whole path
 
 
@@ -22,14 +24,17 @@ class Descent:
     def __call__(self, state: SearchState, first: Floats | None) -> None:
         """Walks until the direction expects too little, or until there is no more progress."""
         take_step = self.step_rule()
-        least, idle = math.inf, 0
+        least, idle, last_gain = math.inf, 0, math.inf
         for matrix in self.direction(state, first):
             expected, before = matrices.predicted_decrease(matrix, state.gradient), state.ofv
             if expected <= state.settings.aim * state.dispersion or not take_step(state, matrix):
                 return
-            gained = before - state.ofv > _NEGLIGIBLE * state.dispersion + state.rounding
-            idle = 0 if gained or expected < 0.9 * least else idle + 1
-            least = expected if idle == 0 else least
+            gain = before - state.ofv
+            if gain > _NEGLIGIBLE * state.dispersion + state.rounding or expected < 0.9 * least:
+                least, idle = expected, 0
+            elif not gain > _GROWING * last_gain > 0:
+                idle += 1
+            last_gain = gain
             if idle == _PATIENCE or falls_without_limit(state):
                 return
             if (
