@@ -232,6 +232,15 @@ class RamRecord:
     equal: tuple[str, ...] = ()
     means: bool = False
     positive: bool = False
+    pairwise: bool = False
+    ordered: tuple[str, ...] = ()
+    theta: bool = False  # PARAMETERIZATION=THETA
+    cluster: str | None = None
+    std_lv: bool = False
+    orthogonal: bool = False
+    growth: bool = False
+    fixed_x: bool | None = None  # None leaves it to the method
+    partial: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)

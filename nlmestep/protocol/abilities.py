@@ -42,6 +42,12 @@ class RandomEffects(ABC):
         """Each subject's conditional mode, even if the method itself has no need of it."""
 
 
+class FactorScores(ABC):
+    @abstractmethod
+    def factor_scores(self, point: Point, method: str) -> pd.DataFrame:
+        """Each row's latent variables, by the method "regression" or "bartlett"."""
+
+
 class Tables(UnitData):
     @property
     @abstractmethod

@@ -82,6 +82,7 @@ class Findings:
     individuals: Individuals | None = None
     paths: pd.DataFrame | None = None  # of a path diagram: lhs, op, rhs, group, estimate, free, latent
     diagnostics: tuple[Diagnostic, ...] = ()
+    standardized: Mapping[str, tuple[float, Floats]] = field(default_factory=dict)  # by path, like `derived`
 
 
 class Model(ABC):
@@ -100,6 +101,7 @@ class Model(ABC):
     has_prior: bool = False
     # False if no parameter can rest on one unit alone. Scores that hardly vary are then the truth about S.
     has_lone_units: bool = True
+    sandwich_is_expected: bool = False  # whether `Slope.curvature` takes the place of R in the sandwich
     threads: int = 1
     # False if no dispersion makes the objective a −2 log L. Then only the sandwich, Wald tests and the
     # bootstrap are valid, and `dispersion` is a rough scale for the search.
@@ -119,6 +121,10 @@ class Model(ABC):
 
     @abstractmethod
     def findings(self, point: Point) -> Findings: ...
+
+    def derived(self, point: Point) -> Mapping[str, tuple[float, Floats]]:
+        """Those of `findings`, for a caller that needs nothing else."""
+        return self.findings(point).derived
 
     def for_step(self, step: Estimation) -> Model:
         """The model under this step's method. Raises `InputError` if that does not suit it."""

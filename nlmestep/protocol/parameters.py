@@ -82,6 +82,10 @@ class Parameters:
             jacobian[tied, list(weights)] = list(weights.values())
         return jacobian[:, self.free]
 
+    def jacobian_at(self, x: Floats) -> Floats:
+        """The same at a point, for parameters whose `expand` is not linear."""
+        return self.jacobian
+
     def index(self, name: str) -> int:
         """The item with this name or label; case matters only where it tells two apart."""
         if not isinstance(name, str):
