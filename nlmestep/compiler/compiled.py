@@ -24,8 +24,6 @@ from nlmestep.jit.variables import Survey, Tracer
 from nlmestep.pk.compartments import System
 from nlmestep.pk.solver import NO_CLOSED_FORM
 
-# Tightening stops here: tighter steps would drown in rounding.
-_TIGHTEST = 1e-12
 _FEW_EVENTS = 10_000
 _RANDOM_VARIANCE = "a residual variance that may depend on the etas"  # a note in the survey
 _COMPILING = threading.Lock()  # threads that need one kernel wait for the first to make it
@@ -66,15 +64,10 @@ class Compiled:
         return self if response == self.response else Compiled(self.program, response, self.system)
 
     def tightened(self) -> Compiled | None:
-        system = self.system
-        if (
-            not system
-            or system.structure.kind in ("library", "linear")
-            or system.tolerance.relative <= _TIGHTEST
-        ):
+        program = self.program.tightened()
+        if not (program and program.system and self.system):
             return None
-        tolerance = replace(system.tolerance, relative=system.tolerance.relative / 100)
-        return Compiled(self.program, self.response, replace(system, tolerance=tolerance))
+        return Compiled(program, self.response, replace(self.system, tolerance=program.system.tolerance))
 
 
 def kernel_of(k: Tracer, program: Program) -> Kernel:

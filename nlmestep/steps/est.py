@@ -2,18 +2,21 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from time import perf_counter
 
 import numpy as np
 import pandas as pd
 
-from nlmestep.base.errors import InputError
+from nlmestep.base.arrays import Floats
+from nlmestep.base.errors import Diagnostic, InputError
 from nlmestep.control.spec import Estimation
 from nlmestep.optimize.search_state import Iterate, Progress
 from nlmestep.protocol.model import Model, Point
 from nlmestep.steps.minimise import Minimum, minimise
 from nlmestep.steps.options import override
 from nlmestep.steps.results import Fit, Problem
+from nlmestep.steps.solver_check import check_solver, tightened
 
 
 def EstStep(
@@ -92,7 +95,29 @@ def _run(
     problem: Problem, model: Model, step: Estimation, previous: Fit | None, progress: Progress | None
 ) -> Fit:
     began = perf_counter()
+    model = tightened(model, previous.model.tightenings) if previous else model
     start = _start(problem, model, step, previous)
+    fit = _from_start(start, problem, model, step, began, previous, progress)
+    doubts: list[Diagnostic] = []
+    while True:
+        check = check_solver(fit.model, fit.point)
+        doubts += check.diagnostics
+        if check.tighter is None:
+            return replace(fit, diagnostics=(*doubts, *fit.diagnostics), seconds=perf_counter() - began)
+        start = _evaluated(check.tighter, fit.point.x, step)
+        further = _from_start(start, problem, check.tighter, step, began, previous, progress)
+        fit = further if step.maxeval == 0 else replace(further, iterations=_joined(fit, further))
+
+
+def _from_start(
+    start: Point,
+    problem: Problem,
+    model: Model,
+    step: Estimation,
+    began: float,
+    previous: Fit | None,
+    progress: Progress | None,
+) -> Fit:
     if step.maxeval != 0:
         return fit_at(minimise(model, start, step, progress=progress), problem, model, step, began, previous)
     if progress:
@@ -121,7 +146,11 @@ def _start(problem: Problem, model: Model, step: Estimation, previous: Fit | Non
         return problem.start
     before, x = (previous.model, previous.point.x) if previous else (problem.model, problem.start.x)
     # A method may estimate what another holds fixed.
-    point = model.evaluate(before.parameters.expand(x)[model.parameters.free])
+    return _evaluated(model, before.parameters.expand(x)[model.parameters.free], step)
+
+
+def _evaluated(model: Model, x: Floats, step: Estimation) -> Point:
+    point = model.evaluate(x)
     if not math.isfinite(point.ofv):
         raise point.failure or InputError(
             f"the objective of {model.method} is not finite where its step starts",
@@ -129,6 +158,13 @@ def _start(problem: Problem, model: Model, step: Estimation, previous: Fit | Non
             step.where,
         )
     return point
+
+
+def _joined(first: Fit, second: Fit) -> pd.DataFrame:
+    """The iterations of two searches, of which the second went on from the first."""
+    evaluations = second.iterations["evaluations"] + first.iterations["evaluations"].iloc[-1]
+    parts = [first.iterations, second.iterations.assign(evaluations=evaluations)]
+    return pd.concat(parts, ignore_index=True).rename_axis("iteration")
 
 
 def _table(path: Sequence[Iterate], names: Sequence[str]) -> pd.DataFrame:

@@ -86,6 +86,10 @@ class Searches:
     def at_zero(self) -> np.ndarray:
         return self._from(None, iterate=False, patient=False)
 
+    def at(self, modes: np.ndarray) -> np.ndarray:
+        """Without a search, at the etas of these records."""
+        return self._from(modes["z"], iterate=False, patient=False)
+
     def warm(self, outer: OuterParameters, modes: np.ndarray, drift: Drift, change: float) -> np.ndarray:
         """From where the modes at other parameters are predicted to have moved.
 

@@ -119,6 +119,13 @@ class PopulationModel(CodeModel, RandomEffects):
         except Undefined as failure:
             return Point(x, math.inf, failure=failure)
 
+    def evaluate_again(self, point: Point) -> Point:
+        try:
+            searches = Searches(self._engine, self._tasks, self._engine.outer(point.x), self._step.mceta)
+            return self._point(searches, searches.at(point.state.modes))
+        except Undefined as failure:
+            return Point(point.x, math.inf, failure=failure)
+
     def _modes(self, searches: Searches) -> np.ndarray:
         """Those of an evaluation that has no earlier one to start from."""
         if self._final:
