@@ -38,7 +38,7 @@ _LEAST_PIVOT = 0.01
 _MOST_FAILED_STEPS = 2  # line searches that find no fall: one with the BFGS metric, then one with Fisher's
 
 # A search is in a known mode's basin within so many standard deviations of it, if J has these shares of the
-# height and slope that the mode predicts. With lower shares, benchmarks/modes.py loses modes along lag times.
+# height and slope that the mode predicts. They were chosen by trial, and benchmarks/modes.py tests them.
 _BASIN_RADIUS, _BASIN_HEIGHT, _BASIN_SLOPE = 1.5, 0.7, 0.8
 
 # The usual constants of Nocedal and Wright, Numerical Optimization, sections 3.1, 3.5 and 18.3.

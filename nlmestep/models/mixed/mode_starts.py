@@ -17,6 +17,7 @@ from nlmestep.base.errors import InputError
 from nlmestep.dataset.faults import fault_at
 from nlmestep.models.mixed.engine import Engine, OuterParameters, Tasks
 from nlmestep.models.mixed.gradients import Drift
+from nlmestep.models.mixed.kinks import has_kinks, timing_etas
 from nlmestep.models.mixed.objective import inner_objective, times
 from nlmestep.protocol.model import Undefined
 
@@ -128,8 +129,10 @@ class Searches:
         if not self.engine.n:
             return modes
         visit(modes)
+        # Beyond a kink, a mode's curvature says nothing about where a search will end.
+        is_smooth = not has_kinks(self.engine.compiled)
         for start in self._further_starts():
-            visit(found := self._from(start, known=modes))
+            visit(found := self._from(start, known=modes if is_smooth else None))
             modes = better_of(modes, found)
         return self._off_saddles(modes)
 
@@ -160,9 +163,7 @@ class Searches:
         return np.where(absent | (modes["failure"] != 0), self.best, modes)
 
     def _further_starts(self) -> Iterator[Floats]:
-        engine = self.engine
-        moved_by = engine.compiled.survey.variables
-        timing = {eta for clock in ("now", "elapsed part") for eta in moved_by.get(clock) or ()}
+        engine, timing = self.engine, timing_etas(self.engine.compiled)
         # One SD of each eta, with the others at 0.
         axes = (self.outer.root_inverse * np.linalg.norm(self.outer.root, axis=1)).T
         for axis, eta in zip(axes, engine.program.etas, strict=True):

@@ -12,6 +12,7 @@ from helpers.workspace import nlmestep, record
 from scipy.optimize import minimize, minimize_scalar
 
 from nlmestep import CovStep, EstStep, InitStep, InputError, PostHocEta, TabStep, load_fit
+from nlmestep.models.mixed.kinks import has_kinks
 
 # From η = 0 a high observation draws the search to the hump at −0.58, though the curve reaches it near 1.8.
 CUBIC = """$PRED
@@ -136,6 +137,22 @@ $THETA 4 70 4.5 48\n$OMEGA 0.3 0.24 0.6 0.3\n$SIGMA 0.04\n$EST METHOD=1 INTER MA
         for etas, y in zip(fit.findings.individuals.etas, ys, strict=True):
             least = np.nanmin([minimize(value, start, args=(y,), **options).fun for start in starts])
             assert value(etas / sds, y) <= least + 1e-3
+
+
+@pytest.mark.parametrize(
+    ("code", "smooth"),
+    [
+        ("IPRED = A\nIF (A.GT.0) IPRED = LOG(A)", True),
+        ("IPRED = MAX(A, 1E-6) + ABS(A)\nIF (TIME.GT.2) IPRED = 2*A", True),
+        ("IPRED = A\nIF (TIME.GT.A) IPRED = TIME", False),
+        ("SINCE = TIME - A\nIF (SINCE.LT.0) SINCE = 0\nIPRED = SINCE", False),
+        ("IPRED = MAX(TIME - A, 0)", False),
+        ("IPRED = MIN(A, 5)", False),
+    ],
+)
+def test_searches_are_cut_short_only_where_the_likelihood_has_no_kink(code, smooth):
+    body = f"$PRED\nA = THETA(1)*EXP(ETA(1))\n{code}\nY = IPRED + EPS(1)\n$THETA 3\n$OMEGA 1\n$SIGMA 1\n"
+    assert has_kinks(problem_of(body + FOCE, decays()).model.compiled) != smooth
 
 
 def test_fo_with_interaction_changes_posthoc_and_not_the_objective():
