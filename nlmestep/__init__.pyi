@@ -14,6 +14,7 @@ from .covariance.step import CovStep
 from .models.least_squares import LeastSquares
 from .models.likelihood import Likelihood
 from .models.ram import RAM
+from .report.parameter_table import parameter_table
 from .steps.est import EstStep
 from .steps.init import InitStep
 from .steps.posthoc import PostHocEta
@@ -27,6 +28,7 @@ __all__ = [  # noqa: RUF022
     "Bootstrap", "Comparison", "CovStep", "Covariance", "Delta", "Diagnostic", "EstStep", "Fit",
     "HypothesisTest", "InitStep", "InputError", "LeastSquares", "Likelihood", "MixedModel", "PostHocEta",
     "Problem", "Profile", "RAM", "SIR", "TabStep", "VPC", "bootstrap", "compare", "delta_method",
-    "hypothesis_test", "likelihood_ratio_test", "load_fit", "profile", "simulate", "sir", "vpc",
+    "hypothesis_test", "likelihood_ratio_test", "load_fit", "parameter_table",
+    "profile", "simulate", "sir", "vpc",
 ]  # fmt: skip
 __version__: str

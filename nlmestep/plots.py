@@ -1,9 +1,10 @@
 """Pictures of a fit. Each function returns a new matplotlib Figure, of which pyplot knows nothing."""
 
 from nlmestep.report.plots.diagram import path_diagram
-from nlmestep.report.plots.etas import eta_covariates, eta_distributions
+from nlmestep.report.plots.etas import eta_covariates, eta_distributions, eta_pairs
+from nlmestep.report.plots.individuals import individual_fits
 from nlmestep.report.plots.matrices import correlations, eigenvalues, residual_covariances
-from nlmestep.report.plots.observations import individual_fits, predictions, residuals
+from nlmestep.report.plots.observations import predictions, residual_distributions, residuals
 from nlmestep.report.plots.predictive import vpc
 from nlmestep.report.plots.search import search_path
 from nlmestep.report.plots.uncertainty import distributions, intervals, profiles
@@ -14,12 +15,14 @@ __all__ = [
     "eigenvalues",
     "eta_covariates",
     "eta_distributions",
+    "eta_pairs",
     "individual_fits",
     "intervals",
     "path_diagram",
     "predictions",
     "profiles",
     "residual_covariances",
+    "residual_distributions",
     "residuals",
     "search_path",
     "vpc",

@@ -28,11 +28,12 @@ class Analysis:
 
     job: Job
     fit: Fit
+    name: str = ""  # in the place of the command in that file's name
 
     @classmethod
-    def of(cls, job: Job) -> Analysis:
-        job.folder.check([_record(job, job.arguments.command).name])
-        return cls(job, job.fit())
+    def of(cls, job: Job, name: str = "") -> Analysis:
+        job.folder.check([_record(job, name or job.arguments.command).name])
+        return cls(job, job.fit(), name)
 
     @property
     def fit_id(self) -> str:
@@ -54,7 +55,7 @@ class Analysis:
 
     def conclude(self, content: dict[str, Any], text: str, diagnostics: Iterable[Diagnostic]) -> Status:
         """Save the command's record and show its text, the latter even if the former fails."""
-        path, diagnostics = _record(self.job, self.job.arguments.command), list(diagnostics)
+        path, diagnostics = _record(self.job, self.name or self.job.arguments.command), list(diagnostics)
         record = {"fit_id": self.fit_id, **content, "diagnostics": [asdict(doubt) for doubt in diagnostics]}
         try:
             self.job.folder.add({path.name: [to_json(record)]}, self.fit_id)

@@ -3,6 +3,7 @@
 To add a command, write `commands/NAME.py` with `execute(arguments) -> Status` and add a line to COMMANDS.
 """
 
+import re
 from argparse import ArgumentParser, ArgumentTypeError
 from collections.abc import Callable
 from pathlib import Path
@@ -40,6 +41,19 @@ def _number_or_name(text: str) -> float | str:
         return float(text)
     except ValueError:
         return text
+
+
+def _name(text: str) -> str:
+    if not re.fullmatch(r"\w[\w-]{0,59}", text):
+        raise ArgumentTypeError(f"{text} is not a name of up to 60 letters, digits, - and _")
+    return text
+
+
+def _label(text: str) -> tuple[str, str]:
+    """The key may hold an equals sign of its own, as in `CMT=2=Drug`."""
+    if not (found := re.fullmatch(r"([^=]+(?:=-?[\d.]+(?==))?)=(.+)", text)):
+        raise ArgumentTypeError(f'{text} is not a key and a text, as "TIME=Time (h)" is')
+    return found[1], found[2].strip()
 
 
 def _option(name: str, help: str, **keywords: Any) -> Options:
@@ -102,7 +116,24 @@ CHECK = (
         dest="predcorr",
     )
     | _option("--lloq", "leave out values below this number or item", type=_number_or_name)
-    | _switch("--log", "draw a logarithmic vertical axis")
+    | _option("--name", "keep this check beside the others under this name", type=_name)
+)
+LABELS = (
+    _option(
+        "--label",
+        'a name and unit, such as "TIME=Time (h)" or "CMT 2=Drug (mg/L)"; may be repeated',
+        type=_label,
+        action="append",
+        metavar="KEY=TEXT",
+    )
+    | _option("--log", "draw the response on logarithmic axes", action="store_const", const=True)
+    | _option("--linear", "draw it on linear axes", action="store_const", const=False, dest="log")
+    | _option(
+        "--log-axis",
+        'an endpoint or item, such as "CMT 2", to draw on a logarithmic axis; may be repeated',
+        action="append",
+        metavar="KEY",
+    )
 )
 
 COMMANDS: dict[str, tuple[str, Options]] = {
@@ -116,8 +147,8 @@ COMMANDS: dict[str, tuple[str, Options]] = {
         FILE | DRAWS | STRATIFY | LEVEL | FIT | WORKERS,
     ),
     "sir": ("intervals from sampling importance resampling", FILE | DRAWS | LEVEL | FIT | WORKERS),
-    "vpc": ("a visual predictive check", FILE | DRAWS | AXES | CHECK | LEVEL | FIT),
-    "report": ("one HTML page on the fit", FILE | AXES | FIT),
+    "vpc": ("a visual predictive check", FILE | DRAWS | AXES | CHECK | LABELS | LEVEL | FIT),
+    "report": ("one HTML page on the fit", FILE | AXES | LABELS | FIT),
     "compare": ("runs side by side", RUNS | FIT),
     "examples": ("copy the example control files and data", DIRECTORY | FORCE),
 }

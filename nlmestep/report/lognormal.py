@@ -4,7 +4,7 @@ from nlmestep.compiler.analysis import assignments, names_in, subexpressions
 from nlmestep.control.spec import Spec
 from nlmestep.control.syntax import Call, Choice, Expression, Name, Number, Operation
 
-_EXPONENTIALS = ("EXP", "DEXP", "PEXP")
+EXPONENTIALS = ("EXP", "DEXP", "PEXP")
 
 
 def lognormal_etas(spec: Spec) -> set[int]:
@@ -54,7 +54,7 @@ def _terms(expression: Expression, sums: dict[str, set[int]]) -> set[int]:
 
 def _factors(expression: Expression, sums: dict[str, set[int]]) -> set[int]:
     match expression:
-        case Call(name, (argument,)) if name in _EXPONENTIALS:
+        case Call(name, (argument,)) if name in EXPONENTIALS:
             return _terms(argument, sums)
         case Operation("/", (_, Operation("+", _))):  # the inverse of a logit
             return set()

@@ -18,6 +18,17 @@ def number(value: object, format: str = ".5g") -> str:
     return "" if value is None else str(value)
 
 
+def span(lower: float | None, upper: float | None) -> str:
+    return " to ".join(digits(end, 4) or "open" for end in (lower, upper))
+
+
+def digits(value: float | None, count: int) -> str:
+    """With its trailing zeros, and a whole number in full."""
+    if value and 10 ** (count - 1) <= abs(value) < 1e7:
+        return f"{value:.0f}"
+    return "0" if value == 0 else number(value, f"#.{count}g")
+
+
 def text_table(columns: Mapping[str, Sequence[str]], left: int = 1) -> str:
     """Columns of ready-made cells, the first `left` of them aligned to the left. Blank ones are dropped."""
     kept = {name: "left" if n < left else "right" for n, name in enumerate(columns) if any(columns[name])}

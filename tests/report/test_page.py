@@ -14,7 +14,7 @@ import matplotlib
 import numpy as np
 import pandas as pd
 import pytest
-from helpers.studies import CONTROL, study, written
+from helpers.studies import CONTROL, study, two_endpoints, written
 from helpers.workspace import ROOT, contents, edit, furnish, nlmestep, record
 from matplotlib.image import imread
 
@@ -71,7 +71,16 @@ def test_a_mixed_model_with_its_check_and_an_awkward_title(tmp_path):
 
     assert nlmestep("report", file) == 0
     page = Page("study")
-    assert page.sections == ["estimates", "correlations", "search", "vpc", "fit", "etas", "details"]
+    assert page.sections == [
+        "estimates",
+        "fit",
+        "vpc",
+        "individuals",
+        "etas",
+        "correlations",
+        "search",
+        "details",
+    ]
     assert page.words.count(title) == 2
     assert page.text.index("Converged") < page.text.index("Estimates")
     assert "Prediction-corrected DV" in page.words_in("Visual predictive check")
@@ -79,6 +88,35 @@ def test_a_mixed_model_with_its_check_and_an_awkward_title(tmp_path):
     addresses = [found[key] for _, found in page.elements for key in ("src", "href") if key in found]
     assert all(address.startswith(("data:", "#")) for address in addresses)
     assert f"{record('study_results/study.json')['estimates']['THETA2']:#.5g}" in page.words
+
+
+def test_a_folder_keeps_every_check_and_the_page_shows_them_all(tmp_path):
+    file, quick = written(tmp_path, study(20, doses=(50, 100))), ("--samples", 20)
+    for options in ([], ["--predcorr"], ["--stratify", "DOSE", "--name", "arms"], ["--seed", 2]):
+        assert nlmestep("vpc", file, *quick, *options) == 0
+    assert record("study_results/study.vpc.json")["seed"] == 2
+    assert record("study_results/study.vpc.against-TIME-prediction-corrected.json")["predcorr"] is True
+    assert Path("study_results/study.vpc.arms.png").exists()
+    assert nlmestep("report", file) == 0
+    page = Page("study")
+    headings = [words for words in page.words if "gainst TIME" in words]
+    assert headings == ["Against TIME", "Against TIME, prediction-corrected", "arms: against TIME by DOSE"]
+    assert "DOSE 50" in page.words_in("Visual predictive check arms")
+
+
+def test_the_users_words_reach_every_picture_and_the_table(tmp_path):
+    file = written(tmp_path, *two_endpoints(study(12)))
+    assert nlmestep("vpc", file, "--samples", 20, "--label", "DVID=2=Marker (ng/L)") == 0
+    words = ["time=Time (h)", "DVID 1=Drug <i> (mg/L)", "WT=Weight (kg)", "K==Rate|x (1/h)"]
+    assert nlmestep("report", file, *(f"--label={label}" for label in words)) == 0
+    page = Page("study")
+    assert {"Drug <i>", "Observed (mg/L)", "DVID 2"} <= set(page.words_in("Observed against predicted"))
+    assert {"Time (h)", "Drug <i> (mg/L)"} <= set(page.words_in("Individual fits"))
+    assert {"Time (h)", "Marker (ng/L)"} <= set(page.words_in("Visual predictive check"))
+    assert "Weight (kg)" in page.words_in("Etas against covariates")
+    table = pd.read_csv("study_results/study.parameters.csv", index_col="parameter")
+    assert list(table.loc["THETA1", ["label", "estimate"]]) == ["'=Rate|x (1/h)", 0.2]
+    assert r"| THETA1 | =Rate\|x (1/h) | 0.20000 |" in Path("study_results/study.parameters.md").read_text()
 
 
 def test_each_group_has_a_diagram_under_its_own_name():
@@ -146,6 +184,7 @@ def test_ten_thousand_subjects_make_a_light_page(tmp_path):
         ("vpc", "normal.ctl"),
         ("vpc", ROOT / "controlfiles" / "ram_factors.ctl"),
         ("report", "theo.ctl", "--stratify", "SEX"),
+        ("report", "theo.ctl", "--label", "TIEM=Time (h)"),
     ],
 )
 def test_a_refusal_writes_nothing(words, tmp_path, capsys):

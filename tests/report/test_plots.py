@@ -12,6 +12,7 @@ import pandas as pd
 import pytest
 from helpers.studies import CENSORED, CONTROL, censored, evaluated, study, two_endpoints
 from helpers.workspace import ROOT
+from scipy.stats import norm
 
 from nlmestep import RAM, CovStep, EstStep, InitStep, InputError, Likelihood, bootstrap, plots, profile, sir
 from nlmestep.report.plots.trend import local_lines
@@ -80,6 +81,49 @@ def test_the_covariate_behind_an_eta_shows(fit):
     assert rho["ETA1", "WT"] > 0.9 > 0.3 > abs(rho["ETA1", "AGE"])
     [curve] = plots.eta_distributions(fit).axes[0].lines
     assert curve.get_ydata().max() == pytest.approx(1 / np.sqrt(2 * np.pi * 0.09))
+
+
+def test_a_row_counter_and_a_collapsed_eta_get_no_panels(tmp_path):
+    frame = study(20).assign(REC=range(120))
+    figure = plots.eta_covariates(evaluated(tmp_path, frame, CONTROL.replace("0.09 0.04", "0.09 1E-9")))
+    assert {(panel.get_ylabel(), panel.get_xlabel()) for panel in figure.axes} == {
+        ("ETA1", "WT"),
+        ("ETA1", "AGE"),
+    }
+
+
+def test_etas_against_each_other_and_against_normal_quantiles(fit):
+    etas = fit.findings.individuals.etas
+    [panel] = plots.eta_pairs(fit).axes
+    assert cloud(panel) == pytest.approx(etas.T)
+    assert panel.get_title("right") == f"r = {np.corrcoef(etas.T)[0, 1]:.2f}, model 0"
+    quantiles, ordered = cloud(plots.eta_distributions(fit, qq=True).axes[1])
+    assert quantiles == pytest.approx(norm.ppf((np.arange(60) + 0.5) / 60))
+    assert ordered == pytest.approx(np.sort(etas[:, 1]))
+
+
+def test_qq_plots_and_the_size_of_individual_residuals(fit):
+    weighted, npde, sizes = map(cloud, plots.residual_distributions(fit).axes)
+    for quantiles, ordered in (weighted, npde):
+        assert np.polyfit(quantiles, ordered, 1) == pytest.approx([1, 0], abs=0.15)
+    assert np.sort(cloud(plots.residuals(fit, npde=True).axes[0])[1]) == pytest.approx(npde[1])
+    assert sizes[1] == pytest.approx(abs(study(60)["DV"] / sizes[0] - 1) / 0.1)
+
+
+@pytest.mark.parametrize("ends", [(1.1, 1.9), (2.1, 9), (0.4, 30), (1e-9, 1e9)])
+def test_a_logarithmic_axis_always_has_numbers(fit, ends):
+    panel = plots.predictions(fit, log=True).axes[0]
+    panel.set_ylim(ends)
+    assert 2 < sum(ends[0] <= tick <= ends[1] for tick in panel.get_yticks()) < 11
+
+
+def test_log_axes_follow_the_range_unless_the_user_chooses(tmp_path):
+    def scales(fit, **options):
+        return [panel.get_yscale() for panel in plots.predictions(fit, **options).axes[::2]]
+
+    wide = evaluated(tmp_path, study(20, doses=(20, 200)))
+    assert (scales(wide), scales(wide, log=False)) == (["log"], ["linear"])
+    assert scales(evaluated(tmp_path, *two_endpoints(study(20))), log=["dvid 2"]) == ["linear", "log"]
 
 
 def test_first_order_without_posthoc_still_has_individuals(tmp_path):
@@ -158,10 +202,10 @@ def test_no_words_of_a_diagram_overlap(source):
 
 
 def test_heat_maps_show_the_lower_triangle(democracy):
-    residuals = democracy.findings.sections["Residual covariances"].to_numpy()[np.tril_indices(11)]
-    assert list(map(float, texts(plots.residual_covariances(democracy)))) == pytest.approx(
-        residuals, rel=0.05, abs=1e-4
-    )
+    residuals = democracy.findings.sections["Residual covariances"]
+    sd = pd.read_csv(ROOT / "data" / "democracy.csv").std(ddof=0)[residuals.index].to_numpy()
+    scaled = (residuals.to_numpy() / np.outer(sd, sd))[np.tril_indices(11)]
+    assert list(map(float, texts(plots.residual_covariances(democracy)))) == pytest.approx(scaled, abs=0.005)
     covariance = CovStep(example("ram_unidentified"))
     known = covariance.corr.dropna(how="all").dropna(axis="columns").to_numpy()
     shown = [float(text) for text in texts(plots.correlations(covariance)) if text]

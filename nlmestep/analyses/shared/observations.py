@@ -23,6 +23,7 @@ MOST_STRATA = 24
 # By custom, the likeliest first.
 _ENDPOINT_ITEMS = ("DVID", "YTYPE", "DVTYPE", "FREMTYPE", "CMT", "FLAG", "FLG", "TYPE")
 _MOST_ENDPOINTS = 12
+_FEWEST_TO_COUNT = 6  # subjects, whose values would rise by chance once in 6! = 720 studies
 _BOOKKEEPING = frozenset(
     {
         "ID",
@@ -45,7 +46,9 @@ _TIMES = ("TIME", "TAD", "TAFD")
 
 @dataclass(frozen=True, eq=False)
 class Observed:
-    # By data record from 0: subject, ID, x, DV, PRED, residual, stratum, and IPRED if there are etas.
+    fit: Fit
+    # By data record from 0: subject, ID, x, DV, PRED, residual and stratum. With etas there are IPRED, IWRES
+    # and, if asked for, NPDE. There is TAD if it tells more than the time does.
     rows: pd.DataFrame
     x: str
     residual: str  # CWRES, WRES without etas, or RES for least squares
@@ -56,6 +59,9 @@ class Observed:
     @property
     def is_time(self) -> bool:
         return self.x == "TIME"
+
+    def against_time(self) -> Observed:
+        return replace(self, x="TIME", rows=self.rows.assign(x=self.records["TIME"]))
 
     @cached_property
     def strata(self) -> dict[str, pd.DataFrame]:
@@ -72,11 +78,20 @@ def has_predictions(fit: Fit) -> bool:
 
 def covariate_items(fit: Fit) -> list[str]:
     """The data items whose first value differs between subjects, except those that keep the books."""
+    read = analysis.read_in(sum((record.code for record in fit.problem.spec.code.values()), ()))
     names = [name for name in _data_items(fit) if name not in _BOOKKEEPING and name not in _TIMES]
-    return [name for name in names if pd.Series(unit_values(fit.model, name)).nunique() > 1]
+    values = {name: pd.Series(unit_values(fit.model, name)) for name in names}
+    return [name for name, own in values.items() if own.nunique() > 1 and (name in read or not _counts(own))]
 
 
-def observed(fit: Fit, *, x: str | None = None, stratify: str | Sequence[str] | None = None) -> Observed:
+def _counts(values: pd.Series) -> bool:
+    """Whether these whole numbers rise from each subject to the next, as a row or subject number does."""
+    return len(values) >= _FEWEST_TO_COUNT and bool((values % 1 == 0).all() and (values.diff()[1:] > 0).all())
+
+
+def observed(
+    fit: Fit, *, x: str | None = None, stratify: str | Sequence[str] | None = None, npde: bool = False
+) -> Observed:
     """The rows with MDV=0 that have a prediction. `x` and `stratify` name table items.
 
     By default x is TIME, or else the item that varies most within subjects, or else PRED. An item
@@ -92,9 +107,10 @@ def observed(fit: Fit, *, x: str | None = None, stratify: str | Sequence[str] | 
     has_etas = fit.findings.individuals is not None
     residual = "CWRES" if has_etas else "RES" if fit.model.method == "ls" else "WRES"
     residual += "I" * (residual == "CWRES" and residual in items)  # a data item would hide it
-    table = _tabulate(
-        fit, [*items, "PRED", residual, "F_FLAG", "MDVRES", *["CIPREDI"] * has_etas, *asked, *by]
-    )
+    residuals = {"residual": residual} | ({"IWRES": "CIWRESI"} if has_etas else {})
+    residuals |= {"NPDE": "NPDE"} if npde and has_etas and "NPDE" not in items else {}
+    computed = ["PRED", "TAD", "F_FLAG", "MDVRES", *residuals.values(), *["CIPREDI"] * has_etas]
+    table = _tabulate(fit, [*items, *computed, *asked, *by])
     if unknown := [name for name in (*asked, *by) if name not in table]:
         remedy = f"Name a variable of the code, PRED, or one of {', '.join(items)}."
         raise InputError(f"there is no item called {unknown[0]}", remedy)
@@ -115,11 +131,17 @@ def observed(fit: Fit, *, x: str | None = None, stratify: str | Sequence[str] | 
         subject=subjects,
         ID=ids.map(typed) if (typed := id_labels(fit.model)) else ids,
         x=kept[x],
-        residual=kept[residual].mask(is_void),
         stratum=_strata(kept, by),
         **({"IPRED": kept["CIPREDI"]} if has_etas else {}),
+        **{column: kept[name].mask(is_void) for column, name in residuals.items() if name in kept},
+        **({"TAD": kept["TAD"]} if _has_later_doses(kept) else {}),
     )
-    return Observed(rows, x, residual, endpoint, int(is_observed.sum()) - len(kept), table[items])
+    return Observed(fit, rows, x, residual, endpoint, int(is_observed.sum()) - len(kept), table[items])
+
+
+def _has_later_doses(kept: pd.DataFrame) -> bool:
+    """Whether samples follow doses given at different times, so that TAD is not TIME by another name."""
+    return "TAD" in kept and "TIME" in kept and not np.allclose(kept["TIME"], kept["TAD"])
 
 
 def _tabulate(fit: Fit, names: list[str]) -> pd.DataFrame:

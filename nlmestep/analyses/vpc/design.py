@@ -25,6 +25,7 @@ class Design:
     rows: pd.DataFrame  # by data record, in the order of the bins: stratum, x, DV, lloq, scale, shift
     bins: pd.DataFrame  # stratum, from, to, x, n
     x: str
+    endpoint: str | None
     model: Model  # what to simulate
     records: int  # of its data, doses included
     diagnostics: tuple[Diagnostic, ...]
@@ -85,7 +86,13 @@ def design_of(
     table = pd.DataFrame(described, columns=["stratum", "from", "to", "x", "n"])
     doubts = _doubts(seen, table, left_out, lloq is not None)
     return Design(
-        pd.concat(members), table, seen.x, _simulated_model(fit, seen), len(seen.records), tuple(doubts)
+        pd.concat(members),
+        table,
+        seen.x,
+        seen.endpoint,
+        _simulated_model(fit, seen),
+        len(seen.records),
+        tuple(doubts),
     )
 
 

@@ -42,6 +42,8 @@ class VPC(Tabled):
         The share of replicates that have as many percentiles outside as the data.
     x, predcorr, lloq, samples, seed, level
         The options in force.
+    endpoint : str or None
+        The item that tells endpoints apart, if there are several.
     diagnostics : tuple of Diagnostic
         Doubts about the result.
     """
@@ -56,6 +58,17 @@ class VPC(Tabled):
     level: float
     p: float
     diagnostics: tuple[Diagnostic, ...]
+    endpoint: str | None = None
+
+    @property
+    def topic(self) -> str:
+        """Such as `against TAD by SEX, prediction-corrected`."""
+        items = [part.partition(" ")[0] for part in self.table["stratum"].iloc[0].split(", ") if part]
+        words = f"against {self.x}" + f" by {' and '.join(items)}" * bool(items)
+        words += ", prediction-corrected" * bool(self.predcorr) + " additively" * (
+            self.predcorr == "additive"
+        )
+        return words + f", above {self.lloq}" * (self.lloq is not None)
 
     @property
     def summary(self) -> str:
@@ -63,11 +76,22 @@ class VPC(Tabled):
         return (
             f"Percentiles {percentiles} against {self.samples} simulations (seed {self.seed}): "
             f"{self.table['outside'].sum()} of {len(self.table)} lie outside their {100 * self.level:g}% "
-            f"intervals. If the model were true, as many or more would with probability {self.p:.2g}."
+            f"intervals. "
+            f"A true model would have as many outside with probability {_rough(self.p, self.samples)}."
         )
 
     def _heading(self) -> str:
         return paragraph(self.summary)
+
+
+def ordinal(percentile: float) -> str:
+    ending = {1.0: "st", 2.0: "nd", 3.0: "rd"}.get(percentile % 10) if percentile // 10 != 1 else None
+    return f"{percentile:g}{ending or 'th'}"
+
+
+def _rough(p: float, samples: int) -> str:
+    """The least p that the samples allow is only a bound."""
+    return f"below {1 / samples:.2g}" if p < 1 / samples else f"{p:.2g}"
 
 
 def vpc(
@@ -150,7 +174,19 @@ def vpc(
     )
     p = _chance(np.vstack([seen, simulated]), level)
     doubts = (*design.diagnostics, *notes, *_doubts(fit, samples, level, p))
-    return VPC(table, _points(design), design.x, predcorr, lloq, int(samples), int(seed), level, p, doubts)
+    return VPC(
+        table,
+        _points(design),
+        design.x,
+        predcorr,
+        lloq,
+        int(samples),
+        int(seed),
+        level,
+        p,
+        doubts,
+        design.endpoint,
+    )
 
 
 def _simulate(
@@ -207,8 +243,9 @@ def _doubts(fit: Fit, samples: int, level: float, p: float) -> Iterator[Diagnost
         yield Diagnostic("vpc-few-samples", message)
     if p < _RARE:
         message = (
-            f"More percentiles lie outside their intervals than chance explains (p = {p:.2g}). Misses of the "
-            "median point to the structural model, and misses of the others to the random effects. "
+            f"More percentiles lie outside their intervals than chance explains (p is {_rough(p, samples)}). "
+            "Misses of the median point to the structural model, and those of the others to the random "
+            "effects. "
             "If doses were adapted to the subjects, only a prediction-corrected check is fair."
         )
         yield Diagnostic("vpc-misfit", message)

@@ -1,4 +1,4 @@
-"""`nlmestep report`: one HTML page."""
+"""`nlmestep report`: one HTML page, and its table of parameters as CSV and Markdown."""
 
 from argparse import Namespace
 from dataclasses import replace
@@ -6,27 +6,34 @@ from dataclasses import replace
 from nlmestep.analyses.shared.observations import observed
 from nlmestep.cli.analysis import Analysis
 from nlmestep.cli.job import Job
+from nlmestep.cli.labels import labelling_of
 from nlmestep.cli.status import Status, status_of
 from nlmestep.report.intervals import METHODS
 from nlmestep.report.page.document import page_text
+from nlmestep.report.parameter_table import csv_text, markdown_text, parameter_table, with_labels
 from nlmestep.steps.est import EstStep
 from nlmestep.store.stored_fit import DIFFERS, read_record, restore
+from nlmestep.store.vpc_record import stored_checks
 
 
 def execute(arguments: Namespace) -> Status:
     job = Job.read(arguments.file, arguments)
-    name = f"{job.folder.stem}.html"
-    job.folder.check([name])
+    names = [f"{job.folder.stem}.{ending}" for ending in ("html", "parameters.csv", "parameters.md")]
+    job.folder.check(names)
+    labelling = labelling_of(arguments, job.problem)
     if job.problem.spec.steps and (arguments.x or arguments.stratify):  # a slip should not cost a fit
         observed(EstStep(job.problem, maxeval=0), x=arguments.x, stratify=arguments.stratify)
     analysis = _as_stored(job)
     covariance = analysis.covariance() if analysis.job.plan.covariance else None
     # If the covariance step has left a saddle point, what was stored describes another fit.
     shown = replace(analysis, fit=covariance.fit) if covariance else analysis
-    stored = {command: shown.stored(command) for command in (*METHODS, "vpc")}
-    page = page_text(shown.fit, covariance, stored, arguments.x, arguments.stratify)
-    job.folder.add({name: [page]}, analysis.fit_id)
-    job.say(f"The page is {job.folder.path / name}")
+    stored = {command: shown.stored(command) for command in METHODS}
+    checks = stored_checks(job.folder, shown.fit_id)
+    page = page_text(shown.fit, covariance, stored, checks, labelling, arguments.x, arguments.stratify)
+    table = with_labels(parameter_table(covariance or shown.fit), labelling.labels)
+    texts = [page, csv_text(table), markdown_text(table, covariance is not None)]
+    job.folder.add({name: [text] for name, text in zip(names, texts, strict=True)}, analysis.fit_id)
+    job.say(f"The page is {job.folder.path / names[0]}\nBeside it are {names[1]} and {names[2]}")
     return status_of(shown.fit.converged)
 
 

@@ -1,4 +1,4 @@
-"""The parts of the page that come from the records of `profile`, `bootstrap`, `sir` and `vpc`."""
+"""The parts of the page that come from the records of `profile`, `bootstrap` and `sir`."""
 
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -10,10 +10,10 @@ from nlmestep.covariance.result import Covariance
 from nlmestep.report.intervals import METHODS, name_columns
 from nlmestep.report.layout import has_errors
 from nlmestep.report.page.markup import Html, picture, remark, table, tag
-from nlmestep.report.page.opening import digits, doubt_list, span
-from nlmestep.report.plots import predictive, uncertainty
+from nlmestep.report.page.opening import doubt_list
+from nlmestep.report.plots import uncertainty
+from nlmestep.report.text import digits, span
 from nlmestep.steps.results import Fit
-from nlmestep.store.vpc_record import vpc_from_record
 
 Record = Mapping[str, Any]
 
@@ -43,6 +43,7 @@ def intervals(fit: Fit, covariance: Covariance | None, stored: Mapping[str, Reco
         yield picture(
             uncertainty.draw_intervals(covariance, found),
             "Intervals",
+            "Each method's interval, measured in standard errors from the estimate.",
             "Where the others are lopsided or wider, Wald's interval misleads.",
             f"An arrow marks an open or distant end.{_rest(len(covariance.se))}",
         )
@@ -50,13 +51,6 @@ def intervals(fit: Fit, covariance: Covariance | None, stored: Mapping[str, Reco
         yield tag("h3", METHODS[command])
         yield doubt_list(Diagnostic(**doubt) for doubt in record["diagnostics"])
         yield _profile(fit, record) if command == "profile" else _samples(fit, command, record)
-
-
-def predictive_check(record: Record | None) -> Iterator[Html]:
-    if record:
-        check = vpc_from_record(record)
-        yield doubt_list(check.diagnostics)
-        yield picture(predictive.vpc(check, log=record["log"]), "Visual predictive check", check.summary)
 
 
 def _limits(record: Record) -> pd.DataFrame:

@@ -6,9 +6,11 @@ from typing import Any
 
 from nlmestep import __version__
 from nlmestep.covariance.result import Covariance
-from nlmestep.report.page import analyses, opening, sections
+from nlmestep.report.page import analyses, goodness_of_fit, opening, predictive_checks, sections
 from nlmestep.report.page.markup import Html, joined, tag
+from nlmestep.report.parameter_table import parameter_table, with_labels
 from nlmestep.report.plots.canvas import house_style
+from nlmestep.report.plots.labelling import Labelling
 from nlmestep.steps.results import Fit
 from nlmestep.store.outcome import Outcome
 
@@ -20,20 +22,27 @@ def page_text(
     fit: Fit,
     covariance: Covariance | None,
     stored: Mapping[str, Mapping[str, Any]],
+    checks: Mapping[str, Mapping[str, Any]],
+    labelling: Labelling,
     x: str | None = None,
     stratify: str | None = None,
 ) -> str:
-    """`stored` has the records of other commands on this fit, by command. Empty ones are passed over."""
+    """`stored` has other commands' records of this fit, by command, and `checks` those of `vpc`, by name."""
+    seen, reason = goodness_of_fit.observations_of(fit, x, stratify)
+    table = with_labels(parameter_table(covariance or fit), labelling.labels)
     parts: dict[tuple[str, str], Iterable[Html]] = {
-        ("estimates", "Estimates"): opening.estimates(fit, covariance),
+        ("estimates", "Estimates"): opening.estimates(table, covariance),
+        ("fit", "Goodness of fit"): goodness_of_fit.predictions_and_residuals(seen, labelling)
+        if seen
+        else [reason],
+        ("vpc", "Predictive checks"): predictive_checks.stored(checks, labelling),
+        ("individuals", "Individual fits"): goodness_of_fit.individual_fits(seen, labelling) if seen else [],
+        ("etas", "Random effects"): sections.random_effects(fit, labelling),
         ("diagram", "Path diagram"): sections.path_diagrams(fit, covariance),
         ("covariances", "Residual covariances"): sections.residual_matrices(fit),
+        ("intervals", "Intervals"): analyses.intervals(fit, covariance, stored),
         ("correlations", "Correlations and eigenvalues"): sections.conditioning(covariance),
         ("search", "Search"): sections.search(fit),
-        ("intervals", "Intervals"): analyses.intervals(fit, covariance, stored),
-        ("vpc", "Predictive check"): analyses.predictive_check(stored.get("vpc")),
-        ("fit", "Goodness of fit"): sections.goodness_of_fit(fit, x, stratify),
-        ("etas", "Random effects"): sections.random_effects(fit),
         ("details", "Details"): sections.details(fit, covariance),
     }
     with house_style():
@@ -52,7 +61,9 @@ def page_text(
         opening.header(fit),
         opening.verdict(fit, covariance, len(doubts)),
         opening.doubt_list(doubts),
-        analyses.further_doubts(stored),
+        analyses.further_doubts(
+            {**stored, **{f"vpc {name}".strip(): check for name, check in checks.items()}}
+        ),
         tag("nav", *(tag("a", title, href=f"#{anchor}") for anchor, title in made)),
         *(tag("section", tag("h2", title), content, id=anchor) for (anchor, title), content in made.items()),
         tag("footer", f"Made by nlmestep {__version__}."),

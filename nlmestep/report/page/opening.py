@@ -3,11 +3,13 @@
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
+import pandas as pd
+
 from nlmestep.base.errors import Diagnostic
 from nlmestep.covariance.result import Covariance
-from nlmestep.report.estimates import column_cells, estimates_table
 from nlmestep.report.layout import has_errors
 from nlmestep.report.page.markup import Html, joined, remark, table, tag
+from nlmestep.report.parameter_table import table_cells, word_columns
 from nlmestep.report.summary import MATRIX_TITLES
 from nlmestep.report.text import number
 from nlmestep.steps.printing import METHOD_TITLES, objective
@@ -15,6 +17,13 @@ from nlmestep.steps.results import Fit, heading
 
 _STATISTICS = {"chisq": "χ²", "df": "df", "pvalue": "p"}
 _HEADLINES = ("aic", "bic", "rss", "rmse", "chisq", "df", "pvalue", "cfi", "tli", "rmsea", "srmr")
+_MEANINGS = {  # by the heading of a column
+    "RSE %": "RSE is the SE as a share of the estimate.",
+    "From": "Where the model uses a theta as a logarithm or a logit, the natural scale undoes that.",
+    "SD or corr.": "OMEGA and SIGMA are variances and covariances, also given as SDs and correlations.",
+    "CV %": "CV is that of a log-normal parameter between subjects.",
+    "Shrinkage %": "Shrinkage is high where a subject's data say little about its own value.",
+}
 
 
 def title_of(fit: Fit) -> str:
@@ -52,49 +61,24 @@ def doubt_list(diagnostics: Iterable[Diagnostic]) -> Html:
     return tag("ul", *items, kind="doubts") if items else joined([])
 
 
-def estimates(fit: Fit, covariance: Covariance | None) -> Iterator[Html]:
-    found = estimates_table(fit, covariance)
-    lacking = found["se"].isna() & ~found["fixed"].astype(bool) & (covariance is not None)
+def estimates(found: pd.DataFrame, covariance: Covariance | None) -> Iterator[Html]:
+    """`found` is the table of parameters."""
+    lacking = found["se"].isna() & ~found["fixed"] & (covariance is not None)
     kinds = [
         "flagged" if lacks else "fixed" if fixed else ""
         for lacks, fixed in zip(lacking, found["fixed"], strict=True)
     ]
-    words = {"flagged": "none", "fixed": "fixed"}
-    columns = {
-        "Parameter": list(found.index),
-        "Label": [number(label) for label in found["label"]],
-        "Estimate": [
-            number(row.estimate) if row.fixed else digits(row.estimate, 5) for row in found.itertuples()
-        ],
-        "SE": [words.get(kind, digits(se, 3)) for kind, se in zip(kinds, found["se"], strict=True)],
-        "RSE %": column_cells(found, "rse", ".1f"),
-        "95% interval": [
-            span(*ends) if ends[0] == ends[0] else "" for ends in found[["lower", "upper"]].to_numpy()
-        ],
-        "z": column_cells(found, "z", ".2f"),
-        "t": column_cells(found, "t", ".2f"),
-        "p": ["< 0.001" if p < 0.001 else number(p, ".3f") for p in found.get("p", ())],
-        "SD or corr.": [digits(value, 3) for value in found.get("sd", ())],
-        "CV %": column_cells(found, "cv", ".1f"),
-        "Shrinkage %": column_cells(found, "shrinkage", ".1f"),
-    }
-    yield table(columns, left=2, kinds=kinds)
+    cells = table_cells(found, covariance is not None)
+    yield table(cells, left=word_columns(cells), kinds=kinds)
     if covariance is None:
-        yield remark("There was no covariance step. Add $COVARIANCE or pass --matrix for standard errors.")
-    elif has_errors(covariance):
-        source = f"Standard errors from {MATRIX_TITLES[covariance.matrix]}; the intervals are Wald's."
-        yield remark(source + " Shaded rows have none, for the reason given above." * bool(lacking.any()))
-
-
-def span(lower: float | None, upper: float | None) -> str:
-    return " to ".join(digits(end, 4) or "open" for end in (lower, upper))
-
-
-def digits(value: float | None, count: int) -> str:
-    """With its trailing zeros, and a whole number in full."""
-    if value and 10 ** (count - 1) <= abs(value) < 1e7:
-        return f"{value:.0f}"
-    return "0" if value == 0 else number(value, f"#.{count}g")
+        source = "There was no covariance step. Add $COVARIANCE or pass --matrix for standard errors."
+    else:
+        source = (
+            f"Standard errors (SE) are from {MATRIX_TITLES[covariance.matrix]}, and the intervals are Wald's."
+        )
+        source += " Shaded rows have none, for the reason given above." * bool(lacking.any())
+        source *= has_errors(covariance)
+    yield remark(" ".join([source, *(meaning for name, meaning in _MEANINGS.items() if name in cells)]))
 
 
 def _judgement(fit: Fit, covariance: Covariance | None, doubts: int) -> tuple[str, str]:

@@ -2,13 +2,14 @@
 
 from collections.abc import Iterator
 
-from nlmestep.analyses.shared.observations import Observed, covariate_items, has_predictions, observed
+from nlmestep.analyses.shared.observations import covariate_items
 from nlmestep.base.errors import InputError
 from nlmestep.covariance.doubtful_errors import HIGH_SHRINKAGE
 from nlmestep.covariance.result import Covariance
 from nlmestep.report.page.markup import Html, frame_table, picture, remark, tag
-from nlmestep.report.plots import etas, matrices, observations
+from nlmestep.report.plots import etas, matrices
 from nlmestep.report.plots.diagram import path_diagram
+from nlmestep.report.plots.labelling import Labelling
 from nlmestep.report.plots.search import search_path
 from nlmestep.report.text import statistics_text
 from nlmestep.steps.results import Fit
@@ -20,7 +21,7 @@ def conditioning(covariance: Covariance | None) -> Iterator[Html]:
     yield picture(
         matrices.correlations(covariance),
         "Correlations of the estimates",
-        "Near ±1, the data can hardly tell two parameters apart.",
+        "The correlations between the estimates. Near ±1, the data can hardly tell two parameters apart.",
         "Grey marks parameters without a standard error." * bool(covariance.se.isna().any()),
     )
     yield picture(
@@ -58,8 +59,8 @@ def path_diagrams(fit: Fit, covariance: Covariance | None) -> Iterator[Html]:
 
 def residual_matrices(fit: Fit) -> Iterator[Html]:
     key = (
-        "Sample covariances less the fitted ones.",
-        "The shade is on the scale of a correlation, where beyond ±0.1 is large.",
+        "What the model leaves unexplained of each covariance, on the scale of a correlation.",
+        "Beyond ±0.1 is large. The residuals in the data's own units are under Details.",
     )
     for number, title in _groups(fit):
         figure = matrices.residual_covariances(fit, group=number)
@@ -67,41 +68,7 @@ def residual_matrices(fit: Fit) -> Iterator[Html]:
         yield picture(figure, "Residual covariances", *key * (number == 1))
 
 
-def goodness_of_fit(fit: Fit, x: str | None, stratify: str | None) -> Iterator[Html]:
-    if not (has_predictions(fit) or fit.findings.individuals or x or stratify):
-        return
-    try:
-        seen = observed(fit, x=x, stratify=stratify)
-    except InputError as error:
-        if x or stratify:
-            raise
-        yield remark(f"There are no plots of the observations: {error.cause}.")
-        return
-    if seen.left_out:
-        yield remark(
-            f"{seen.left_out} observations have a likelihood and no prediction, and are left out. "
-            "If they are censored, the rest look too high near the limit even under the true model."
-        )
-    undefined = int(seen.rows["PRED"].isna().sum())
-    yield picture(
-        observations.draw_predictions(seen),
-        "Observed against predicted",
-        "Points should scatter evenly about the grey line of identity. The red curve is a smooth of them.",
-        f"PRED is not a number for {undefined} observations." * (undefined > 0),
-    )
-    yield _residuals(seen)
-    if "IPRED" in seen.rows:
-        count = seen.rows["subject"].nunique()
-        is_ranked = count > observations.room_for(seen) and bool(seen.rows["residual"].notna().any())
-        yield picture(
-            observations.draw_individuals(seen),
-            "Individual fits",
-            "Lines join the predictions at the observations.",
-            f"Of the {count} subjects, these run from the smallest residuals to the largest." * is_ranked,
-        )
-
-
-def random_effects(fit: Fit) -> Iterator[Html]:
+def random_effects(fit: Fit, labelling: Labelling) -> Iterator[Html]:
     individuals = fit.findings.individuals
     if individuals is None:
         return
@@ -112,22 +79,38 @@ def random_effects(fit: Fit) -> Iterator[Html]:
         return
     count = modes.shape[1]
     shrunken = ", ".join(f"ETA{n}" for n in modes if individuals.eta_shrinkage[n - 1] > HIGH_SHRINKAGE)
+    absent = ", ".join(f"ETA{n}" for n in range(1, individuals.etas.shape[1] + 1) if n not in modes)
     yield picture(
         etas.draw_distributions(fit, modes),
         "Distributions of the etas",
-        "Each subject's conditional mode.",
-        "Those of exactly zero, where the data say nothing, are left out."
-        * bool(modes.isna().any(axis=None)),
+        "An eta is how a subject differs from the typical one.",
+        "The bars count each subject's most probable value.",
+        "Subjects whose data say nothing of an eta are left out." * bool(modes.isna().any(axis=None)),
+        f"Not drawn, since every subject's value is next to zero: {absent}." * bool(absent),
         f"Only the first {etas.MOST_HISTOGRAMS} etas are drawn." * (count > etas.MOST_HISTOGRAMS),
         f"Shrinkage is above {HIGH_SHRINKAGE}% for {shrunken}, so these plots can mislead." * bool(shrunken),
     )
+    yield picture(
+        etas.draw_distributions(fit, modes, qq=True),
+        "QQ plots of the etas",
+        "The same values in rising order. Normal ones follow the line, mostly within the grey band.",
+        "Shrinkage makes the dots flatter than the line.",
+    )
+    if count > 1:
+        yield picture(
+            etas.draw_pairs(fit, modes),
+            "Etas against each other",
+            "A dot for each subject. Where their correlation r is far from the model's, a covariance may be",
+            "missing from OMEGA.",
+            f"Of {count} etas, these are the most strongly related." * (count > etas.MOST_ETAS),
+        )
     if items := covariate_items(fit):
         is_choice = len(items) > etas.MOST_COVARIATES or count > etas.MOST_ETAS
         yield picture(
-            etas.draw_covariates(fit, modes),
+            etas.draw_covariates(fit, modes, labelling),
             "Etas against covariates",
-            "Against each subject's first value of a data item, with the rank correlation ρ.",
-            "A trend suggests a missing effect.",
+            "Each subject's etas against its first value of a data item, with the rank correlation ρ.",
+            "A trend suggests that the model lacks an effect of that item.",
             f"Of {count} etas and {len(items)} items, these are the most strongly related." * is_choice,
         )
 
@@ -149,16 +132,3 @@ def _groups(fit: Fit) -> Iterator[tuple[int, Html]]:
     if fit.findings.paths is not None:
         for number, label in enumerate(matrices.group_labels(fit), 1):
             yield number, tag("h3", f"Group {label}") if label else Html()
-
-
-def _residuals(seen: Observed) -> Html:
-    lacking = int(seen.rows["residual"].isna().sum())
-    gap = (
-        f"{lacking} observations have no {seen.residual}: it cannot be computed, or they have MDVRES=1, "
-        "or a likelihood row of their subject does not."
-    )
-    if lacking == len(seen.rows):
-        return remark(gap)
-    spread = "an even spread" if seen.residual == "RES" else "about 95% between the dotted lines"
-    figure = observations.draw_residuals(seen)
-    return picture(figure, "Residuals", f"There should be no trend, and {spread}.", gap * (lacking > 0))

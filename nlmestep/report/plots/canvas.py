@@ -5,23 +5,25 @@ import math
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from textwrap import wrap
 from typing import Any
 
 import matplotlib.style
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, NullFormatter
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
 from nlmestep.base.arrays import Floats
 from nlmestep.protocol.parameters import Parameters
 
 WIDTH = 9.0  # inches
 INK, GREY, PALE = "#1f2933", "#6b7683", "#e4e8ec"
-BLUE, RED = "#2166ac", "#c8402f"
-COLOURS = (BLUE, RED, "#1b9e77", "#e69f00", "#7b4fa3", "#56b4e9", "#8c564b", "#cc79a7")
+BLUE, RED, GREEN = "#2166ac", "#c8402f", "#1b9e77"
+COLOURS = (BLUE, RED, GREEN, "#e69f00", "#7b4fa3", "#56b4e9", "#8c564b", "#cc79a7")
 SMALL, NORMAL = 8, 9  # points
 
 _MOST_SHAPES = 400  # more dots than this are saved as one bitmap, which opens at once
+_FEWEST_TICKS, _MOST_DECADES = 3, 8  # that get a number on a logarithmic axis
 _FONTS = ["DejaVu Sans", "Verdana", "Helvetica", "Arial"]
 
 
@@ -30,6 +32,20 @@ class Picture(Figure):
 
     def _repr_png_(self) -> bytes:
         return image_bytes(self, "png", dpi=100)
+
+
+class _NumberedTicks(LogLocator):
+    """At least two numbers on a logarithmic axis, however little of a decade it spans."""
+
+    def tick_values(self, vmin: float, vmax: float) -> Any:
+        low, high = sorted((vmin, vmax))
+        if low <= 0:
+            return super().tick_values(vmin, vmax)
+        for steps in ((1.0,), (1.0, 3.0), (1.0, 2.0, 5.0)):
+            ticks = LogLocator(subs=steps, numticks=_MOST_DECADES).tick_values(low, high)
+            if sum(low <= tick <= high for tick in ticks) >= _FEWEST_TICKS:
+                return ticks
+        return [tick for tick in MaxNLocator(4, steps=[1, 2, 5, 10]).tick_values(low, high) if tick > 0]
 
 
 def panels(count: int, columns: int, height: float, width: float = WIDTH) -> tuple[Figure, list[Axes]]:
@@ -54,19 +70,20 @@ def plain(text: object, most: int = 40) -> str:
     return (shown if len(shown) <= most else shown[: most - 1] + "…").replace("$", r"\$")
 
 
-def describe(panel: Axes, title: str = "", x: str = "", y: str = "") -> None:
-    panel.set_title(plain(title, 70), fontsize=NORMAL, color=INK, loc="left")
+def describe(panel: Axes, title: str = "", x: str = "", y: str = "", most: int = 70) -> None:
+    """`most` is the number of letters that the title and the vertical axis have room for."""
+    panel.set_title(plain(title, most), fontsize=NORMAL, color=INK, loc="left")
     panel.set_xlabel(plain(x, 70), fontsize=NORMAL, color=INK)
-    panel.set_ylabel(plain(y, 70), fontsize=NORMAL, color=INK)
+    panel.set_ylabel("\n".join(map(plain, wrap(y, min(most, 36), max_lines=2))), fontsize=NORMAL, color=INK)
 
 
-def legend(figure: Figure, entries: dict[str, Any]) -> None:
-    """One row of artists, by their labels, under the panels."""
+def legend(figure: Figure, entries: dict[str, Any], columns: int = 6) -> None:
+    """Rows of artists, by their labels, under the panels."""
     figure.legend(
         list(entries.values()),
         [plain(label, 60) for label in entries],
         loc="outside lower center",
-        ncols=min(len(entries), 5),
+        ncols=min(len(entries), columns),
         fontsize=SMALL,
         frameon=False,
     )
@@ -91,6 +108,7 @@ def logarithmic(panel: Axes, which: str = "y") -> None:
     for letter in which:
         panel.set(**{f"{letter}scale": "log"})
         axis = getattr(panel, f"{letter}axis")
+        axis.set_major_locator(_NumberedTicks())
         axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
         axis.set_minor_formatter(NullFormatter())
 

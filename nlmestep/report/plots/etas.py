@@ -1,6 +1,8 @@
 """The subjects' random effects."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from itertools import combinations
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,7 +13,21 @@ from nlmestep.analyses.shared.observations import covariate_items
 from nlmestep.base.arrays import Floats
 from nlmestep.base.errors import InputError, expect
 from nlmestep.protocol.abilities import unit_values
-from nlmestep.report.plots.canvas import BLUE, GREY, INK, RED, SMALL, WIDTH, describe, dots, legend, panels
+from nlmestep.report.plots.canvas import (
+    BLUE,
+    GREY,
+    INK,
+    RED,
+    SMALL,
+    WIDTH,
+    describe,
+    dots,
+    legend,
+    logarithmic,
+    panels,
+)
+from nlmestep.report.plots.labelling import Labelling
+from nlmestep.report.plots.quantiles import draw_normal_quantiles
 from nlmestep.report.plots.trend import draw_trend
 from nlmestep.steps.posthoc import PostHocEta
 from nlmestep.steps.results import Fit
@@ -19,15 +35,20 @@ from nlmestep.steps.results import Fit
 MOST_ETAS, MOST_COVARIATES = 6, 5  # in the grid of one against the other
 MOST_HISTOGRAMS = 32
 _MOST_LEVELS = 6
+_NEGLIGIBLE = (
+    0.02  # the modes' size as a share of the eta's SD. A variance that has collapsed leaves far less.
+)
 
 
-def eta_distributions(fit: Fit) -> Figure:
+def eta_distributions(fit: Fit, *, qq: bool = False) -> Figure:
     """A histogram of each eta's modes, under the normal density that OMEGA gives it.
 
     Parameters
     ----------
     fit : Fit
         The fit of a model with random effects.
+    qq : bool, default False
+        Draw normal QQ plots instead.
 
     Returns
     -------
@@ -40,10 +61,34 @@ def eta_distributions(fit: Fit) -> Figure:
     >>> fit = EstStep(InitStep("controlfiles/theo_fo.ctl"))
     >>> figure = plots.eta_distributions(fit)
     """
-    return draw_distributions(fit, varying_etas(fit))
+    return draw_distributions(fit, varying_etas(fit), qq)
 
 
-def eta_covariates(fit: Fit, covariates: str | Sequence[str] | None = None) -> Figure:
+def eta_pairs(fit: Fit) -> Figure:
+    """Each eta's modes against each other's, with their correlation and the one that OMEGA gives them.
+
+    Parameters
+    ----------
+    fit : Fit
+        The fit of a model with two or more random effects.
+
+    Returns
+    -------
+    Figure
+        A panel for each pair of the six etas that are most strongly correlated.
+
+    Examples
+    --------
+    >>> from nlmestep import EstStep, InitStep, plots
+    >>> fit = EstStep(InitStep("controlfiles/theo_fo.ctl"))
+    >>> figure = plots.eta_pairs(fit)
+    """
+    return draw_pairs(fit, varying_etas(fit))
+
+
+def eta_covariates(
+    fit: Fit, covariates: str | Sequence[str] | None = None, *, labels: Mapping[str, str] | None = None
+) -> Figure:
     """The etas against each subject's first value of some data items.
 
     Parameters
@@ -53,6 +98,8 @@ def eta_covariates(fit: Fit, covariates: str | Sequence[str] | None = None) -> F
     covariates : str or sequence of str, optional
         The items. By default the five items, and the six etas, with the strongest rank correlations are
         shown.
+    labels : mapping of str to str, optional
+        Names and units for the items, as in `{"WT": "Weight (kg)"}`.
 
     Returns
     -------
@@ -65,15 +112,15 @@ def eta_covariates(fit: Fit, covariates: str | Sequence[str] | None = None) -> F
     >>> fit = EstStep(InitStep("controlfiles/theo_fo.ctl"))
     >>> figure = plots.eta_covariates(fit, "BWT")
     """
-    return draw_covariates(
-        fit, varying_etas(fit), [covariates] if isinstance(covariates, str) else covariates
-    )
+    names = [covariates] if isinstance(covariates, str) else covariates
+    return draw_covariates(fit, varying_etas(fit), Labelling.of(labels), names)
 
 
 def varying_etas(fit: Fit) -> pd.DataFrame:
     """A row for each subject, and a column for each eta that has a variance, by its number.
 
     A mode of exactly zero is that of a subject whose data say nothing of that eta, and is left blank.
+    An eta whose modes are all next to zero is left out.
     """
     expect(fit, Fit, "EstStep")
     if fit.findings.individuals is None:
@@ -82,34 +129,65 @@ def varying_etas(fit: Fit) -> pd.DataFrame:
     numbers = range(1, fit.findings.individuals.etas.shape[1] + 1)
     etas = pd.DataFrame({n: modes[f"ETA{n}"].to_numpy() for n in numbers if estimates[f"OMEGA({n},{n})"] > 0})
     etas = etas.where(etas != 0).dropna(axis="columns", how="all")
+    etas = etas[[n for n in etas if np.sqrt((etas[n] ** 2).mean()) > _NEGLIGIBLE * _sd(fit, n)]]
     if etas.empty:
         raise InputError("none of the etas varies", "Give one a variance above zero.")
     return etas
 
 
-def draw_distributions(fit: Fit, etas: pd.DataFrame) -> Figure:
+def draw_distributions(fit: Fit, etas: pd.DataFrame, qq: bool = False) -> Figure:
     etas = etas.iloc[:, :MOST_HISTOGRAMS]
     columns = 4 if etas.shape[1] > 3 and etas.shape[1] not in (5, 6, 9) else min(etas.shape[1], 3)
     figure, axes = panels(etas.shape[1], columns, 1.9, min(WIDTH, 3.6 * columns))
+    entries: dict[str, Any] = {}
     for panel, number in zip(axes, etas, strict=True):
-        modes, sd = etas[number].dropna().to_numpy(), np.sqrt(fit.estimates[f"OMEGA({number},{number})"])
+        modes, sd = etas[number].dropna().to_numpy(), _sd(fit, number)
+        if qq:
+            draw_normal_quantiles(panel, modes, sd)
+            describe(panel, _title(fit, number), "Normal quantile")
+            continue
         reach = max(3 * sd, 1.02 * abs(modes).max())
         edges = np.linspace(-reach, reach, 2 * int(np.clip(np.sqrt(len(modes)), 5, 25)))
-        bars = panel.stairs(
+        entries["Subjects"] = panel.stairs(
             np.histogram(modes, edges, density=True)[0], edges, fill=True, color=BLUE, alpha=0.45
         )
         grid = np.linspace(-reach, reach, 101)
-        [curve] = panel.plot(
+        [entries["The normal distribution that OMEGA gives"]] = panel.plot(
             grid, np.exp(-0.5 * (grid / sd) ** 2) / sd / np.sqrt(2 * np.pi), color=RED, lw=1.2
         )
         panel.set_yticks([])
         panel.spines["left"].set_visible(False)
         describe(panel, _title(fit, number))
-    legend(figure, {"Modes": bars, "N(0, ω²)": curve})
+    if entries:
+        legend(figure, entries)
     return figure
 
 
-def draw_covariates(fit: Fit, etas: pd.DataFrame, names: Sequence[str] | None = None) -> Figure:
+def draw_pairs(fit: Fit, etas: pd.DataFrame) -> Figure:
+    if etas.shape[1] < 2:
+        raise InputError("only one eta varies", "Use this plot with a model that has two or more.")
+    found = etas.corr()
+    strengths = found.abs().mask(np.identity(len(found), dtype=bool)).max().fillna(0)
+    pairs = list(combinations(_strongest(strengths, MOST_ETAS), 2))
+    columns = 5 if len(pairs) > 6 else min(len(pairs), 3)
+    figure, axes = panels(len(pairs), columns, 2.1 if columns < 5 else 1.7, min(WIDTH, 0.6 + 3 * columns))
+    for panel, (first, second) in zip(axes, pairs, strict=True):
+        x, y = etas[[first, second]].dropna().to_numpy().T
+        for line in (panel.axhline, panel.axvline):
+            line(0, color=GREY, linewidth=0.6)
+        dots(panel, x, y)
+        draw_trend(panel, x, y)
+        describe(panel, "", _title(fit, first, 18), _title(fit, second, 18))
+        modelled = fit.estimates.get(f"OMEGA({second},{first})", 0.0) / _sd(fit, first) / _sd(fit, second)
+        if np.isfinite(r := found.loc[first, second]):
+            note = f"r = {round(r, 2) + 0.0:.2f}, model {round(modelled, 2) + 0.0:.2g}"
+            panel.set_title(note, loc="right", size=SMALL, color=GREY, pad=2)
+    return figure
+
+
+def draw_covariates(
+    fit: Fit, etas: pd.DataFrame, labelling: Labelling, names: Sequence[str] | None = None
+) -> Figure:
     items = pd.DataFrame({name: unit_values(fit.model, name) for name in names or covariate_items(fit)})
     if items.empty:
         raise InputError("no data item tells the subjects apart", "Name the covariates.")
@@ -126,12 +204,18 @@ def draw_covariates(fit: Fit, etas: pd.DataFrame, names: Sequence[str] | None = 
     for panel, (number, name) in zip(axes, pairs, strict=True):
         known = etas[number].notna() & items[name].notna()
         panel.axhline(0, color=GREY, linewidth=0.8)
-        _relate(panel, items[name][known].to_numpy(), etas[number][known].to_numpy())
+        _relate(
+            panel, items[name][known].to_numpy(), etas[number][known].to_numpy(), labelling.is_log_item(name)
+        )
         panel.set_ylim(1.1 * etas[number].abs().max() * np.array([-1, 1]))
-        describe(panel, "", name, _title(fit, number, 18))
+        describe(panel, "", labelling.item(name.upper()), _title(fit, number, 18))
         if np.isfinite(rho := ranks.loc[number, name]):
             panel.set_title(f"ρ = {round(rho, 2) + 0.0:.2f}", loc="right", size=SMALL, color=GREY, pad=2)
     return figure
+
+
+def _sd(fit: Fit, number: int) -> float:
+    return float(np.sqrt(fit.estimates[f"OMEGA({number},{number})"]))
 
 
 def _strongest(strengths: pd.Series, count: int) -> list:
@@ -144,9 +228,10 @@ def _title(fit: Fit, number: int, most: int = 28) -> str:
     return title if len(title) <= most else title[: most - 1] + "…"
 
 
-def _relate(panel: Axes, x: Floats, y: Floats) -> None:
+def _relate(panel: Axes, x: Floats, y: Floats, is_log: bool) -> None:
     levels = np.unique(x)
     if not 0 < len(levels) <= min(_MOST_LEVELS, len(x) / 3):
+        logarithmic(panel, "x" * is_log)
         dots(panel, x, y)
         draw_trend(panel, x, y)
         return

@@ -1,5 +1,6 @@
 """Heat maps of symmetric matrices, and the eigenvalues of the estimates' correlations."""
 
+import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -52,8 +53,10 @@ def correlations(covariance: Covariance) -> Figure:
     _require_errors(covariance)
     titles, matrix = short_names(covariance.fit.model.parameters), covariance.corr.to_numpy(dtype=float)
     diagonal = np.identity(len(matrix), dtype=bool)
-    cells = [[f"{round(value, 2) + 0.0:.2f}".replace("0.", ".") for value in row] for row in matrix]
-    cells, matrix = np.where(diagonal, "", cells).tolist(), np.where(diagonal, 0 * matrix, matrix)
+    cells, matrix = (
+        np.where(diagonal, "", _two_decimals(matrix)).tolist(),
+        np.where(diagonal, 0 * matrix, matrix),
+    )
     return _heat_map(matrix, cells, [titles[name] for name in covariance.corr.index], 1.0, "Correlation")
 
 
@@ -96,7 +99,7 @@ def eigenvalues(covariance: Covariance) -> Figure:
 
 
 def residual_covariances(fit: Fit, *, group: int = 1) -> Figure:
-    """A RAM model's sample covariances less the fitted ones, shaded by their size as correlations.
+    """A RAM model's sample covariances less the fitted ones, on the scale of a correlation.
 
     Parameters
     ----------
@@ -121,7 +124,7 @@ def residual_covariances(fit: Fit, *, group: int = 1) -> Figure:
     residuals, fitted = (np.asarray(sections[title + suffix], dtype=float) for title in (_RESIDUALS, _FITTED))
     sd = np.sqrt(np.diag(fitted + residuals))
     scaled = residuals / np.outer(sd, sd)
-    cells = [[_brief(value) for value in row] for row in residuals]
+    cells = _two_decimals(scaled)
     names = list(sections[_RESIDUALS + suffix])
     return _heat_map(scaled, cells, names, max(0.3, abs(scaled).max()), "Residual ÷ the two sample SDs")
 
@@ -148,10 +151,8 @@ def _require_errors(covariance: Covariance) -> None:
         raise InputError("the covariance step gave no standard errors", "Its diagnostics say why.")
 
 
-def _brief(value: float) -> str:
-    if value == 0 or 10 <= abs(value) < 1e4:
-        return f"{value + 0.0:.0f}"
-    return f"{value:.2g}" if 0.001 <= abs(value) < 10 else f"{value:.0e}".replace("e-0", "e-")
+def _two_decimals(matrix: Floats) -> list[list[str]]:
+    return [[re.sub(r"\b0\.", ".", f"{round(value, 2) + 0.0:.2f}") for value in row] for row in matrix]
 
 
 def _heat_map(

@@ -1,9 +1,9 @@
-"""Observations against what the model predicts for them."""
+"""Observations against what the model predicts for them, and their residuals."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -12,16 +12,19 @@ from matplotlib.figure import Figure
 
 from nlmestep.analyses.shared.observations import Observed, observed
 from nlmestep.base.errors import InputError
-from nlmestep.report.plots.canvas import BLUE, GREY, INK, describe, dots, legend, logarithmic, panels
+from nlmestep.report.plots.canvas import GREY, INK, WIDTH, describe, dots, logarithmic, panels
+from nlmestep.report.plots.labelling import Labelling, Log
+from nlmestep.report.plots.quantiles import draw_normal_quantiles
 from nlmestep.report.plots.trend import draw_trend
 from nlmestep.steps.results import Fit
 
-_WIDE_RANGE = 200  # of the middle 90% of the observations, beyond which axes are logarithmic
+_WIDE_RANGE = 25  # of the middle 98% of the observations, beyond which axes are logarithmic
 _FAR = 4  # weighted residuals beyond this are drawn solid, or a crowd's faint dots would hide them
-_COLUMNS, _MOST_PANELS = 4, 48
 
 
-def predictions(fit: Fit, *, stratify: str | None = None, log: bool | None = None) -> Figure:
+def predictions(
+    fit: Fit, *, stratify: str | None = None, log: Log = None, labels: Mapping[str, str] | None = None
+) -> Figure:
     """Observations against PRED and IPRED.
 
     Parameters
@@ -30,8 +33,11 @@ def predictions(fit: Fit, *, stratify: str | None = None, log: bool | None = Non
         The fit of a model that has predictions.
     stratify : str, optional
         An item whose values each get a row; by default each endpoint does.
-    log : bool, optional
-        Use logarithmic axes. By default they are used if everything is positive and the range is wide.
+    log : bool or collection of str, optional
+        Whether the axes are logarithmic, or the endpoints whose axes are. By default they are if everything
+        is positive and the range is wide.
+    labels : mapping of str to str, optional
+        Names and units for items and endpoints, as in `{"DV": "Concentration (mg/L)"}`.
 
     Returns
     -------
@@ -44,20 +50,32 @@ def predictions(fit: Fit, *, stratify: str | None = None, log: bool | None = Non
     >>> fit = EstStep(InitStep("controlfiles/theo_fo.ctl"))
     >>> figure = plots.predictions(fit, log=False)
     """
-    return draw_predictions(observed(fit, stratify=stratify), log)
+    return draw_predictions(observed(fit, stratify=stratify), Labelling.of(labels, log))
 
 
-def residuals(fit: Fit, *, x: str | None = None, stratify: str | None = None) -> Figure:
-    """CWRES against an item and against PRED; plain residuals for least squares.
+def residuals(
+    fit: Fit,
+    *,
+    x: str | None = None,
+    stratify: str | None = None,
+    npde: bool = False,
+    log: Log = None,
+    labels: Mapping[str, str] | None = None,
+) -> Figure:
+    """CWRES or NPDE against an item and against PRED; plain residuals for least squares.
 
     Parameters
     ----------
     fit : Fit
         The fit of a model that has predictions.
     x : str, optional
-        The item on the horizontal axis; by default TIME.
+        The item on the horizontal axis; by default TIME. TAD is the time after dose.
     stratify : str, optional
         An item whose values each get a row; by default each endpoint does.
+    npde : bool, default False
+        Show the normalised prediction distribution errors, which come from simulations.
+    log, labels
+        As for `predictions`.
 
     Returns
     -------
@@ -70,151 +88,134 @@ def residuals(fit: Fit, *, x: str | None = None, stratify: str | None = None) ->
     >>> fit = EstStep(InitStep("controlfiles/theo_fo.ctl"))
     >>> figure = plots.residuals(fit, x="TIME")
     """
-    return draw_residuals(observed(fit, x=x, stratify=stratify))
+    seen = observed(fit, x=x, stratify=stratify, npde=npde)
+    return draw_residuals(seen, Labelling.of(labels, log), "NPDE" if npde else "residual")
 
 
-def individual_fits(
+def residual_distributions(
     fit: Fit,
-    ids: Sequence[float | str] | None = None,
     *,
-    x: str | None = None,
     stratify: str | None = None,
-    log: bool | None = None,
+    npde: bool = True,
+    log: Log = None,
+    labels: Mapping[str, str] | None = None,
 ) -> Figure:
-    """Observations, PRED and IPRED, subject by subject.
+    """Normal QQ plots of CWRES and NPDE, and the size of the individual residuals, |IWRES|, against IPRED.
 
     Parameters
     ----------
     fit : Fit
-        The fit of a model that has predictions.
-    ids : sequence of float, optional
-        The subjects to show; by default a dozen, from the best fitted to the worst.
-    x : str, optional
-        The item on the horizontal axis; by default TIME.
+        The fit of a model that has predictions. Without etas there is only the QQ plot of its residuals,
+        and their size against PRED.
     stratify : str, optional
-        An item whose values are shown separately.
-    log : bool, optional
-        Use logarithmic axes. By default they are used if everything is positive and the range is wide.
+        An item whose values each get a row; by default each endpoint does.
+    npde : bool, default True
+        Whether to show NPDE, for which the study is simulated 300 times.
+    log, labels
+        As for `predictions`.
 
     Returns
     -------
     Figure
-        A panel for each subject.
+        A row of panels for each endpoint or stratum.
 
     Examples
     --------
     >>> from nlmestep import EstStep, InitStep, plots
     >>> fit = EstStep(InitStep("controlfiles/theo_fo.ctl"))
-    >>> figure = plots.individual_fits(fit, [1, 2])
+    >>> figure = plots.residual_distributions(fit)
     """
-    return draw_individuals(observed(fit, x=x, stratify=stratify), ids, log)
+    return draw_residual_distributions(observed(fit, stratify=stratify, npde=npde), Labelling.of(labels, log))
 
 
-def draw_predictions(seen: Observed, log: bool | None = None) -> Figure:
+def draw_predictions(seen: Observed, labelling: Labelling) -> Figure:
     shown = [name for name in ("PRED", "IPRED") if name in seen.rows]
     figure, axes = panels(len(shown) * len(seen.strata), 2 if len(shown) * len(seen.strata) > 1 else 1, 3.0)
     if len(axes) == 1:
         figure.set_figwidth(4.8)
-    meanings = {"PRED": "Population prediction (PRED)", "IPRED": "Individual prediction (IPRED)"}
+    meanings = {"PRED": "Population prediction, PRED", "IPRED": "Individual prediction, IPRED"}
     places = iter(axes)
     for title, rows in seen.strata.items():
-        values = rows[["DV", *shown]].to_numpy()
-        is_log = _is_wide(values) if log is None else log
-        ends = [np.nanmin(values[values > 0] if is_log else values), np.nanmax(values)]
+        values, is_log = rows[["DV", *shown]].to_numpy(), is_log_response(seen, title, labelling)
+        visible = values[np.isfinite(values) & ((values > 0) | (not is_log))]
+        ends = [visible.min(), visible.max()] if len(visible) else []
         for name, panel in zip(shown, places, strict=False):
             logarithmic(panel, "xy" * is_log)
             panel.plot(ends, ends, color=GREY, linewidth=0.8, zorder=3)
-            _cloud(panel, rows, name, "DV")
-            describe(panel, title, meanings[name] if len(shown) > 1 else "Prediction", "Observed (DV)")
+            _cloud(panel, rows[name], rows["DV"])
+            across = meanings[name] if len(shown) > 1 else "Prediction"
+            x, y = (labelling.with_unit(words, title, seen.endpoint) for words in (across, "Observed"))
+            describe(panel, labelling.heading(title, seen.endpoint), x, y)
     return figure
 
 
-def draw_residuals(seen: Observed) -> Figure:
-    strata = {title: rows for title, rows in seen.strata.items() if rows["residual"].notna().any()}
-    if not strata:
-        raise InputError("no observation has a residual", "Set MDVRES=1 on the likelihood rows.")
-    figure, axes = panels(2 * len(strata), 2, 2.5)
-    for (title, rows), pair in zip(strata.items(), zip(axes[::2], axes[1::2], strict=True), strict=True):
-        is_weighted = seen.residual != "RES"
-        reach = 1.08 * max(rows["residual"].abs().max(), 2.5 * is_weighted) or 1.0
-        logarithmic(pair[1], "x" * _is_wide(rows[["PRED"]].to_numpy()))
-        for panel, column, name in zip(pair, ("x", "PRED"), (seen.x, "PRED"), strict=True):
+def draw_residuals(
+    seen: Observed, labelling: Labelling, column: Literal["residual", "NPDE"], also: Sequence[str] = ()
+) -> Figure:
+    """Against x, the further columns `also`, and PRED."""
+    strata, name = _with_values(seen, column), seen.residual if column == "residual" else column
+    across = {"x": seen.x, **{item: item for item in also}, "PRED": "PRED"}
+    figure, axes = panels(len(across) * len(strata), len(across), 2.3)
+    places, is_weighted = iter(axes), name != "RES"
+    for title, rows in strata.items():
+        reach = 1.08 * max(rows[column].abs().max(), 2.5 * is_weighted) or 1.0
+        far = rows[rows[column].abs() > _FAR] if is_weighted else rows[:0]
+        for (source, item), panel in zip(across.items(), places, strict=False):
+            is_log = (
+                is_log_response(seen, title, labelling) if item == "PRED" else labelling.is_log_item(item)
+            )
+            logarithmic(panel, "x" * is_log)
             panel.axhline(0, color=GREY, linewidth=0.8, zorder=3)
             for level in (-2, 2) * is_weighted:
                 panel.axhline(level, color=GREY, linewidth=0.6, linestyle=":", zorder=3)
-            _cloud(panel, rows, column, "residual")
-            far = rows[rows["residual"].abs() > _FAR] if is_weighted else rows[:0]
-            panel.plot(far[column], far["residual"], ".", color=INK, markersize=4, rasterized=len(far) > 100)
+            _cloud(panel, rows[source], rows[column])
+            panel.plot(far[source], far[column], ".", color=INK, markersize=4, rasterized=len(far) > 100)
             panel.set_ylim(-reach, reach)
-            describe(panel, title, name, seen.residual)
+            x = labelling.with_unit(item, title, seen.endpoint) if item == "PRED" else labelling.item(item)
+            describe(panel, labelling.heading(title, seen.endpoint) * (source == "x"), x, name)
     return figure
 
 
-def draw_individuals(
-    seen: Observed, ids: Sequence[float | str] | None = None, log: bool | None = None
-) -> Figure:
-    if ids is not None and (unknown := [id for id in ids if id not in seen.rows["ID"].to_numpy()]):
-        raise InputError(f"no subject with observations has ID {unknown[0]}", "Give values of the item ID.")
-    each = room_for(seen)
-    chosen = []
-    for title, rows in seen.strata.items():
-        subjects = _from_best_to_worst(rows, each) if ids is None else rows["subject"][rows["ID"].isin(ids)]
-        values = rows[[name for name in ("DV", "PRED", "IPRED") if name in rows]].to_numpy()
-        is_log = _is_wide(values) if log is None else log
-        chosen += [(title, rows[rows["subject"] == subject], is_log) for subject in dict.fromkeys(subjects)]
-    if not 0 < len(chosen) <= _MOST_PANELS:
-        raise InputError(f"that would be {len(chosen)} panels", f"Ask for 1 to {_MOST_PANELS} at a time.")
-    figure, axes = panels(len(chosen), _COLUMNS, 1.6)
-    entries = {}
-    for number, (panel, (title, rows, is_log)) in enumerate(zip(axes, chosen, strict=True)):
-        # Within one decade, a logarithmic axis could be left without a number.
-        logarithmic(panel, "y" * bool(is_log and (log or rows["DV"].max() > 10 * rows["DV"].min())))
-        rows = _broken_at_resets(rows) if seen.is_time else rows.sort_values("x", kind="stable")
-        entries["Observed"] = panel.plot(rows["x"], rows["DV"], "o", color=INK, markersize=3, zorder=3)[0]
-        for name, colour, line in (("IPRED", BLUE, "-"), ("PRED", GREY, "--")):
-            if name in rows:
-                style: dict[str, Any] = {
-                    "color": colour,
-                    "linestyle": line,
-                    "marker": "_" if len(rows) < 4 else "",
-                }
-                entries[name] = panel.plot(rows["x"], rows[name], linewidth=1.2, **style)[0]
-        label = rows["ID"].iloc[0]
-        name = ", ".join(
-            filter(None, [f"ID {label}" if isinstance(label, str) else f"ID {label:.15g}", title])
+def draw_residual_distributions(seen: Observed, labelling: Labelling) -> Figure:
+    strata = _with_values(seen, "residual")
+    ranked = {"residual": seen.residual} | ({"NPDE": "NPDE"} if "NPDE" in seen.rows else {})
+    prediction, size = ("IPRED", "IWRES") if "IPRED" in seen.rows else ("PRED", "residual")
+    columns = len(ranked) + 1
+    figure, axes = panels(columns * len(strata), columns, 2.5, WIDTH)
+    for number, (title, rows) in enumerate(strata.items()):
+        *firsts, last = axes[columns * number : columns * (number + 1)]
+        for panel, (column, name) in zip(firsts, ranked.items(), strict=True):
+            values = rows[column].dropna().to_numpy()
+            draw_normal_quantiles(panel, values, np.sqrt(np.mean(values**2)) if name == "RES" else 1.0)
+            heading = labelling.heading(title, seen.endpoint) * (column == "residual")
+            describe(panel, heading, "Normal quantile", name)
+        logarithmic(last, "x" * is_log_response(seen, title, labelling))
+        _cloud(last, rows[prediction], rows[size].abs())
+        last.set_ylim(bottom=0)
+        describe(
+            last, "", labelling.with_unit(prediction, title, seen.endpoint), f"|{ranked.get(size, size)}|"
         )
-        describe(panel, name, seen.x * (number >= len(axes) - _COLUMNS), "DV" * (number % _COLUMNS == 0))
-    legend(figure, entries)
     return figure
 
 
-def room_for(seen: Observed) -> int:
-    """How many subjects are shown for each endpoint."""
-    return _COLUMNS * max(3 // len(seen.strata), 1)
+def is_log_response(seen: Observed, stratum: str, labelling: Labelling) -> bool:
+    """As the user says; else if the observations range widely and no point would be lost."""
+    if (chosen := labelling.is_log(stratum, seen.endpoint)) is not None:
+        return chosen
+    rows = seen.strata[stratum]
+    low, high = rows["DV"].quantile([0.01, 0.99])
+    return bool((rows.filter(["DV", "PRED", "IPRED"]) > 0).all(axis=None) and high > _WIDE_RANGE * low)
 
 
-def _cloud(panel: Axes, rows: pd.DataFrame, across: str, up: str) -> None:
-    x, y = rows[across].to_numpy(), rows[up].to_numpy()
-    dots(panel, x, y)
-    draw_trend(panel, x, y)
+def _with_values(seen: Observed, column: str) -> dict[str, pd.DataFrame]:
+    if column not in seen.rows:
+        raise InputError(f"this model has no {column}", "It needs a model with etas.")
+    strata = {title: rows for title, rows in seen.strata.items() if rows[column].notna().any()}
+    if not strata:
+        raise InputError("no observation has a residual", "Set MDVRES=1 on the likelihood rows.")
+    return strata
 
 
-def _is_wide(values: np.ndarray) -> bool:
-    """Judged by the first column. No point may be lost from a logarithmic axis."""
-    low, high = np.quantile(values[:, 0], [0.05, 0.95])
-    return bool((values > 0).all() and high > _WIDE_RANGE * low)
-
-
-def _from_best_to_worst(rows: pd.DataFrame, count: int) -> list[int]:
-    """All the subjects, in order, if there is room; else evenly spaced in the ranking of their residuals."""
-    misfit = (rows["residual"] ** 2).groupby(rows["subject"]).mean()
-    if len(misfit) <= count:
-        return list(misfit.index)
-    ranking = (misfit.dropna() if misfit.count() >= count else misfit).sort_values(kind="stable").index
-    return list(ranking[np.linspace(0, len(ranking) - 1, count).round().astype(int)])
-
-
-def _broken_at_resets(rows: pd.DataFrame) -> pd.DataFrame:
-    """With a blank row wherever time goes back, so that no line runs backwards."""
-    places = np.arange(len(rows)) + np.cumsum(rows["x"].diff().to_numpy() < 0)
-    return rows.set_axis(places).reindex(range(places[-1] + 1))
+def _cloud(panel: Axes, x: pd.Series, y: pd.Series) -> None:
+    dots(panel, x.to_numpy(), y.to_numpy())
+    draw_trend(panel, x.to_numpy(), y.to_numpy())

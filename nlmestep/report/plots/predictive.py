@@ -1,5 +1,6 @@
 """The picture of a visual predictive check."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -7,23 +8,31 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.markers import TICKUP
+from matplotlib.transforms import offset_copy
 
-from nlmestep.analyses.vpc.predictive_check import VPC
+from nlmestep.analyses.vpc.predictive_check import VPC, ordinal
 from nlmestep.base.errors import expect
-from nlmestep.report.plots.canvas import BLUE, GREY, INK, RED, describe, dots, legend, logarithmic, panels
+from nlmestep.report.plots.canvas import GREY, INK, RED, describe, dots, legend, logarithmic, panels
+from nlmestep.report.plots.labelling import Labelling, Log
 
-_MEDIAN = "#d98a2b"
+# Each band's fill and edge. They are opaque, since see-through bands turn grey where they overlap.
+_MEDIAN, _OTHER = ("#f7dcb9", "#d98a2b"), ("#cfe0f1", "#6f9fcc")
+_FEWEST_FOR_BANDS = 3  # bins. Fewer say nothing of a course, and get upright bars instead.
+_BAR = 9  # points wide
 
 
-def vpc(check: VPC, *, log: bool = False) -> Figure:
-    """The observed percentiles in each bin, over the intervals in which the model expects them.
+def vpc(check: VPC, *, log: Log = False, labels: Mapping[str, str] | None = None) -> Figure:
+    """What was observed in each bin, over the intervals in which the model expects it.
 
     Parameters
     ----------
     check : VPC
         The result of `nlmestep.vpc`.
-    log : bool, default False
-        Make the vertical axis logarithmic, on which what is not positive cannot be seen.
+    log : bool or collection of str, default False
+        Whether the response is on a logarithmic axis, or the endpoints and items that are. What is not
+        positive cannot be seen there.
+    labels : mapping of str to str, optional
+        Names and units for items and endpoints, as in `{"TIME": "Time (h)", "CMT 2": "Drug (mg/L)"}`.
 
     Returns
     -------
@@ -37,42 +46,68 @@ def vpc(check: VPC, *, log: bool = False) -> Figure:
     >>> figure = plots.vpc(vpc(fit, 50))
     """
     expect(check, VPC, "vpc")
+    return draw_check(check, Labelling.of(labels, log))
+
+
+def draw_check(check: VPC, labelling: Labelling) -> Figure:
     strata = list(check.table.groupby("stratum", sort=False))
     columns = 2 if len(strata) == 4 else min(len(strata), 3)
     figure, axes = panels(len(strata), columns, {1: 4.0, 2: 3.0, 3: 2.6}[columns])
     entries: dict[str, Any] = {}
-    for number, (panel, (title, cells)) in enumerate(zip(axes, strata, strict=True)):
-        logarithmic(panel, "y" * log)
-        points = check.points[check.points["stratum"] == title]
-        dots(panel, points["x"].to_numpy(), points["y"].to_numpy(), GREY).set(markersize=2.5, zorder=1.5)
-        for percentile, track in cells.groupby("percentile"):
-            entries |= _draw_track(panel, track, percentile == 50, f"{100 * check.level:g}%")
-        edges, floor = np.union1d(cells["from"], cells["to"]), panel.get_xaxis_transform()
-        panel.plot(edges, 0 * edges, marker=TICKUP, linestyle="", color=GREY, transform=floor)
-        if isinstance(check.lloq, int | float) and not check.predcorr:
-            entries["LLOQ"] = panel.axhline(check.lloq, color=GREY, linewidth=0.8, linestyle=":")
-        y = "Prediction-corrected DV" if check.predcorr else "DV"
-        describe(panel, str(title), check.x, y * (number % columns == 0))
-    legend(
-        figure, dict(sorted(entries.items(), key=lambda entry: (entry[0] in ("Outside", "LLOQ"), entry[0])))
-    )
+    for panel, (title, cells) in zip(axes, strata, strict=True):
+        logarithmic(panel, "x" * labelling.is_log_item(check.x))
+        entries |= _draw_percentiles(panel, check, str(title), cells, labelling)
+    kinds = ("Observed", "Simulated", "Outside", "LLOQ")
+    legend(figure, dict(sorted(entries.items(), key=lambda entry: kinds.index(entry[0].split()[0]))), 3)
     return figure
 
 
-def _draw_track(panel: Axes, track: pd.DataFrame, is_median: bool, level: str) -> dict[str, Any]:
-    """One percentile across the bins. It is joined up between their medians of x, and level beyond them."""
-    x = np.concatenate([track["from"].iloc[:1], track["x"], track["to"].iloc[-1:]])
-    if x[0] == x[-1]:
-        x = x + np.linspace(-0.5, 0.5, len(x))
-    lower, upper, seen = np.pad(
-        track[["lower", "upper", "observed"]].to_numpy(float).T, [(0, 0), (1, 1)], "edge"
+def _draw_percentiles(
+    panel: Axes, check: VPC, stratum: str, cells: pd.DataFrame, labelling: Labelling
+) -> dict[str, Any]:
+    logarithmic(panel, "y" * bool(labelling.is_log(stratum, check.endpoint)))
+    points = check.points[check.points["stratum"] == stratum]
+    dots(panel, points["x"].to_numpy(), points["y"].to_numpy(), GREY).set(markersize=2.5, zorder=1.5)
+    percentiles, entries = list(cells["percentile"].unique()), dict[str, Any]()
+    others = [ordinal(value) for value in percentiles if value != 50]
+    for place, percentile in enumerate(percentiles):
+        what = "median" if percentile == 50 else f"{', '.join(others)} percentile{'s' * (len(others) > 1)}"
+        track = cells[cells["percentile"] == percentile]
+        colours, offset = _MEDIAN if percentile == 50 else _OTHER, place - (len(percentiles) - 1) / 2
+        entries |= _draw_track(panel, track, what, check.level, colours, offset)
+    _mark_edges(panel, cells)
+    if isinstance(check.lloq, int | float) and not check.predcorr:
+        entries["LLOQ"] = panel.axhline(check.lloq, color=GREY, linewidth=0.8, linestyle=":")
+    y = "Prediction-corrected " * bool(check.predcorr) + labelling.response(stratum, check.endpoint)
+    describe(panel, labelling.title(stratum), labelling.item(check.x), y)
+    return entries
+
+
+def _mark_edges(panel: Axes, cells: pd.DataFrame) -> None:
+    edges = np.union1d(cells["from"], cells["to"])
+    panel.plot(
+        edges, 0 * edges, marker=TICKUP, linestyle="", color=GREY, transform=panel.get_xaxis_transform()
     )
-    band = panel.fill_between(x, lower, upper, color=_MEDIAN if is_median else BLUE, alpha=0.28, linewidth=0)
-    style: dict[str, Any] = {"linestyle": "-" if is_median else "--", "linewidth": 1.4 if is_median else 1.1}
-    [line] = panel.plot(x, seen, color=INK, marker="o", markersize=2.5, markevery=slice(1, -1), **style)
-    missed = track[track["outside"]]
-    [marks] = panel.plot(missed["x"], missed["observed"], "o", color=RED, markersize=5.5)
-    what = "median" if is_median else "percentiles"
-    return {f"Observed {what}": line, f"Simulated {what}, {level}": band} | (
-        {"Outside": marks} if len(missed) else {}
-    )
+
+
+def _draw_track(
+    panel: Axes, track: pd.DataFrame, what: str, level: float, colours: tuple[str, str], offset: float = 0.0
+) -> dict[str, Any]:
+    """One statistic across the bins, at their medians of x. Bars are set `offset` widths aside."""
+    x, lower, upper, seen = track[["x", "lower", "upper", "observed"]].to_numpy(float).T
+    (fill, edge), is_outer, place = colours, colours is _OTHER and "percentile" in what, panel.transData
+    style: dict[str, Any] = {"linestyle": "--" if is_outer else "-", "linewidth": 1.1 if is_outer else 1.4}
+    if len(x) < _FEWEST_FOR_BANDS:
+        panel.update_datalim(np.column_stack([np.tile(x, 3), np.concatenate([lower, upper, seen])]))
+        place = offset_copy(place, panel.get_figure(), offset * _BAR, units="points")  # type: ignore[arg-type]
+        band: Any = panel.vlines(x, lower, upper, fill, linewidth=_BAR - 1, transform=place, zorder=1)
+        style = {"linestyle": "", "marker": "_", "markersize": _BAR, "markeredgewidth": 1.4}
+    else:
+        band = panel.fill_between(x, lower, upper, color=fill, linewidth=0, zorder=0.9 if is_outer else 1)
+        panel.plot(x, np.column_stack([lower, upper]), color=edge, linewidth=0.5, zorder=1.2)
+        style |= {"marker": "o", "markersize": 2.5}
+    [line] = panel.plot(x, seen, color=INK, transform=place, **style)
+    missed = track["outside"].to_numpy(bool)
+    [marks] = panel.plot(x[missed], seen[missed], "o", color=RED, markersize=5, transform=place)
+    entries = {f"Observed {what}": line, f"Simulated {what}: {100 * level:g}% interval": band}
+    return entries | ({"Outside its interval": marks} if missed.any() else {})

@@ -1,0 +1,130 @@
+"""The table of parameters for a paper: on the page, as CSV and as Markdown."""
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+
+from nlmestep.analyses.shared.reference_fit import fit_of
+from nlmestep.covariance.result import Covariance
+from nlmestep.report.estimates import column_cells, estimates_table
+from nlmestep.report.text import digits, number, span
+from nlmestep.report.theta_scales import theta_scales
+from nlmestep.steps.results import Fit
+
+_INVERSES: dict[str, Any] = {"log": np.exp, "logit": expit}
+_NATURAL = {"estimate": "natural", "lower": "natural_lower", "upper": "natural_upper"}
+_ORDER = ["label", "path", "estimate", "fixed", "se", "rse", "lower", "upper"]
+_FORMULA = re.compile(r"^(?=[=+\-@\t\r])")  # how a cell starts that a spreadsheet would evaluate
+_MARKDOWN = re.compile(r"([\\`*|<>~\[\]&$]|(?<!\w)_|_(?!\w))")
+
+
+def parameter_table(result: Fit | Covariance) -> pd.DataFrame:
+    """The estimates as a report gives them, with log and logit thetas also on their natural scale.
+
+    Parameters
+    ----------
+    result : Fit or Covariance
+        A covariance brings the standard errors and 95% intervals.
+
+    Returns
+    -------
+    DataFrame
+        A row for each parameter, with `label`, `estimate`, `fixed`, `se`, `rse`, `lower` and `upper`. A mixed
+        model adds `sd`, `cv` and `shrinkage`, and the others a test. Where the code takes a theta's
+        exponential or inverse logit, `scale` says so, and `natural`, `natural_lower` and `natural_upper` hold
+        that function of the estimate and its interval. In a RAM model, `path` lists the paths that a label
+        stands for.
+
+    Examples
+    --------
+    >>> from nlmestep import CovStep, EstStep, InitStep, parameter_table
+    >>> fit = EstStep(InitStep("controlfiles/pheno.ctl"))
+    >>> parameter_table(CovStep(fit)).loc["THETA1", "label"]
+    'CL'
+    """
+    fit = fit_of(result)
+    table = estimates_table(fit, result if isinstance(result, Covariance) else None)
+    table = table.astype({"fixed": bool}).rename_axis("parameter")
+    if fit.findings.paths is not None:
+        table["path"] = _labelled_paths(fit.findings.paths)
+    for theta, scale in theta_scales(fit.problem.spec).items():
+        if (name := f"THETA{theta}") in table.index:
+            table.loc[name, "scale"] = scale
+            with np.errstate(over="ignore"):
+                for source, column in _NATURAL.items():
+                    table.loc[name, column] = _INVERSES[scale](table.loc[name, source])
+    return table[[*(name for name in _ORDER if name in table), *table.columns.drop(_ORDER, errors="ignore")]]
+
+
+def with_labels(table: pd.DataFrame, labels: Mapping[str, str]) -> pd.DataFrame:
+    """With the user's words, whose keys are names or labels in upper case."""
+    own = [
+        labels.get(str(name).upper(), labels.get(str(label).upper(), label))
+        for name, label in table["label"].items()
+    ]
+    return table.assign(label=own)
+
+
+def table_cells(table: pd.DataFrame, has_covariance: bool) -> dict[str, list[str]]:
+    """The columns as a reader sees them, rounded. Blank ones are left out."""
+
+    def spans(*ends: str) -> list[str]:
+        return [span(*pair) if pair[0] == pair[0] else "" for pair in table.reindex(columns=ends).to_numpy()]
+
+    lacking = "none" * has_covariance
+    natural = table.reindex(columns=["scale", "natural"]).itertuples()
+    columns = {
+        "Parameter": list(table.index),
+        "Label": [number(label) for label in table["label"]],
+        "Path": [number(path) for path in table.get("path", ())],
+        "Estimate": [
+            number(row.estimate) if row.fixed else digits(row.estimate, 5) for row in table.itertuples()
+        ],
+        "SE": ["fixed" if row.fixed else digits(row.se, 3) or lacking for row in table.itertuples()],
+        "RSE %": column_cells(table, "rse", ".1f"),
+        "95% interval": spans("lower", "upper"),
+        "Natural scale (95% interval)": [
+            f"{digits(row.natural, 4)} {f'({ends})' * bool(ends)}".strip()
+            for row, ends in zip(natural, spans("natural_lower", "natural_upper"), strict=True)
+        ],
+        "From": [number(scale) for scale in table.get("scale", ())],
+        "z": column_cells(table, "z", ".2f"),
+        "t": column_cells(table, "t", ".2f"),
+        "p": ["< 0.001" if p < 0.001 else number(p, ".3f") for p in table.get("p", ())],
+        "SD or corr.": [digits(value, 3) for value in table.get("sd", ())],
+        "CV %": column_cells(table, "cv", ".1f"),
+        "Shrinkage %": column_cells(table, "shrinkage", ".1f"),
+    }
+    return {heading: cells for heading, cells in columns.items() if any(cells)}
+
+
+def word_columns(cells: Mapping[str, list[str]]) -> int:
+    """How many of the first columns hold words."""
+    return list(cells).index("Estimate")
+
+
+def csv_text(table: pd.DataFrame) -> str:
+    """At full precision. Text that a spreadsheet would take for a formula gets an apostrophe before it."""
+    plain = table.reset_index().map(lambda cell: _FORMULA.sub("'", cell) if isinstance(cell, str) else cell)
+    return plain.to_csv(index=False, lineterminator="\n")
+
+
+def markdown_text(table: pd.DataFrame, has_covariance: bool) -> str:
+    cells = table_cells(table, has_covariance)
+    rules = [":--" if place < word_columns(cells) else "--:" for place in range(len(cells))]
+    rows = [
+        [_MARKDOWN.sub(r"\\\1", " ".join(cell.split())) for cell in row]
+        for row in zip(*cells.values(), strict=True)
+    ]
+    return "".join(f"| {' | '.join(row)} |\n" for row in [list(cells), rules, *rows])
+
+
+def _labelled_paths(paths: pd.DataFrame) -> pd.Series:
+    """By the name of a parameter, its paths, unless the name already says which it is."""
+    written = paths["lhs"] + paths["op"] + paths["rhs"]
+    is_told = [name.startswith(path) for name, path in zip(paths["name"], written, strict=True)]
+    return written.mask(is_told).dropna().groupby(paths["name"]).agg(lambda own: ", ".join(own.unique()))
