@@ -52,6 +52,7 @@ def test_the_report_shows_all_that_was_stored_without_fitting(tmp_path, monkeypa
     assert "which release 0.1.0 made" in capsys.readouterr().out
     files = visible(home / "results")
     page = files.pop("growth.html").decode()
+    del files["growth.parameters.csv"], files["growth.parameters.md"]
     assert files == visible(RELEASED / "results")
     for name in ("bootstrap", "profile", "sir"):
         lower, upper = ANALYSES[name]["intervals"]["THETA1"]

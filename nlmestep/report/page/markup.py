@@ -36,12 +36,14 @@ def tag(name: str, *children: str, **attributes: str) -> Html:
 
 
 def picture(figure: Figure, name: str, *sentences: str) -> Html:
-    """As an image, in which a browser runs nothing, and with a caption of those sentences not empty."""
+    """As an image, in which a browser runs nothing, and with its name and sentences as a caption."""
     caption = " ".join(filter(None, sentences))
     source = "data:image/svg+xml;base64," + b64encode(image_bytes(figure, "svg")).decode()
     width, height = (str(round(inches * _PIXELS_PER_INCH)) for inches in figure.get_size_inches())
     return tag(
-        "figure", tag("img", src=source, alt=name, width=width, height=height), tag("figcaption", caption)
+        "figure",
+        tag("img", src=source, alt=name, width=width, height=height),
+        tag("figcaption", tag("strong", f"{name}."), " ", caption),
     )
 
 

@@ -96,6 +96,7 @@ def draw_individuals(seen: Observed, chosen: Sequence[Individual], labelling: La
     for number, (panel, one) in enumerate(zip(axes, chosen, strict=True)):
         logarithmic(panel, "x" * labelling.is_log_item(seen.x) + "y" * is_log[one.stratum])
         entries |= _draw_samples(panel, seen, one) | _draw_predictions(panel, one)
+        panel.set_ymargin(0.12)  # leaves room for the doses
         if is_log[one.stratum]:
             _end_below_samples(panel, seen, one)
         entries |= _draw_doses(panel, one.course.doses)
