@@ -18,7 +18,7 @@ from nlmestep.control.spec import Estimation, Spec
 from nlmestep.dataset import from_frame, read_dataset
 from nlmestep.dataset.table import Dataset
 from nlmestep.models.fixed_effects.model import fixed_effects_model
-from nlmestep.models.mixed.model import PopulationModel
+from nlmestep.models.mixed.methods import mixed_model
 from nlmestep.models.shared.code_model import CodeModel
 from nlmestep.protocol.abilities import with_simulation
 from nlmestep.protocol.model import Model
@@ -63,7 +63,7 @@ def model_of(program: Program, threads: int) -> Model:
         raise InputError(
             "a model with etas needs an ID item", "Name the subjects' column ID in $INPUT.", spec.where
         )
-    return PopulationModel(compiled, step, threads)
+    return mixed_model(compiled, step, threads)
 
 
 def next_subproblem(model: Model, x: Floats) -> Model:

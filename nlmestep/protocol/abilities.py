@@ -48,6 +48,18 @@ class FactorScores(ABC):
         """Each row's latent variables, by the method "regression" or "bartlett"."""
 
 
+class Integrated(ABC):
+    """The objective is a numerical integral: costly, and with the standard error `Point.error`."""
+
+    @abstractmethod
+    def approximation(self) -> Model:
+        """A cheap model with the same parameters, whose optimum is a good start."""
+
+    @abstractmethod
+    def anchor(self, point: Point) -> Floats:
+        """The parameters at which a point's nodes were placed. `Integration.anchor` brings them back."""
+
+
 class Tables(UnitData):
     @property
     @abstractmethod

@@ -49,6 +49,15 @@ class Slope:
 
 
 @dataclass(frozen=True, eq=False)
+class Moments:
+    """Of each subject's etas, given its data."""
+
+    means: Floats  # subjects × etas
+    covariances: Floats
+    mus: Floats | None  # each MU_n, or 0, which NONMEM's PHI adds to the mean. None under PHITYPE=1.
+
+
+@dataclass(frozen=True, eq=False)
 class Individuals:
     """The random effects of a mixed model at a point. Shrinkages are percentages on the SD scale."""
 
@@ -70,6 +79,7 @@ class Individuals:
     eta_counts: Ints | None = None
     # The subjects whose mode only the path of the search reached, so that an evaluation would miss it.
     path_dependent: tuple[int, ...] = ()
+    moments: Moments | None = None  # under the exact likelihood, where ETABAR and shrinkage rest on them
 
 
 @dataclass(frozen=True, eq=False)

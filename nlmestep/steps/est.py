@@ -12,7 +12,10 @@ from nlmestep.base.arrays import Floats
 from nlmestep.base.errors import Diagnostic, InputError
 from nlmestep.control.spec import Estimation
 from nlmestep.optimize.search_state import Iterate, Progress
+from nlmestep.protocol.abilities import Integrated
 from nlmestep.protocol.model import Model, Point
+from nlmestep.steps.approximate_start import minimise_by_way_of
+from nlmestep.steps.chain_starts import chain_start
 from nlmestep.steps.minimise import Minimum, minimise
 from nlmestep.steps.options import override
 from nlmestep.steps.results import Fit, Problem
@@ -34,7 +37,7 @@ def EstStep(
     problem : Problem
         The result of `InitStep`.
     method : str, optional
-        A method such as "fo", "focei" or "laplace". One step of it replaces all $ESTIMATION records.
+        A method such as "fo", "focei", "laplace" or "exact". One step of it replaces all $ESTIMATION records.
     maxeval : int, optional
         The most evaluations of the objective; 0 evaluates only.
     optimizer : str, optional
@@ -96,6 +99,8 @@ def _run(
 ) -> Fit:
     began = perf_counter()
     model = tightened(model, previous.model.tightenings) if previous else model
+    if previous and _is_answered(model, step, previous):
+        return _repeated(previous, model, step, began)
     start = _start(problem, model, step, previous)
     fit = _from_start(start, problem, model, step, began, previous, progress)
     doubts: list[Diagnostic] = []
@@ -119,7 +124,11 @@ def _from_start(
     progress: Progress | None,
 ) -> Fit:
     if step.maxeval != 0:
-        return fit_at(minimise(model, start, step, progress=progress), problem, model, step, began, previous)
+        if isinstance(model, Integrated) and not model.tightenings:
+            minimum = minimise_by_way_of(model.approximation(), model, start, step, progress)
+        else:
+            minimum = minimise(model, start, step, progress=progress)
+        return fit_at(minimum, problem, model, step, began, previous)
     if progress:
         progress(0, start.ofv, start.x)
     findings = model.findings(start)
@@ -140,7 +149,39 @@ def _from_start(
     )
 
 
+def _is_answered(model: Model, step: Estimation, previous: Fit) -> bool:
+    """Whether the step before has found the exact likelihood that this one asks for, and as accurately."""
+    asked, found = step.integration, previous.step.integration
+    return (
+        isinstance(model, Integrated)
+        and isinstance(previous.model, Integrated)
+        and (step.maxeval == 0 or bool(previous.converged))
+        and not step.chain
+        and (model.has_prior, step.response) == (previous.model.has_prior, previous.step.response)
+        and asked.interaction == found.interaction
+        and asked.nodes <= found.nodes
+        and asked.error >= found.error
+    )
+
+
+def _repeated(previous: Fit, model: Model, step: Estimation, began: float) -> Fit:
+    """It keeps the verdict and the doubts, since they hold for these estimates."""
+    is_alike = step.integration.adds_mu == previous.step.integration.adds_mu
+    last = previous.iterations.tail(1).assign(step=math.nan, evaluations=0)
+    return replace(
+        previous,
+        model=model,
+        step=step,
+        iterations=last.reset_index(drop=True).rename_axis("iteration"),
+        findings=previous.findings if is_alike else model.findings(previous.point),
+        seconds=perf_counter() - began,
+        previous=previous,
+    )
+
+
 def _start(problem: Problem, model: Model, step: Estimation, previous: Fit | None) -> Point:
+    if step.chain and (chosen := chain_start(step.chain, model, problem.spec.prior)):
+        return chosen
     first = problem.spec.steps[:1]  # without one, the problem was not evaluated
     if previous is None and first and (model is problem.model or (step,) == first):
         return problem.start

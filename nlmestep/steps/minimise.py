@@ -19,7 +19,7 @@ from nlmestep.protocol.parameters import Parameters
 from nlmestep.steps.restarts import after_restarts
 
 # How little a search must expect to gain before it stops. Cheaper objectives are polished further.
-_AIMS = {"ls": 1e-16, "ml": 1e-11}
+_AIMS = {"ls": 1e-16, "ml": 1e-11, "exact": 1e-6}
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,6 +1,5 @@
 """MixedModel: initial values, a DataFrame and a Python function in place of a control file."""
 
-import copy
 from collections.abc import Callable, Collection, Hashable, Mapping
 from itertools import pairwise
 from pathlib import Path
@@ -20,7 +19,7 @@ from nlmestep.dataset.spec import Column, DataSpec
 from nlmestep.models.from_spec import model_from_spec
 from nlmestep.models.mixed.model import PopulationModel
 from nlmestep.models.shared.python_function import Bounds, named_parameters
-from nlmestep.protocol.model import Model, Point
+from nlmestep.protocol.model import Model
 from nlmestep.tracing.rows import Items
 from nlmestep.tracing.trace import place_of, trace
 
@@ -118,18 +117,12 @@ class MixedModel(PopulationModel):
         model, doubts = model_from_spec(spec, items.frame, None)
         assert isinstance(model, PopulationModel)
         vars(self).update(vars(model), diagnostics=doubts + model.diagnostics)
-        self._returned, self._items = returned, items
+        self.returned, self.renamed = tuple(returned), items.alike
 
     def for_step(self, step: Estimation) -> Model:
-        model = copy.copy(self)
-        vars(model).update(vars(super().for_step(step)), diagnostics=self.diagnostics)
+        model = super().for_step(step)
+        model.diagnostics = self.diagnostics
         return model
-
-    def as_items(self, frame: pd.DataFrame) -> pd.DataFrame:
-        return self._items.alike(frame)
-
-    def default_items(self, point: Point | None) -> list[str]:
-        return [*super().default_items(point), *self._returned]
 
 
 def _matrix(name: str, given: ArrayLike) -> Floats:

@@ -27,6 +27,7 @@ from nlmestep.models.mixed.tangents import build_tangents
 from nlmestep.protocol.model import Undefined
 
 T = TypeVar("T")
+Block = TypeVar("Block")
 
 _ITERATIONS = 300  # of one search, which usually takes under 20; this only ends one that goes nowhere
 _ARBITRARY = 0.7357  # a carried value that no model is likely to treat as it does 0
@@ -51,7 +52,7 @@ class Tasks:
     def __len__(self) -> int:
         return len(self.subjects)
 
-    def __getitem__(self, part: slice) -> Tasks:
+    def __getitem__(self, part: slice | Ints) -> Tasks:
         return Tasks(self.subjects[part], self.populations[part])
 
 
@@ -94,6 +95,11 @@ class Engine:
         labels = self.compiled.kernel(build_search, self.approximation.interaction).labels
         return min(labels | {"closed form"}, key=_BLOCK_ROWS.__getitem__)
 
+    @property
+    def row_cost(self) -> float:
+        """Roughly, relative to a row in closed form."""
+        return _BLOCK_ROWS["closed form"] / _BLOCK_ROWS[self.solver]
+
     @cached_property
     def with_interaction(self) -> Engine:
         return Engine(self.compiled, replace(self.approximation, interaction=True), self.threads)
@@ -109,8 +115,11 @@ class Engine:
         data = self.program.data
         rows = count * data.n_rows / data.n_subjects
         size = math.ceil(count / max(math.ceil(rows / _BLOCK_ROWS[self.solver]), 4 * (self.solver == "ode")))
-        blocks = [slice(first, first + size) for first in range(0, count, size)]
-        if self.threads == 1 or len(blocks) == 1:
+        return self.map_each(work, [slice(first, first + size) for first in range(0, count, size)])
+
+    def map_each(self, work: Callable[[Block], T], blocks: list[Block]) -> list[T]:
+        """For work that comes in blocks of its own, which must not depend on the number of threads."""
+        if self.threads == 1 or len(blocks) <= 1:
             return [work(block) for block in blocks]
         return list(_pool(self.threads, os.getpid()).map(work, blocks))
 
@@ -177,7 +186,7 @@ class Engine:
         if start is not None:
             modes["z"] = start
         kernel(
-            **self._arguments(outer, tasks, outer.carry, chain),
+            **self.arguments(outer, tasks, outer.carry, chain),
             root=outer.root,
             modes=modes.view(float),
             warm=hessians is not None,
@@ -218,7 +227,7 @@ class Engine:
             kernel = self.compiled.kernel(build_tangents, self.approximation, self.inherits, general=general)
             result, status = np.empty((len(tasks), sources, padded(sums))), np.zeros(1, dtype=np.int64)
             kernel(
-                **self._arguments(outer, tasks, carry, chain),
+                **self.arguments(outer, tasks, carry, chain),
                 only_etas=only_etas,
                 etas=np.zeros((len(tasks), self.n)) if etas is None else np.ascontiguousarray(etas),
                 metrics=np.ascontiguousarray(metrics),
@@ -235,7 +244,7 @@ class Engine:
             run(self._everyone, None, np.zeros((len(self._everyone), self.n, self.n)), chain=True)
         return run
 
-    def _arguments(
+    def arguments(
         self, outer: OuterParameters, tasks: Tasks, carry: Floats, chain: bool
     ) -> dict[str, np.ndarray | int]:
         return {

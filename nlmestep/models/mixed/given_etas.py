@@ -73,7 +73,7 @@ class MatchedEtas:
         program = self._program
         etas = self._values[tasks.subjects, tasks.populations.astype(int) - 1]
         if self._are_phis and not self._fault:
-            etas[:, self._listed] -= _mus(program, x, tasks)[:, self._listed]
+            etas[:, self._listed] -= mus_of(program, x, tasks)[:, self._listed]
         elif self.final and np.nan_to_num(np.delete(etas, program.etas, axis=1)).any():
             cause = f"{self.given.source} gives a value to an eta whose variance is fixed at 0"
             raise InputError(cause, "Give that eta a positive variance.", self.given.where)
@@ -97,7 +97,7 @@ def _rows(program: Program, columns: Mapping[str, Sequence[float]], population: 
     return np.array([queue.pop(0) if len(queue) > 1 else queue[0] for queue in queues])
 
 
-def _mus(program: Program, x: Floats, tasks: Tasks) -> Floats:
+def mus_of(program: Program, x: Floats, tasks: Tasks) -> Floats:
     """Each MU_n on each task's first record, or 0 where the code has none."""
     from nlmestep.tables.passes import offsets_of
 

@@ -17,7 +17,7 @@ _MOST_NAMED = 10  # subjects in one message
 
 def better_unused(label: Callable[[int], str], changes: Floats) -> Iterator[Diagnostic]:
     """`changes` are those of each subject's objective at its better mode."""
-    if subjects := _listed(label, changes):
+    if subjects := listed(label, changes):
         yield Diagnostic(
             "several-modes",
             f"Better modes than those used here exist for the etas of {subjects}. With them the objective "
@@ -28,7 +28,7 @@ def better_unused(label: Callable[[int], str], changes: Floats) -> Iterator[Diag
 
 def poorer_from_zero(label: Callable[[int], str], changes: Floats, conditional: bool) -> Iterator[Diagnostic]:
     """`changes` are those of each subject's objective at the mode that a search from η = 0 finds."""
-    if subjects := _listed(label, changes):
+    if subjects := listed(label, changes):
         effect = (
             f"would change the objective by {changes.sum():+.3f}, so NONMEM may report another value"
             if conditional
@@ -42,10 +42,10 @@ def poorer_from_zero(label: Callable[[int], str], changes: Floats, conditional: 
         )
 
 
-def _listed(label: Callable[[int], str], changes: Floats) -> str:
+def listed(label: Callable[[int], str], changes: Floats, style: str = "+.3f", least: float = DISTINCT) -> str:
     """The subjects with the largest changes first."""
-    order = np.argsort(-abs(changes), kind="stable")[: int((abs(changes) > DISTINCT).sum())]
-    named = ", ".join(f"{label(i)} ({changes[i]:+.3f})" for i in order[:_MOST_NAMED])
+    order = np.argsort(-abs(changes), kind="stable")[: int((abs(changes) > least).sum())]
+    named = ", ".join(f"{label(i)} ({changes[i]:{style}})" for i in order[:_MOST_NAMED])
     more = f" and {len(order) - _MOST_NAMED} more" * (len(order) > _MOST_NAMED)
     return named and f"subject{'s' * (len(order) > 1)} {named}{more}"
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, fields, replace
 from functools import partial
@@ -40,6 +40,10 @@ _INHERITED = Diagnostic(
 )
 
 
+# Gives the model under a step's method. It is passed in, since its classes derive from the one here.
+Picker = Callable[[Compiled, Estimation, int], "PopulationModel"]
+
+
 @dataclass(frozen=True, eq=False)
 class State:
     searches: Searches
@@ -52,10 +56,9 @@ class State:
 
 
 class PopulationModel(CodeModel, RandomEffects):
-    def __init__(self, compiled: Compiled, step: Estimation, threads: int) -> None:
+    def __init__(self, compiled: Compiled, step: Estimation, threads: int, pick: Picker) -> None:
         program, self.method = compiled.program, step.method or "fo"
-        _check_method(compiled, self.method, step)
-        self.compiled, self._step, self.threads = compiled, step, threads
+        self.compiled, self._step, self.threads, self._pick = compiled, step, threads, pick
         self._engine = Engine(compiled, APPROXIMATIONS[self.method], threads)
         self.parameters = program.layout.parameters
         self._prior = program.spec.prior if step.use_prior else None
@@ -85,7 +88,8 @@ class PopulationModel(CodeModel, RandomEffects):
 
     def for_step(self, step: Estimation) -> Model:
         compiled = self.compiled.with_response(step.response)
-        model = PopulationModel(compiled, step, self.threads)
+        model = self._pick(compiled, step, self.threads)
+        model.returned, model.renamed = self.returned, self.renamed
         model._take(self.subjects)
         return model
 
@@ -160,17 +164,14 @@ class PopulationModel(CodeModel, RandomEffects):
                 lambda b: objective.use_exact_curvature(engine, outer, self._tasks[b], modes[b], along_etas),
                 len(modes),
             )
-        by_population = objective.task_objectives(outer, modes, method.conditional).reshape(self.n_units, -1)
-        unit_ofv = by_population.min(axis=1)
-        weights = np.exp(-0.5 * (by_population - unit_ofv[:, None]))
-        total = weights.sum(axis=1)
-        unit_ofv -= 2 * np.log(total)
+        by_task = objective.task_objectives(outer, modes, method.conditional)
+        unit_ofv, weights = objective.over_subpopulations(by_task, self.compiled.program.subpopulations)
         ofv = float(unit_ofv.sum()) + penalty(self._prior, self.compiled.program.layout, outer.x)[0]
         if not math.isfinite(ofv):
             raise Undefined(
                 "the objective is not a number", "Change the initial estimates.", self._step.where
             )
-        return Point(outer.x, ofv, unit_ofv, state=State(searches, modes, weights / total[:, None]))
+        return Point(outer.x, ofv, unit_ofv, state=State(searches, modes, weights))
 
     def differentiate(self, point: Point) -> Slope:
         engine, method, state = self._engine, self._engine.approximation, point.state
@@ -269,21 +270,4 @@ class PopulationModel(CodeModel, RandomEffects):
             objectives=individuals.ofv,
             conditional=self._engine.approximation.conditional,
             interaction=self._engine.approximation.interaction or self._step.fo_interaction,
-        )
-
-
-def _check_method(compiled: Compiled, method: str, step: Estimation) -> None:
-    if method not in APPROXIMATIONS:
-        remedy = f"Choose one of {', '.join(APPROXIMATIONS)}, or remove the etas."
-        raise InputError(f"method {method} does not suit a model with etas", remedy, step.where)
-    flags = compiled.program.likelihood_marks
-    if (
-        (flags or compiled.response != "prediction")
-        and not APPROXIMATIONS[method].laplacian
-        and compiled.program.etas
-    ):
-        raise InputError(
-            "F_FLAG, YLO, YUP, LIKELIHOOD and -2LL need the Laplace method in a model with etas",
-            "Write $ESTIMATION METHOD=COND LAPLACE, or pass --method laplacei.",
-            flags[0].where if flags else step.where,
         )

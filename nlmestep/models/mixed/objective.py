@@ -46,6 +46,15 @@ def task_objectives(outer: OuterParameters, modes: np.ndarray, conditional: bool
     return modes["l"] + modes["log_det"] + least
 
 
+def over_subpopulations(by_task: Floats, count: int) -> tuple[Floats, Floats]:
+    """Each subject's objective, and the probability of each of its `count` subpopulations, given its data."""
+    by_population = by_task.reshape(-1, count)
+    least = by_population.min(axis=1)
+    weights = np.exp(-0.5 * (by_population - least[:, None]))
+    total = weights.sum(axis=1)
+    return least - 2 * np.log(total), weights / total[:, None]
+
+
 def use_exact_curvature(
     engine: Engine, outer: OuterParameters, tasks: Tasks, modes: np.ndarray, along_etas: Tangents
 ) -> None:

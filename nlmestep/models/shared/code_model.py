@@ -25,6 +25,10 @@ if TYPE_CHECKING:
 
 class CodeModel(Model, Simulates):
     compiled: Compiled
+    # Of a model that was written in Python: what its function returns besides Y, and what gives a user's rows
+    # the names that the code knows.
+    returned: tuple[str, ...] = ()
+    renamed: Callable[[pd.DataFrame], pd.DataFrame] | None = None
 
     @abstractmethod
     def first_rows(self) -> Ints:
@@ -70,13 +74,13 @@ class CodeModel(Model, Simulates):
         names = [name for name in ("ID", "TIME", "DV", "MDV") if name in program.data.columns]
         etas = [f"ETA{i + 1}" for i in range(0 if program.residual_etas else len(program.layout.omega))]
         if point is None:
-            return names + etas + ["MIXNUM"] * (program.subpopulations > 1)
+            return names + etas + ["MIXNUM"] * (program.subpopulations > 1) + [*self.returned]
         effects = self._effects(point)
         has_modes = effects.etas is not None
         names += etas * has_modes + ["MIXEST"] * (effects.populations is not None) + ["PRED"]
         if self.compiled.response in ("prediction", "fitted"):
             names += ["RES", "WRES", *["CIPREDI", "CIWRES", "CWRES"] * has_modes]
-        return names
+        return [*names, *self.returned]
 
     def simulate(
         self,
@@ -90,17 +94,14 @@ class CodeModel(Model, Simulates):
 
         program, doubts = self.compiled.program.unabridged, list[Diagnostic]()
         if replication:
-            frame = None if replication.data is None else self.as_items(replication.data)
+            frame = replication.data
+            frame = self.renamed(frame) if self.renamed and frame is not None else frame
             program, doubts = requested(self.compiled.program, replace(replication, data=frame))
         frames, notes = simulate_tables(program, self._typical(point), tables, self.threads, progress)
         if replication and replication.typed_ids:
             headers = [item.header for table in tables for item in table.items if item.name == "ID"]
             frames = [with_typed_ids(frame, program.data.id_labels, headers) for frame in frames]
         return frames, doubts + notes
-
-    def as_items(self, frame: pd.DataFrame) -> pd.DataFrame:
-        """A user's rows with the names that the code knows."""
-        return frame
 
     def _typical(self, point: Point) -> Effects:
         from nlmestep.tables.columns import Effects

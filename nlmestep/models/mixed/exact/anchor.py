@@ -1,0 +1,205 @@
+"""The objective near the parameters at which it was integrated with care.
+
+An accurate value takes many nodes, but its change nearby takes few. So the search and the covariance step
+use a small set of moving nodes, and add the linear function that gives it the accurate value and gradient at
+the anchor. The moving nodes are two replicates, whose disagreement shows the error that this adds.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from nlmestep.base.arrays import Floats, Ints
+from nlmestep.models.mixed.conditional_likelihood import Likelihoods
+from nlmestep.models.mixed.engine import OuterParameters
+from nlmestep.models.mixed.exact.drift import Motion, Quadratic, coordinates
+from nlmestep.models.mixed.exact.integration import Integrals, Integrand, objective_and_weights
+from nlmestep.models.mixed.exact.lattice import size_for, squares
+from nlmestep.models.mixed.exact.proposal import Nodes, moments, normalised
+
+_MOVING_SEED, _GRADIENT_SEED = 100, 101  # apart from those of the integration's passes
+# The sizes of lattices, relative to those that the value needed. The gradient's noise then moves an estimate
+# by about a hundredth of its standard error.
+_MOVING_SHARE, _GRADIENT_SHARE = 1 / 16, 1 / 4
+_WEIGHTLESS = 1e-14  # a node with less of its task's weight at the anchor is dropped
+
+
+class Block(NamedTuple):
+    tasks: Ints
+    v: Floats  # as `Motion.standardised` gives them
+    log_weights: Floats
+
+
+class Values(NamedTuple):
+    """By task, on the moving nodes."""
+
+    ofv: Floats
+    disagreement: Floats  # half the difference between the two replicates' objectives
+    concentration: Floats  # the sum of the squared weights, which is 1 over the effective number of nodes
+
+
+class Gradients(NamedTuple):
+    """Of the first two of those: tasks × coordinates."""
+
+    ofv: Floats
+    disagreement: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class _Moving:
+    quadratic: Quadratic
+    blocks: list[Block]
+    values: Values  # at the anchor
+    gradients: Gradients
+
+
+@dataclass(frozen=True, eq=False)
+class Anchor:
+    integrand: Integrand
+    integrals: Integrals
+    is_final: bool  # False if the integration stopped short of its accuracy to save time
+
+    @property
+    def outer(self) -> OuterParameters:
+        return self.integrand.outer
+
+    def _is_at(self, integrand: Integrand) -> bool:
+        """A model with a tighter solver has other values at the same parameters."""
+        is_same = integrand.engine.compiled.system is self.integrand.engine.compiled.system
+        return is_same and np.array_equal(integrand.outer.x, self.outer.x)
+
+    def values(self, integrand: Integrand) -> tuple[Floats, Floats, Floats]:
+        """Each task's objective, one draw of the error that moving adds, and the share of its nodes lost."""
+        if self._is_at(integrand):
+            return self.integrals.ofv, np.zeros(len(integrand.tasks)), np.zeros(len(integrand.tasks))
+        moving, terms_at = self._moving, integrand.likelihood(gradients=False)
+        change, factor = coordinates(integrand.engine, self.outer, integrand.outer)
+
+        def work(block: Block) -> Values:
+            motion = Motion(moving.quadratic[block.tasks], change, factor)
+            return _values(terms_at(block.tasks, *motion.placed(block.v, block.log_weights))[0])
+
+        now = Values(*_joined(moving.blocks, integrand.engine.map_each(work, moving.blocks)))
+        step = np.concatenate([change, (factor - np.identity(len(factor))).ravel()])
+        ofv = self.integrals.ofv + (now.ofv - moving.values.ofv) + self._tilt @ step
+        error = now.disagreement - moving.values.disagreement - moving.gradients.disagreement @ step
+        return ofv, error, 1 - moving.values.concentration / now.concentration
+
+    def gradients(self, integrand: Integrand) -> Gradients:
+        moving = self._moving
+        if self._is_at(integrand):
+            now = moving.gradients
+        else:
+            terms_at = integrand.likelihood(gradients=True)
+            change, factor = coordinates(integrand.engine, self.outer, integrand.outer)
+
+            def work(block: Block) -> Gradients:
+                motion = Motion(moving.quadratic[block.tasks], change, factor)
+                terms, found = terms_at(block.tasks, *motion.placed(block.v, block.log_weights))
+                return self._gradients(motion, block.v, terms, found)
+
+            now = Gradients(*_joined(moving.blocks, integrand.engine.map_each(work, moving.blocks)))
+        return Gradients(now.ofv + self._tilt, now.disagreement - moving.gradients.disagreement)
+
+    def moments(self, integrand: Integrand) -> tuple[Floats, Floats]:
+        """The mean and covariance of each task's z, given its data."""
+        if self._is_at(integrand):
+            return self.integrals.means, self.integrals.covariances
+        now, then = self._moving_moments(integrand), self._moving_moments(self.integrand)
+        return self.integrals.means + now[0] - then[0], self.integrals.covariances + now[1] - then[1]
+
+    def _moving_moments(self, integrand: Integrand) -> list[Floats]:
+        moving, terms_at = self._moving, integrand.likelihood(gradients=False)
+        change, factor = coordinates(integrand.engine, self.outer, integrand.outer)
+
+        def work(block: Block) -> tuple[Floats, Floats]:
+            z, log_weights = Motion(moving.quadratic[block.tasks], change, factor).placed(*block[1:])
+            weights = objective_and_weights(terms_at(block.tasks, z, log_weights)[0])[1].reshape(len(z), -1)
+            return moments(z.reshape(*weights.shape, len(factor)), weights)
+
+        return _joined(moving.blocks, integrand.engine.map_each(work, moving.blocks))
+
+    def _sizes(self, share: float) -> Ints:
+        return size_for(np.maximum(self.integrals.sizes * share, self.integrand.first_size))
+
+    @cached_property
+    def _moving(self) -> _Moving:
+        integrand, proposal = self.integrand, self.integrals.proposal
+        terms_at, still = integrand.likelihood(gradients=True), self._still
+
+        def work(tasks: Ints, nodes: Nodes) -> tuple[Block, tuple[Floats, ...]]:
+            terms, found = terms_at(tasks, nodes.z, nodes.log_weights)
+            weights = objective_and_weights(terms)[1]
+            is_kept = weights > _WEIGHTLESS
+            terms = np.where(is_kept, terms, -np.inf)
+            at_best = normalised((weights * nodes.owners[0]).reshape(len(tasks), -1))
+            counts = (at_best > _WEIGHTLESS)[..., None]  # the other nodes' gradients may have overflowed
+            quadratic = Quadratic.fitted(
+                nodes.z.reshape(found.by_eta.shape),
+                at_best,
+                np.where(counts, found.by_eta, 0.0) @ self.outer.root,
+                np.where(counts, found.by_direction, 0.0),
+                proposal.roots[tasks, 0],
+            )
+            motion = Motion(quadratic, *still)
+            # A node at which the model fails here may work elsewhere, so it stays.
+            is_kept |= found.failed.reshape(is_kept.shape)
+            block = Block(tasks, *motion.standardised(nodes.z, np.where(is_kept, nodes.log_weights, -np.inf)))
+            gradients = self._gradients(motion, block.v, terms, found)
+            return block, (quadratic.H, quadratic.c, quadratic.B, *_values(terms), *gradients)
+
+        results = integrand.map_nodes(work, proposal, self._sizes(_MOVING_SHARE), 2, _MOVING_SEED)
+        blocks = [block for block, _ in results]
+        arrays = _joined(blocks, [arrays for _, arrays in results])
+        return _Moving(Quadratic(*arrays[:3]), blocks, Values(*arrays[3:6]), Gradients(*arrays[6:]))
+
+    @cached_property
+    def _tilt(self) -> Floats:
+        """What more nodes add to the gradient of the moving ones at the anchor."""
+        integrand, moving = self.integrand, self._moving
+        sizes = self._sizes(_GRADIENT_SHARE)
+        is_finer = self.is_final & (sizes * integrand.replicates > 2 * self._sizes(_MOVING_SHARE))
+        terms_at, tilt = integrand.likelihood(gradients=True), np.zeros_like(moving.gradients.ofv)
+
+        def work(tasks: Ints, nodes: Nodes) -> tuple[Ints, Floats]:
+            motion = Motion(moving.quadratic[tasks], *self._still)
+            v = motion.standardised(nodes.z, nodes.log_weights)[0]
+            return tasks, self._gradients(motion, v, *terms_at(tasks, nodes.z, nodes.log_weights)).ofv
+
+        for tasks, gradients in integrand.map_nodes(
+            work, self.integrals.proposal, sizes * is_finer, integrand.replicates, _GRADIENT_SEED
+        ):
+            tilt[tasks] = gradients - moving.gradients.ofv[tasks]
+        return tilt
+
+    @property
+    def _still(self) -> tuple[Floats, Floats]:
+        engine = self.integrand.engine
+        return np.zeros(len(engine.directions)), np.identity(engine.n)
+
+    def _gradients(self, motion: Motion, v: Floats, terms: Floats, found: Likelihoods) -> Gradients:
+        weights = objective_and_weights(terms)[1]
+        g, by_direction = (a.reshape(*weights.shape, a.shape[-1]) for a in (found.by_eta, found.by_direction))
+        if not (np.isfinite(g).all() and np.isfinite(by_direction).all()):
+            counts = (weights > _WEIGHTLESS)[..., None]
+            g, by_direction = np.where(counts, g, 0.0), np.where(counts, by_direction, 0.0)
+        each = motion.gradients(v, normalised(weights), g @ self.outer.root, by_direction)
+        shares = weights.sum(axis=2, keepdims=True)
+        disagreement = 2 * shares[:, 0] * shares[:, 1] * (each[:, 0] - each[:, 1])
+        return Gradients((shares * each).sum(axis=1), disagreement)
+
+
+def _values(terms: Floats) -> Values:
+    ofv, weights = objective_and_weights(terms)
+    shares = weights.sum(axis=2)
+    return Values(ofv, 2 * (shares[:, 1] - shares[:, 0]), squares(weights).sum(axis=1))
+
+
+def _joined(blocks: list[Block], results: list) -> list[Floats]:
+    """The blocks' arrays in the order of the tasks."""
+    order = np.argsort(np.concatenate([block.tasks for block in blocks]))
+    return [np.concatenate(parts)[order] for parts in zip(*results, strict=True)]

@@ -1,0 +1,201 @@
+"""Each task's integral at one set of parameters, with as many nodes as its accuracy needs."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TypeVar
+
+import numpy as np
+
+from nlmestep.base.arrays import Bools, Floats, Ints
+from nlmestep.base.errors import InputError
+from nlmestep.models.mixed.conditional_likelihood import ConditionalLikelihood, Likelihoods
+from nlmestep.models.mixed.engine import Engine, OuterParameters, Tasks
+from nlmestep.models.mixed.exact.lattice import SIZES, log_sum, size_for, squares
+from nlmestep.models.mixed.exact.proposal import MOST_MODES, Nodes, Proposal, moments
+from nlmestep.models.mixed.mode_starts import Searches
+from nlmestep.models.mixed.objective import over_subpopulations
+
+T = TypeVar("T")
+
+# Work is counted in data rows of a closed form, of which a core does some 30 million a second.
+_BLOCK_WORK = 150_000
+_SMALL_WORK = 200_000  # a pass that costs less than this gets more nodes, since they are as good as free
+_MOST_WORK = 2e9  # in one pass
+_MOST_BLOCK_NODES = 20_000  # so that a block's arrays stay in the cache
+_LARGEST_FIRST_SIZE = 251
+
+_MATCHINGS = 6  # the most passes that only move the proposal
+_MATCHED = 0.1  # twice the divergence, for each eta, below which a move of the proposal is the last
+_PASSES = 8
+_LARGEST_GROWTH = 8.0  # of one task's lattice, from one pass to the next
+# As shares of the limit: the error to aim at, and the one to accept. An estimated error can be too low.
+_AIM, _ACCEPTED = 0.6, 0.8
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    error: float  # the standard error of the objective must be below this
+    nodes: int  # and each subject must have so many
+
+
+@dataclass(frozen=True, eq=False)
+class Integrals:
+    """The results of one pass, by task."""
+
+    ofv: Floats
+    variances: Floats  # of `ofv`, from its replicates
+    means: Floats  # of z, given the data
+    covariances: Floats
+    excluded: Floats  # the share of the best mode's normal distribution at which the model fails
+    reasons: dict[int, InputError]  # why it does
+    sizes: Ints
+    proposal: Proposal  # matched to this pass
+    changes: Floats  # how far that moved it
+
+
+@dataclass(frozen=True, eq=False)
+class Integrand:
+    """The tasks at one set of parameters."""
+
+    engine: Engine
+    tasks: Tasks
+    outer: OuterParameters
+
+    @cached_property
+    def _cost(self) -> float:
+        """The work at one node of an average task."""
+        data = self.engine.program.data
+        return data.n_rows / data.n_subjects * self.engine.row_cost
+
+    @property
+    def first_size(self) -> int:
+        """Of the lattices before any is enlarged."""
+        free = _SMALL_WORK / (2 * len(self.tasks) * self._cost)
+        return int(size_for(max(3 * self.engine.n + 16, min(free, _LARGEST_FIRST_SIZE))))
+
+    @property
+    def replicates(self) -> int:
+        """One large lattice beats several small ones, but few subjects need more to show their error."""
+        return min(max(math.ceil(200 / len(self.tasks)), 2), 8)
+
+    def work(self, sizes: Ints, proposal: Proposal) -> float:
+        return float(sizes @ proposal.counts) * self.replicates * self._cost
+
+    def likelihood(self, *, gradients: bool) -> Callable[[Ints, Floats, Floats], tuple[Floats, Likelihoods]]:
+        """Gives the log of each term of these tasks' sums, from their nodes and the logs of their weights."""
+        conditional = ConditionalLikelihood(self.engine, self.outer, gradients=gradients)
+
+        def terms(tasks: Ints, z: Floats, log_weights: Floats) -> tuple[Floats, Likelihoods]:
+            etas = z.reshape(len(tasks), log_weights[0].size, self.engine.n) @ self.outer.root.T
+            found = conditional(self.tasks[tasks], etas, np.isfinite(log_weights).reshape(len(tasks), -1))
+            return log_weights - 0.5 * (found.l.reshape(log_weights.shape) + squares(z)), found
+
+        return terms
+
+    def map_nodes(
+        self, work: Callable[[Ints, Nodes], T], proposal: Proposal, sizes: Ints, replicates: int, seed: int
+    ) -> list[T]:
+        """Calls `work` on blocks of tasks and their nodes. A task of size 0 is left out."""
+        shape = (len(self.tasks), replicates, 1 + MOST_MODES, self.engine.n)
+        shifts, blocks = np.random.default_rng(seed).random(shape), list[Ints]()
+        for size, count in sorted(set(zip(sizes.tolist(), proposal.counts.tolist(), strict=True))):
+            if size:
+                alike = np.flatnonzero((sizes == size) & (proposal.counts == count))
+                length = min(_BLOCK_WORK / self._cost, _MOST_BLOCK_NODES) / (size * count * replicates)
+                blocks += np.array_split(alike, min(math.ceil(len(alike) / length), len(alike)))
+        return self.engine.map_each(
+            lambda tasks: work(tasks, proposal.nodes(tasks, int(sizes[tasks[0]]), shifts[tasks])), blocks
+        )
+
+    def integrate(self, proposal: Proposal, sizes: Ints, replicates: int, seed: int) -> Integrals:
+        count, n, terms_at = len(self.tasks), self.engine.n, self.likelihood(gradients=False)
+
+        def work(tasks: Ints, nodes: Nodes) -> tuple[Ints, dict[int, InputError], tuple[Floats, ...]]:
+            terms, found = terms_at(tasks, nodes.z, nodes.log_weights)
+            ofv, weights = objective_and_weights(terms)
+            variances = 4 * replicates * weights.sum(axis=2).var(axis=1, ddof=1)
+            flat = weights.reshape(len(tasks), -1)
+            mean, covariance = moments(nodes.z.reshape(*flat.shape, n), flat)
+            excluded = (nodes.normal[0].reshape(flat.shape) * found.failed).sum(axis=1) / replicates
+            results = (ofv, variances, mean, covariance, excluded, *proposal.matched(tasks, nodes, weights))
+            return tasks, found.reasons, results
+
+        ofv, variances, excluded, changes = np.zeros((4, count))
+        means, covariances = np.zeros((count, n)), np.zeros((count, n, n))
+        matched = replace(proposal, means=proposal.means.copy(), roots=proposal.roots.copy())
+        reasons: dict[int, InputError] = {}
+        arrays = (ofv, variances, means, covariances, excluded, matched.means, matched.roots, changes)
+        for tasks, failures, results in self.map_nodes(work, proposal, sizes, replicates, seed):
+            reasons |= {int(tasks[i]): reason for i, reason in failures.items()}
+            for array, result in zip(arrays, results, strict=True):
+                array[tasks] = result
+        return Integrals(ofv, variances, means, covariances, excluded, reasons, sizes, matched, changes)
+
+
+def objective_and_weights(terms: Floats) -> tuple[Floats, Floats]:
+    """From the log terms of tasks × replicates × nodes. Each task's weights sum to 1."""
+    total = log_sum(terms.reshape(len(terms), -1))
+    weights = np.exp(terms - np.where(np.isfinite(total), total, 0.0)[:, None, None])
+    return -2 * (total - math.log(terms.shape[1])), weights
+
+
+def integrate(searches: Searches, accuracy: Accuracy, budget: float) -> tuple[Integrals, bool]:
+    """The integrals, and whether they are final: a pass whose work would exceed `budget` is not made.
+
+    Every pass shifts all lattices afresh. If the tasks that look accurate were kept, so would be those whose
+    replicates agree by chance, and the stated error would be too low.
+    """
+    integrand = Integrand(searches.engine, searches.tasks, searches.outer)
+    proposal, replicates = Proposal.at_modes(searches), integrand.replicates
+    sizes = np.full(len(searches.tasks), integrand.first_size)
+    moving: Bools = sizes > 0
+    for seed in range(_MATCHINGS):
+        trial = integrand.integrate(proposal, sizes * moving, 2, seed)
+        proposal, moving = trial.proposal, trial.changes > _MATCHED * searches.engine.n
+        if not moving.any():
+            break
+    # A variance falls about as this power of the size. The rate is 1 for random points.
+    rate = max(1.0, min(3.0, 1 + 4 / max(searches.engine.n, 1)))
+    least, expected = size_for(accuracy.nodes / replicates), None
+    for seed in range(_MATCHINGS, _MATCHINGS + _PASSES):
+        found = integrand.integrate(proposal, sizes, replicates, seed)
+        if not np.isfinite(found.ofv).all():
+            break
+        shares = over_subpopulations(found.ofv, searches.engine.program.subpopulations)[1].ravel()
+        variances = found.variances * shares**2
+        if variances.sum() <= (_ACCEPTED * accuracy.error) ** 2 and (sizes >= least).all():
+            break
+        # Few replicates give a rough variance, so it is mixed with what was expected or is typical.
+        expected = (variances + (np.median(variances) if expected is None else expected)) / 2
+        expected *= max(1.0, variances.sum() / max(expected.sum(), 1e-300))
+        larger = np.maximum(_sizes_for(expected, sizes, (_AIM * accuracy.error) ** 2, rate), least)
+        if integrand.work(larger, proposal) > min(budget, _MOST_WORK):
+            return found, budget > _MOST_WORK
+        if (larger == sizes).all():
+            break
+        proposal, sizes, expected = found.proposal, larger, expected * (sizes / larger) ** rate
+    return found, True
+
+
+def _sizes_for(variances: Floats, sizes: Ints, allowed: float, rate: float) -> Ints:
+    """The fewest nodes in all that bring the sum of the variances down to `allowed`, or towards it."""
+    largest = np.minimum(sizes * _LARGEST_GROWTH, SIZES[-1])
+    # Tasks that cannot get there must not make all the others grow in vain.
+    allowed = max(allowed, 2 * float(variances @ (sizes / SIZES[-1]) ** rate))
+    best = (variances * sizes.astype(float) ** rate) ** (
+        1 / (1 + rate)
+    )  # Lagrange's solution, but for a factor
+    if not best.any():
+        return sizes
+    low, high = 1 / best.max(), 1e6 * SIZES[-1] / best.max()
+    for _ in range(40):
+        factor = math.sqrt(low * high)
+        if variances @ (sizes / np.clip(factor * best, sizes, SIZES[-1])) ** rate > allowed:
+            low = factor
+        else:
+            high = factor
+    return size_for(np.clip(high * best, sizes, largest))

@@ -1,0 +1,224 @@
+"""A mixed model whose objective is the exact marginal likelihood."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from nlmestep.base.arrays import Floats
+from nlmestep.base.errors import InputError
+from nlmestep.compiler.compiled import Compiled
+from nlmestep.control.spec import Estimation
+from nlmestep.dataset.faults import fault_at
+from nlmestep.models.mixed.exact import doubts
+from nlmestep.models.mixed.exact.anchor import Anchor
+from nlmestep.models.mixed.exact.drift import by_omega, coordinates
+from nlmestep.models.mixed.exact.integration import Accuracy, Integrand, integrate
+from nlmestep.models.mixed.given_etas import mus_of
+from nlmestep.models.mixed.individuals import individuals_of
+from nlmestep.models.mixed.mode_starts import Searches
+from nlmestep.models.mixed.model import Picker, PopulationModel
+from nlmestep.models.mixed.objective import over_subpopulations
+from nlmestep.models.shared.information_criteria import information_criteria
+from nlmestep.models.shared.prior import penalty
+from nlmestep.protocol.abilities import Integrated
+from nlmestep.protocol.model import Findings, Model, Moments, Point, Slope, Undefined
+
+# Limits on the standard error of the objective. With one or two etas, far more accuracy costs little.
+_LIMIT, _LIMIT_OF_FEW_ETAS = 0.1, 0.005
+# The work of a pass, in data rows, that is spent on a point which a search may leave at once: 0.05 s or so.
+_PASSING_BUDGET = 1.5e6
+# Moved nodes serve until a task has lost this share of their effective number, or until they add more error
+# than the anchor has and than this share of the objective's change.
+_MOST_LOST, _ERROR_SHARE = 0.8, 0.02
+_RELEVANT = 1e-3  # the probability of a subpopulation below which its nodes may be poor
+_SETTLED = 0.3  # the share of the limit that moved nodes may add to the error of an estimate's objective
+
+
+@dataclass(frozen=True, eq=False)
+class ExactState:
+    searches: Searches  # for the modes at this point, which are found only if they are asked for
+    anchor: Anchor
+    weights: Floats  # subjects × subpopulations: the probability of each, given the data
+    errors: Floats  # of each subject's objective
+    added_error: float  # the part of the whole error that moving the nodes adds
+
+    @property
+    def integrand(self) -> Integrand:
+        return Integrand(self.searches.engine, self.searches.tasks, self.searches.outer)
+
+
+class ExactModel(PopulationModel, Integrated):
+    """An evaluation moves the nodes of a nearby point if they still fit, and otherwise places new ones.
+
+    A search therefore goes in rounds: where it ends, `recheck` integrates to the full accuracy, until the
+    search no longer moves far from there.
+    """
+
+    def __init__(self, compiled: Compiled, step: Estimation, threads: int, pick: Picker) -> None:
+        # FOCE gives the modes, and a start for the search. Where Y is a likelihood its H is the outer product
+        # of scores: too rough to report, but without the holes into which Laplace's method can fall.
+        conditional = replace(step, method="focei" if step.integration.interaction else "foce")
+        super().__init__(compiled, conditional, threads, pick)
+        self.method, self._conditional, self._step = "exact", conditional, step
+        if step.etas_are_final:
+            cause = "the exact likelihood integrates over the etas, so FNLETA=2 cannot hold them"
+            raise InputError(cause, "Remove the option, or evaluate with --method focei.", step.where)
+        limit = _LIMIT if self._engine.n > 2 else _LIMIT_OF_FEW_ETAS
+        self._accuracy = Accuracy(min(limit, step.integration.error), step.integration.nodes)
+
+    def approximation(self) -> Model:
+        model = PopulationModel(self.compiled, self._conditional, self.threads, self._pick)
+        return model.resample(self.subjects)
+
+    def anchor(self, point: Point) -> Floats:
+        return self._state(point).anchor.outer.x
+
+    def evaluate(self, x: Floats, near: Slope | None = None) -> Point:
+        return self._evaluate(x, near.point if near else None)
+
+    def evaluate_again(self, point: Point) -> Point:
+        return self._evaluate(point.x, point)
+
+    def _evaluate(self, x: Floats, near: Point | None) -> Point:
+        stored = self._step.integration.anchor
+        try:
+            with np.errstate(all="ignore"):
+                searches = self._searches(x)
+                if near and isinstance(near.state, ExactState) and (moved := self._moved(searches, near)):
+                    return moved
+                if stored is not None:
+                    return self._on_nodes(searches, self._placed(self._searches(np.array(stored)), math.inf))[
+                        0
+                    ]
+                budget = math.inf if self._step.maxeval == 0 and not near else _PASSING_BUDGET
+                return self._on_nodes(searches, self._placed(searches, budget))[0]
+        except Undefined as failure:
+            return Point(x, math.inf, failure=failure)
+        except np.linalg.LinAlgError:
+            return Point(x, math.inf, failure=self._not_a_number())
+
+    def recheck(self, point: Point) -> Point:
+        state = self._state(point)
+        if state.anchor.is_final and state.added_error <= _SETTLED * self._accuracy.error:
+            return point
+        try:
+            with np.errstate(all="ignore"):
+                return self._on_nodes(state.searches, self._placed(state.searches, math.inf))[0]
+        except (Undefined, np.linalg.LinAlgError):
+            return point
+
+    def _searches(self, x: Floats) -> Searches:
+        given = partial(self._given.at, x, self._tasks) if self._given else None
+        return Searches(self._engine, self._tasks, self._engine.outer(x), self._step.mceta, given)
+
+    def _placed(self, searches: Searches, budget: float) -> Anchor:
+        integrals, is_final = integrate(searches, self._accuracy, budget)
+        if not np.isfinite(integrals.ofv).all():
+            searches.require_sound()
+            task, data = int(np.isfinite(integrals.ofv).argmin()), self.compiled.program.data
+            reason = integrals.reasons.get(task) or self._not_a_number()
+            fault = fault_at(data, int(data.starts[self._tasks.subjects[task]]), reason)
+            raise Undefined(fault.cause, fault.remedy, fault.where)
+        return Anchor(Integrand(self._engine, self._tasks, searches.outer), integrals, is_final)
+
+    def _moved(self, searches: Searches, near: Point) -> Point | None:
+        """The point on the nodes of a nearby one, unless they no longer fit."""
+        anchor = self._state(near).anchor
+        if not np.array_equal(anchor.integrand.tasks.subjects, self._tasks.subjects):
+            return None
+        try:
+            point, lost = self._on_nodes(searches, anchor)
+        except (Undefined, np.linalg.LinAlgError):
+            return None
+        ofv, weights = over_subpopulations(anchor.integrals.ofv, self.compiled.program.subpopulations)
+        assert point.unit_ofv is not None
+        allowed = max(
+            self._accuracy.error,
+            math.sqrt(anchor.integrals.variances @ weights.ravel() ** 2),
+            _ERROR_SHARE * abs(point.unit_ofv.sum() - ofv.sum()),
+        )
+        return point if lost <= _MOST_LOST and point.state.added_error <= allowed else None
+
+    def _on_nodes(self, searches: Searches, anchor: Anchor) -> tuple[Point, float]:
+        """And the largest share of its effective nodes that a task has lost by moving."""
+        x = searches.outer.x
+        by_task, added, lost = anchor.values(Integrand(self._engine, self._tasks, searches.outer))
+        unit_ofv, weights = over_subpopulations(by_task, self.compiled.program.subpopulations)
+        ofv = float(unit_ofv.sum()) + penalty(self._prior, self.compiled.program.layout, x)[0]
+        if not (math.isfinite(ofv) and np.isfinite(by_task).all()):
+            raise self._not_a_number()
+        shares = weights.ravel()
+        variances = (anchor.integrals.variances + added**2) * shares**2
+        errors = np.sqrt(variances.reshape(weights.shape).sum(axis=1))
+        state = ExactState(searches, anchor, weights, errors, float(np.linalg.norm(added * shares)))
+        point = Point(x, ofv, unit_ofv, state=state, error=float(np.linalg.norm(errors)))
+        return point, float(lost[shares > _RELEVANT].max())
+
+    def _not_a_number(self) -> Undefined:
+        return Undefined("the objective is not a number", "Change the initial estimates.", self._step.where)
+
+    def differentiate(self, point: Point) -> Slope:
+        state, engine = self._state(point), self._engine
+        outer, count = state.searches.outer, len(engine.directions)
+        factor = coordinates(engine, state.anchor.outer, outer)[1]
+
+        def by_subject(gradients: Floats) -> Floats:
+            gradients = np.einsum("sp,spy->sy", state.weights, gradients.reshape(*state.weights.shape, -1))
+            by_factor = gradients[:, count:].reshape(self.n_units, *factor.shape)
+            scores = by_omega(by_factor, factor, outer).reshape(self.n_units, factor.size) @ self._omega_map
+            scores[:, engine.directions] += gradients[:, :count]
+            return scores
+
+        try:
+            with np.errstate(all="ignore"):
+                scores, noise = map(by_subject, state.anchor.gradients(state.integrand))
+        except (Undefined, np.linalg.LinAlgError):
+            return Slope(point, np.full(len(point.x), math.nan))
+        gradient = scores.sum(axis=0) + penalty(self._prior, self.compiled.program.layout, point.x)[1]
+        return Slope(point, gradient, scores, noise=noise.sum(axis=0))
+
+    def findings(self, point: Point) -> Findings:
+        state, program = self._state(point), self.compiled.program
+        assert point.unit_ofv is not None
+        best = state.weights.argmax(axis=1)
+        chosen = np.arange(self.n_units) * program.subpopulations + best
+        with np.errstate(all="ignore"):
+            means, covariances = state.anchor.moments(state.integrand)
+        modes = state.searches.best[chosen]
+        moments = modes.copy()
+        moments["z"], moments["inverse"] = means[chosen], covariances[chosen]
+        at_modes, at_means = (
+            individuals_of(
+                program, self.subjects, state.searches.outer.root, records, point.unit_ofv, best, True
+            )
+            for records in (modes, moments)
+        )
+        mus = mus_of(program, point.x, self._tasks[chosen]) if self._step.integration.adds_mu else None
+        # As under NONMEM's EM methods, ETABAR and the etas' shrinkage are those of the means.
+        individuals = replace(
+            at_means,
+            etas=at_modes.etas,
+            covariances=at_modes.covariances,
+            moments=Moments(at_means.etas, at_means.covariances, mus),
+        )
+
+        def label(unit: int) -> str:
+            return program.data.subject_at(self._starts[unit])
+
+        criteria = (
+            {} if self.has_prior else information_criteria(point.ofv, len(point.x), self.n_observations)
+        )
+        found = (
+            *doubts.about_error(label, state.errors, self._accuracy.error),
+            *doubts.about_failures(label, state.anchor.integrals, state.weights),
+        )
+        return Findings(criteria, individuals=individuals, diagnostics=found)
+
+    @staticmethod
+    def _state(point: Point) -> ExactState:
+        state: ExactState = point.state
+        return state
