@@ -21,7 +21,6 @@ PUBLIC = {name: getattr(nlmestep, name) for name in nlmestep.__all__} | {
 }
 RESULTS = [name for name, value in PUBLIC.items() if inspect.isclass(value) and not issubclass(value, Model)]
 CALLED = [name for name in PUBLIC if name not in RESULTS]
-CALLED.remove("RAM")  # its docstring has no such sections yet
 FIRST_RELEASE = """CovStep EstStep InitStep InputError LeastSquares Likelihood MixedModel PostHocEta RAM
 TabStep bootstrap compare delta_method hypothesis_test likelihood_ratio_test load_fit profile simulate sir
 vpc"""

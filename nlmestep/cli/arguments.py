@@ -69,7 +69,21 @@ def _switch(name: str, help: str) -> Options:
     return _option(name, help, action="store_true")
 
 
-_METHODS = ("fo", "foce", "focei", "laplace", "laplacei", "exact", "ml", "ls")
+_METHODS = (
+    "fo",
+    "foce",
+    "focei",
+    "laplace",
+    "laplacei",
+    "exact",
+    "ml",
+    "ls",
+    "mlr",
+    "mlm",
+    "gls",
+    "wls",
+    "wlsmv",
+)
 _OPTIMIZERS = ("bfgs", "newton", "bhhh", "gauss-newton", "nelder-mead", "lbfgsb")
 _MATRICES = ("RSR", "R", "S", "EXPECTED")
 

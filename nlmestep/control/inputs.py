@@ -86,6 +86,9 @@ def _apply(option: Option, data: DataSpec) -> DataSpec:
             if not re.fullmatch(f"[-+]?{UNSIGNED_NUMBER}", option.value):
                 raise option.invalid("a number")
             return replace(data, missing_values=(*data.missing_values, to_float(option.value)))
+        case "N" if re.fullmatch(GROUP, option.value):
+            sizes = (replace(option, value=size) for size in re.split(r"[\s,]+", option.value[1:-1].strip()))
+            return replace(data, matrix_n=tuple(size.integer(2) for size in sizes))
         case "N":
             return replace(data, matrix_n=option.integer(2))
     return data

@@ -1,6 +1,7 @@
 """The labelled result of the covariance step, and its tables for the listing."""
 
 import math
+from collections.abc import Mapping
 from time import perf_counter
 
 import numpy as np
@@ -16,6 +17,8 @@ from nlmestep.covariance.r_matrix import RMatrix
 from nlmestep.covariance.result import Covariance
 from nlmestep.covariance.sandwich import Correlations, Estimate, Sandwich
 from nlmestep.steps.results import Fit
+
+_NEGLIGIBLE = 1e-3  # a standard error, beside what a held parameter would add to it
 
 
 def diagnose(fit: Fit, sandwich: Sandwich, asked: str, earlier: list[Diagnostic], began: float) -> Covariance:
@@ -33,6 +36,8 @@ def diagnose(fit: Fit, sandwich: Sandwich, asked: str, earlier: list[Diagnostic]
 
     cov = labelled(estimate.cov[np.ix_(known, known)], moving[known])
     doubts = [*why_missing(fit, sandwich, asked, estimate), *why_doubtful(fit, sandwich, estimate)]
+    standardized = _derived(fit.findings.standardized, found, estimate)
+    of_paths = {"Standardized solution, with standard errors": standardized} if len(standardized) else {}
     return Covariance(
         fit=fit,
         matrix=estimate.matrix,
@@ -46,11 +51,12 @@ def diagnose(fit: Fit, sandwich: Sandwich, asked: str, earlier: list[Diagnostic]
         condition_number=correlations.condition_number,
         condition_number_sqrt=math.sqrt(correlations.condition_number),
         unidentified=_unidentified(found, estimate, names),
-        derived=_derived(fit, found, estimate),
+        derived=_derived(fit.findings.derived, found, estimate),
         influence=influence.frame() if influence else None,
-        sections=_sections(sandwich, influence),
+        sections=of_paths | _sections(sandwich, influence),
         diagnostics=(*earlier, *doubts, *(influence.doubts() if influence else ())),
         seconds=perf_counter() - began,
+        standardized=standardized,
     )
 
 
@@ -60,17 +66,27 @@ def _unidentified(found: RMatrix, estimate: Estimate, names: list[str]) -> tuple
     return (*ridges, *({names[place]: 1.0} for place in found.inert))
 
 
-def _derived(fit: Fit, found: RMatrix, estimate: Estimate) -> pd.DataFrame:
-    """By the delta method. What is constant along a ridge has an error, though its parts have none."""
-    rows = []
-    for value, natural in fit.findings.derived.values():
-        gradient = natural[found.active_set.moving]
-        terms = [way.weights * gradient / found.spectrum.scale for way in estimate.faults]
-        unknown = np.delete(natural, found.active_set.moving).any() or any(
-            abs(along.sum()) > 1e-4 * abs(along).sum() for along in terms
-        )
-        rows.append((value, math.nan if unknown else np.sqrt(gradient @ estimate.cov @ gradient)))
-    return pd.DataFrame(rows, list(fit.findings.derived), ["estimate", "se"], dtype=float)
+def _derived(
+    functions: Mapping[str, tuple[float, Floats]], found: RMatrix, estimate: Estimate
+) -> pd.DataFrame:
+    """By the delta method. What is constant along a ridge has an error, though its parts have none.
+
+    A parameter that is held on a boundary counts as a constant, unless the function rests on it alone.
+    """
+    moving, size = found.active_set.moving, len(found.optimum.x)
+    natural = np.array([gradient for _, gradient in functions.values()]).reshape(len(functions), size)
+    gradients, held = natural[:, moving], ~np.isin(np.arange(size), found.boundaries.active_set.moving)
+    errors = np.sqrt(((gradients @ estimate.cov) * gradients).sum(axis=1).clip(0))
+    unknown = np.delete(natural * ~held, moving, axis=1).any(axis=1)
+    unknown |= errors < _NEGLIGIBLE * abs(natural[:, held]) @ found.optimum.spreads[held]
+    for way in estimate.faults:
+        along = way.weights * gradients / found.spectrum.scale
+        unknown |= abs(along.sum(axis=1)) > 1e-4 * abs(along).sum(axis=1)
+    columns = {
+        "estimate": [value for value, _ in functions.values()],
+        "se": np.where(unknown, math.nan, errors),
+    }
+    return pd.DataFrame(columns, list(functions), dtype=float)
 
 
 def _sections(sandwich: Sandwich, influence: Influence | None) -> dict[str, pd.DataFrame | str]:

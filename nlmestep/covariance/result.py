@@ -1,10 +1,11 @@
 """The frozen result of CovStep."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import pandas as pd
 
 from nlmestep.base.errors import Diagnostic
+from nlmestep.steps.fit_table import fit_table
 from nlmestep.steps.printing import Printed, parameter_table
 from nlmestep.steps.results import Fit
 
@@ -43,6 +44,8 @@ class Covariance(Printed):
         Why any standard error is missing or doubtful.
     seconds : float
         The time taken.
+    standardized : DataFrame
+        For a RAM model, the `estimate` and `se` of each path and definition with all variances at 1.
     """
 
     fit: Fit
@@ -62,11 +65,15 @@ class Covariance(Printed):
     sections: dict[str, pd.DataFrame | str]
     diagnostics: tuple[Diagnostic, ...]
     seconds: float
+    standardized: pd.DataFrame = field(default_factory=pd.DataFrame)
 
     def _heading(self) -> str:
         if self.se.isna().all():
             return "The covariance step gave no standard errors."
         return f"Standard errors from MATRIX={self.matrix}. Condition number {self.condition_number:.5g}."
+
+    def _figures(self) -> pd.DataFrame | None:
+        return fit_table(self.fit.findings.statistics, self.fit.model.method)
 
     def _table(self) -> pd.DataFrame:
         estimates = self.fit.estimates

@@ -44,6 +44,14 @@ class Sandwich:
         return _inverse(spectrum.measurement.r, spectrum.basis(rising_only=True))
 
     @cached_property
+    def _outer_factor(self) -> Floats:
+        """Of the sandwich. Some estimators are defined with the expected information in R's place."""
+        found, curvature = self.r_matrix, self.r_matrix.optimum.slope.curvature
+        if curvature is None or not found.optimum.model.sandwich_is_expected:
+            return self.r_inverse
+        return _inverse(found.active_set.form(curvature) / 2, found.spectrum.basis(rising_only=True))
+
+    @cached_property
     def few_units(self) -> bool:
         """The scores sum to 0 at an optimum, so S has a rank of at most one less than their number."""
         optimum = self.r_matrix.optimum
@@ -85,7 +93,7 @@ class Sandwich:
         if s is not None and not (
             self.few_units and optimum.model.n_units == 1 and optimum.model.is_likelihood
         ):
-            sandwich = self.r_inverse @ s @ self.r_inverse
+            sandwich = self._outer_factor @ s @ self._outer_factor
             found["RSR"] = Estimate("RSR", (sandwich + sandwich.T) / 2, spectrum.faults)
         if not optimum.model.is_likelihood:
             return found

@@ -54,7 +54,7 @@ def read_layout(data: DataSpec, *, as_nonmem: bool = False) -> Layout:
         filled, kept = _sort_lines(lines, marks, as_nonmem)
         doubts.append(Diagnostic("id-text", f"{data.where}: {ALL_IDS_MARKED}"))
     dialect = detect_dialect(list(lines.select(kept[:: len(kept) // _SAMPLE + 1])), len(data.columns))
-    top = {index: _names(lines[index], dialect) for index in filled[:_SAMPLE].tolist()}
+    top = {index: header_cells(lines[index], dialect) for index in filled[:_SAMPLE].tolist()}
     header, last_text = _find_header(top, set(kept[:_SAMPLE].tolist()))
     kept = kept[kept > last_text]
     if not len(kept):
@@ -111,7 +111,7 @@ def comment_test(marks: str) -> Callable[[str], object]:
     return re.compile("|".join(starts)).match
 
 
-def _names(line: str, dialect: Dialect) -> list[str]:
+def header_cells(line: str, dialect: Dialect) -> list[str]:
     cells = dialect.split(line.lstrip("#@"))
     if len(cells) == 1 and dialect.separator != ",":  # a header may be typed with other separators
         cells = re.split(r"\s*,\s*", cells[0])

@@ -68,7 +68,9 @@ class DataSpec:
     path: Path
     where: Location
     columns: tuple[Column, ...] = ()  # empty if the file's header names them
-    matrix_n: int | None = None  # `COVARIANCE N=`: the file is a matrix from this many rows
+    matrix_n: int | tuple[int, ...] | None = (
+        None  # `COVARIANCE N=`: the rows behind the matrix, or each group's
+    )
     comment_marks: str = ""  # each IGNORE=c; without any, # marks a comment
     conditions: tuple[Condition, ...] = ()
     accept: bool = False  # rows that meet a condition are kept rather than dropped

@@ -6,7 +6,8 @@ from nlmestep.covariance.result import Covariance
 from nlmestep.report.estimates import estimates_table, estimates_text
 from nlmestep.report.further_problems import further_text
 from nlmestep.report.layout import has_errors
-from nlmestep.report.text import diagnostics_text, statistics_text
+from nlmestep.report.text import diagnostics_text, frame_text, statistics_text
+from nlmestep.steps.fit_table import fit_table
 from nlmestep.steps.printing import is_covariance, objective, verdict_word
 from nlmestep.steps.results import Fit, heading, verdict
 from nlmestep.store.outcome import Outcome
@@ -52,7 +53,8 @@ def _leading_rows(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def figures_text(fit: Fit, covariance: Covariance | None) -> str:
-    lines = [statistics_text(fit.findings.statistics)]
+    table = fit_table(fit.findings.statistics, fit.model.method)
+    lines = [statistics_text(fit.findings.statistics) if table is None else frame_text(table) + "\n"]
     if covariance and has_errors(covariance):
         lines.append(
             f"Standard errors from {MATRIX_TITLES[covariance.matrix]}. Condition number "
@@ -60,4 +62,4 @@ def figures_text(fit: Fit, covariance: Covariance | None) -> str:
         )
     elif covariance:
         lines.append("The covariance step gave no standard errors; the diagnostics say why.")
-    return "\n".join(filter(None, lines))
+    return "\n".join(filter(None, lines)).rstrip()

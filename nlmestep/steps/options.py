@@ -7,7 +7,21 @@ from nlmestep.compiler.analysis import assigned_in
 from nlmestep.control.spec import Estimation, Spec
 from nlmestep.optimize.descent import OPTIMIZERS
 
-METHODS = ("fo", "foce", "focei", "laplace", "laplacei", "exact", "ml", "ls")
+METHODS = (
+    "fo",
+    "foce",
+    "focei",
+    "laplace",
+    "laplacei",
+    "exact",
+    "ml",
+    "ls",
+    "mlr",
+    "mlm",
+    "gls",
+    "wls",
+    "wlsmv",
+)
 
 
 def override(

@@ -4,22 +4,26 @@ import pandas as pd
 
 from nlmestep.base.errors import InputError, expect
 from nlmestep.dataset.labels import with_typed_ids
-from nlmestep.protocol.abilities import RandomEffects, id_labels
+from nlmestep.protocol.abilities import FactorScores, RandomEffects, id_labels
 from nlmestep.steps.results import Fit
 
 
-def PostHocEta(fit: Fit) -> pd.DataFrame:
-    """The empirical Bayes estimates: each subject's most probable etas.
+def PostHocEta(fit: Fit, *, method: str | None = None) -> pd.DataFrame:
+    """The empirical Bayes estimates: each subject's most probable etas, or a RAM model's factor scores.
 
     Parameters
     ----------
     fit : Fit
         The fit of a model with random effects. After FO without POSTHOC, the modes are found now.
+        Or the fit of a RAM model with latent variables.
+    method : {"regression", "bartlett"}, optional
+        The kind of factor scores. The default is "regression".
 
     Returns
     -------
     DataFrame
         A row for each subject: ID, ETA1, ... and, under $MIX, the most probable subpopulation MIXEST.
+        For a RAM model, a column for each latent variable, with the index of the rows that were used.
 
     Examples
     --------
@@ -29,6 +33,14 @@ def PostHocEta(fit: Fit) -> pd.DataFrame:
     ['ID', 'ETA1', 'ETA2', 'ETA3']
     """
     expect(fit, Fit, "EstStep")
+    if isinstance(fit.model, FactorScores):
+        if (kind := str(method or "regression").lower()) not in ("regression", "bartlett"):
+            raise InputError(
+                f"there are no factor scores called {method}", 'Give "regression" or "bartlett".'
+            )
+        return fit.model.factor_scores(fit.point, kind)
+    if method is not None:
+        raise InputError("only a RAM model has several kinds of scores", "Leave out the method.")
     if not isinstance(fit.model, RandomEffects):
         raise InputError(
             "this model has no etas that vary between subjects", "Use TabStep for its residuals."

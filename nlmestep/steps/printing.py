@@ -19,6 +19,11 @@ METHOD_TITLES = {
     "exact": "Exact Likelihood",
     "ml": "Maximum Likelihood",
     "ls": "Least Squares",
+    "mlr": "Maximum Likelihood with Robust Errors (MLR)",
+    "mlm": "Maximum Likelihood with Robust Errors (MLM)",
+    "gls": "Generalized Least Squares",
+    "wls": "Weighted Least Squares",
+    "wlsmv": "Diagonally Weighted Least Squares (WLSMV)",
 }
 _MOST_ROWS = 60
 
@@ -34,17 +39,23 @@ class Printed:
     def _table(self) -> pd.DataFrame:
         raise NotImplementedError
 
+    def _figures(self) -> pd.DataFrame | None:
+        """A further small table, of text."""
+        return None
+
     def _doubts(self) -> tuple[Diagnostic, ...]:
         return self.diagnostics
 
     def __repr__(self) -> str:
         table = self._table().to_string(na_rep="", float_format=_short, max_rows=_MOST_ROWS)
+        table += "" if (figures := self._figures()) is None else f"\n\n{figures.to_string()}"
         notes = [paragraph(doubt.message, f"[{doubt.code}] ") for doubt in self._doubts()]
         return "\n".join([self._heading(), *map(str.rstrip, table.splitlines()), *notes])
 
     def _repr_html_(self) -> str:
         heading = escape(self._heading()).replace("\n", "<br>")
         table = self._table().to_html(na_rep="", float_format=_short, max_rows=_MOST_ROWS)
+        table += "" if (figures := self._figures()) is None else figures.to_html()
         notes = (f"<p><b>{escape(doubt.code)}</b> {escape(doubt.message)}</p>" for doubt in self._doubts())
         return f"<p>{heading}</p>{table}{''.join(notes)}"
 

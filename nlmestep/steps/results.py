@@ -10,6 +10,7 @@ import pandas as pd
 from nlmestep.base.errors import Diagnostic
 from nlmestep.control.spec import Estimation, Spec
 from nlmestep.protocol.model import Findings, Model, Point, Slope
+from nlmestep.steps.fit_table import fit_table
 from nlmestep.steps.printing import (
     METHOD_TITLES,
     Printed,
@@ -111,6 +112,9 @@ class Fit(Printed):
 
     def _table(self) -> pd.DataFrame:
         return parameter_table(self.model.parameters, estimate=self.estimates.to_numpy())
+
+    def _figures(self) -> pd.DataFrame | None:
+        return fit_table(self.findings.statistics, self.model.method)
 
     def _doubts(self) -> tuple[Diagnostic, ...]:
         return tuple(dict.fromkeys((*self.problem.diagnostics, *self.diagnostics)))

@@ -47,7 +47,10 @@ def run_record(outcome: Outcome) -> dict[str, Any]:
         "estimated": parameters.free_names,
         "labels": parameters.labels,
         "fit": fit.findings.statistics if fit else {},
-        "derived": _derived(fit, covariance) if fit else {},
+        "derived": _with_errors(fit.findings.derived, covariance and covariance.derived) if fit else {},
+        "standardized": _with_errors(fit.findings.standardized, covariance and covariance.standardized)
+        if fit
+        else {},
         "covariance": _covariance(covariance) if covariance else None,
         "diagnostics": [asdict(diagnostic) for diagnostic in outcome.diagnostics],
         "seconds": {
@@ -68,11 +71,10 @@ def _further(part: Outcome) -> dict[str, Any]:
     return {key: record[key] for key in kept} | {"se": part.covariance and record["covariance"]["se"]}
 
 
-def _derived(fit: Fit, covariance: Covariance | None) -> dict[str, dict[str, float]]:
-    errors = covariance.derived["se"] if covariance else {}
+def _with_errors(functions: Mapping[str, tuple[float, Any]], table: pd.DataFrame | None) -> dict[str, Any]:
+    errors = {} if table is None else table["se"]
     return {
-        name: {"estimate": value, "se": errors.get(name, math.nan)}
-        for name, (value, _) in fit.findings.derived.items()
+        name: {"estimate": value, "se": errors.get(name, math.nan)} for name, (value, _) in functions.items()
     }
 
 

@@ -44,7 +44,7 @@ _TOKEN = re.compile(
     | (?P<quote>["'`])(?P<quoted>.+?)(?P=quote)
     | THETA\s*\(\s*\w+\s*\)
     | (?:OMEGA|SIGMA)\s*\(\s*\d+\s*,\s*\d+\s*\)
-    | [^\W\d][\w.]*\s*(?:=~|~~|<~|~)\s*[\w.]+
+    | [^\W\d][\w.:]*\s*(?:=~|~~|<~|~\*~|~|\|)\s*[\w.:]+
     | (?P<name>[^\W\d][\w.]*)(?P<call>\s*\()?""",
     re.IGNORECASE | re.VERBOSE,
 )
@@ -70,14 +70,14 @@ class Formula:
 
     def _symbols_at(self, model: Model, x: Floats) -> list[tuple[float, Floats]]:
         parameters = model.parameters
-        values, known = parameters.expand(x), {}
+        values, jacobian, known = parameters.expand(x), parameters.jacobian_at(x), {}
         if any(isinstance(symbol, str) for symbol in self.symbols):
             point = model.evaluate(x)
-            known = dict(model.findings(point).derived) if math.isfinite(point.ofv) else {}
+            known = dict(model.derived(point)) if math.isfinite(point.ofv) else {}
         return [
             known.get(symbol, (math.nan, 0 * x))
             if isinstance(symbol, str)
-            else (float(values[symbol]), parameters.jacobian[symbol])
+            else (float(values[symbol]), jacobian[symbol])
             for symbol in self.symbols
         ]
 

@@ -128,7 +128,7 @@ class Centre:
 
 
 def derived_values(model: Model, point: Point, wanted: bool) -> list[float]:
-    return [float(value) for value, _ in model.findings(point).derived.values()] if wanted else []
+    return [float(value) for value, _ in model.derived(point).values()] if wanted else []
 
 
 def check_request(samples: int, seed: int, level: float) -> None:

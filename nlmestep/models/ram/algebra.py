@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
@@ -19,14 +20,14 @@ _GRAMMAR = r"""
     ?product: signed | product MULTIPLY signed -> binary
     ?signed: power | ADD signed -> unary
     ?power: atom | atom POWER signed -> power
-    ?atom: NUMBER -> number | NAME -> name | QUOTED -> quoted | NAME "(" sum ("," sum)* ")" -> call
-         | "(" sum ")"
+    ?atom: NUMBER -> number | word (":" word)* -> name | NAME "(" sum ("," sum)* ")" -> call | "(" sum ")"
+    word: NAME -> plain | QUOTED -> quoted
     ADD: "+" | "-"
     MULTIPLY: "*" | "/"
     POWER.2: "^" | "**"
     NUMBER.2: /(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?/
-    NAME: /([^\W\d]|\.)[\w.]*/
-    QUOTED: /"[^"]*"|'[^']*'/
+    NAME: /([^\W\d]|\.)([\w.]|[^\x00-\x7f\s])*/
+    QUOTED: /"[^"]*"|'[^']*'|`[^`]*`/
     %ignore /\s+/
 """
 
@@ -54,6 +55,11 @@ class Quantity:
     degree: int = 0  # in the parameters: 0 if constant, 1 if linear, more if not
 
 
+def as_label(name: str) -> str:
+    """Blanks count only in the name of a variable, and so in that of an arrow."""
+    return name if re.search("[~|]", name) else "".join(name.split())
+
+
 def parse(text: str, where: Location | None) -> Expression:
     try:
         return _parser().parse(text)  # type: ignore[return-value]
@@ -71,7 +77,7 @@ def evaluate(expression: Expression, lookup: Callable[[str], Quantity], where: L
         case Number(value):
             return Quantity(np.float64(value))
         case Name(name):
-            return lookup(name)
+            return lookup(as_label(name))
         case Operation("NEG", (operand,)):
             return _combine("-", Quantity(0.0), evaluate(operand, lookup, where))
         case Operation(operator, (left, right)):
@@ -118,11 +124,17 @@ class _Trees(Transformer):
     def number(self, token: Token) -> Expression:
         return Number(float(token))
 
-    def name(self, token: Token) -> Expression:
-        return Name(str(token))
+    def name(self, *words: str) -> Expression:
+        return Name(":".join(words))
 
-    def quoted(self, token: Token) -> Expression:
-        return Name("".join(token[1:-1].split()))
+    def plain(self, token: Token) -> str:
+        # Many scripts write vowels as marks, which are not letters. A typographic minus is neither.
+        if not all(c.isalnum() or c in ".\u200c\u200d\u30fb" or f"a{c}".isidentifier() for c in token):
+            raise LarkError(token)
+        return str(token)
+
+    def quoted(self, token: Token) -> str:
+        return re.sub(r"\s*(=~|<~|~\*~|~~|~|\|)\s*", r"\1", token[1:-1].strip())
 
     def call(self, name: Token, *arguments: Expression) -> Expression:
         return Call(str(name), arguments)

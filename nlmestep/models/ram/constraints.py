@@ -2,19 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from nlmestep.base.arrays import Floats
-from nlmestep.base.errors import InputError
-from nlmestep.models.ram.algebra import Quantity, evaluate
+from nlmestep.base.errors import InputError, Location
+from nlmestep.control.syntax import Call, Expression, Name, Number, Operation
+from nlmestep.models.ram.algebra import Quantity, as_label, evaluate
 from nlmestep.models.ram.diagram import Arrow, Diagram
 from nlmestep.models.ram.syntax import Formula
 from nlmestep.protocol.parameters import Parameter, Parameters
 
 _ROUNDING = 1e-12  # beside the largest weight of a constraint
+_FIRST_FOLLOWER = 0.5  # an ordinal variable's residual variance or scale, until the others decide it
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,9 +49,19 @@ class Scope:
         except RecursionError:
             raise InputError("this formula is too long", "Define it in parts.", formula.where) from None
 
+    def all_of(self, formulas: Sequence[Formula]) -> tuple[Floats, Floats]:
+        """The values, and the gradients as rows."""
+        values, gradients = np.empty(len(formulas)), np.empty((len(formulas), self.gradients.shape[1]))
+        for k, quantity in enumerate(map(self.value_of, formulas)):
+            values[k], gradients[k] = quantity.value, quantity.gradient
+        return values, gradients
 
-def parameters_of(diagram: Diagram, positive: bool) -> Parameters:
-    """An item for each name. Starts that the user did not give are NaN, as are the covariates' moments."""
+
+def parameters_of(diagram: Diagram, positive: bool) -> tuple[Parameters, list[Formula]]:
+    """An item for each name, and the constraints that neither bounds nor linear ties can express.
+
+    Starts that the user did not give are NaN, as are the covariates' moments.
+    """
     sharing: dict[str, list[Arrow]] = {}
     for arrow in diagram.arrows:
         sharing.setdefault(arrow.name, []).append(arrow)
@@ -58,33 +70,37 @@ def parameters_of(diagram: Diagram, positive: bool) -> Parameters:
             raise InputError(f"{name} is already a label", "Constrain it with ==.", definition.where)
     items = [_item(diagram, arrows, positive) for arrows in sharing.values()]
     items += [Parameter(name, value, fixed=True) for name, value in diagram.constants.items()]
-    equations = []
+    equations, left = [], []
     for constraint, row in _linear_forms(diagram, items):
-        if constraint.op == "==":
+        if row is not None and constraint.op == "==":
             equations.append((constraint, row))
-        else:
-            _bound(items, row if constraint.op == ">" else -row, constraint)
-    ties = _solve(equations, items)
+        elif row is None or not _bound(items, row if constraint.op == ">" else -row, constraint):
+            left.append(constraint)
+    ties = _solve(equations, items, left)
     for index in ties:
         items[index] = replace(items[index], fixed=True, initial=0.0)
     for item in items:
         if not item.fixed and item.lower >= item.upper:
             raise InputError(f"the bounds of {item.name} leave it no room", "Widen them, or fix it.")
-    return Parameters(tuple(items), ties=ties)
+    return Parameters(tuple(items), ties=ties), list(
+        {"".join(each.text.split()): each for each in left}.values()
+    )
 
 
 def derived_at(diagram: Diagram, parameters: Parameters, x: Floats) -> dict[str, tuple[float, Floats]]:
     """The definitions, and the items that constraints compute from the others."""
-    scope = Scope(parameters.names, parameters.expand(x), parameters.jacobian, diagram.definitions)
-    derived = {scope.names[i]: (float(scope.values[i]), scope.gradients[i]) for i in parameters.ties}
-    for name, definition in diagram.definitions.items():
-        quantity = scope.value_of(definition, (name,))
-        derived[name] = (float(quantity.value), quantity.gradient + np.zeros(len(x)))
-    return derived
+    scope = Scope(parameters.names, parameters.expand(x), parameters.jacobian_at(x), diagram.definitions)
+    derived = {scope.names[i]: (float(scope.values[i]), scope.gradients[i]) for i in sorted(parameters.ties)}
+    values, gradients = scope.all_of(list(diagram.definitions.values()))
+    return derived | {name: (float(values[k]), gradients[k]) for k, name in enumerate(diagram.definitions)}
 
 
 def _item(diagram: Diagram, arrows: list[Arrow], positive: bool) -> Parameter:
     name = arrows[0].name
+    if len(arrows) > 1 and any(arrow.follows for arrow in arrows):
+        raise _not_a_parameter(name, arrows[-1].where)
+    if arrows[0].follows:
+        return Parameter(name, _FIRST_FOLLOWER, fixed=True)
     values = sorted({arrow.value for arrow in arrows if arrow.value is not None})
     if len(values) > 1:
         raise InputError(
@@ -107,8 +123,28 @@ def _item(diagram: Diagram, arrows: list[Arrow], positive: bool) -> Parameter:
     )
 
 
-def _linear_forms(diagram: Diagram, items: list[Parameter]) -> Iterator[tuple[Formula, Floats]]:
-    """Each constraint's weights for the items, followed by its constant."""
+def _not_a_parameter(name: str, where: Location | None) -> InputError:
+    return InputError(
+        f"{name} follows from an ordinal variable's other parameters, so it cannot be constrained",
+        "Residual variances are parameters under PARAMETERIZATION=THETA, and scales (~*~) under DELTA.",
+        where,
+    )
+
+
+def _names_in(expression: Expression, definitions: Mapping[str, Formula]) -> set[str]:
+    match expression:
+        case Name(name) if (label := as_label(name)) in definitions:
+            return _names_in(definitions[label].expression, definitions)
+        case Name(name):
+            return {as_label(name)}
+        case Operation(_, parts) | Call(_, parts):
+            return set().union(*(_names_in(part, definitions) for part in parts))
+    return set()
+
+
+def _linear_forms(diagram: Diagram, items: list[Parameter]) -> Iterator[tuple[Formula, Floats | None]]:
+    """Each constraint's weights for the items, followed by its constant; None if it is not linear."""
+    followers = {arrow.name for arrow in diagram.arrows if arrow.follows}
     values = np.array([item.initial if item.fixed else 0.0 for item in items])
     gradients = np.diag([float(not item.fixed) for item in items])
     scope = Scope(tuple(item.name for item in items), values, gradients, diagram.definitions)
@@ -117,40 +153,37 @@ def _linear_forms(diagram: Diagram, items: list[Parameter]) -> Iterator[tuple[Fo
     for constraint in diagram.constraints:
         quantity = scope.value_of(constraint)
         row = np.append(quantity.gradient + np.zeros(len(items)), quantity.value)
-        if quantity.degree > 1 or not np.isfinite(row).all():
-            raise InputError(
-                f"the constraint {constraint.text} is not linear, and nonlinear ones are not supported",
-                "Rewrite the model so that it is, or fit without it and test it as a hypothesis.",
-                constraint.where,
-            )
-        yield constraint, row
+        if named := followers & _names_in(constraint.expression, diagram.definitions):
+            raise _not_a_parameter(min(named), constraint.where)
+        if quantity.degree <= 1 and not np.isfinite(row).all():
+            remedy = "Look for a division by zero, or for a covariate's mean or variance."
+            raise InputError(f"the constraint {constraint.text} has no value", remedy, constraint.where)
+        yield constraint, row if quantity.degree <= 1 else None
 
 
-def _bound(items: list[Parameter], row: Floats, constraint: Formula) -> None:
-    """Narrows an item's bounds so that the linear form stays positive."""
+def _bound(items: list[Parameter], row: Floats, constraint: Formula) -> bool:
+    """Narrows an item's bounds so that the linear form stays positive. False if that takes several items."""
     involved = np.flatnonzero(row[:-1])
-    if not len(involved):
-        if row[-1] < 0:
-            raise InputError(f"{constraint.text} cannot hold", "Remove it or a bound.", constraint.where)
-        return
-    if len(involved) > 1:
-        raise InputError(
-            f"{constraint.text} needs an inequality among several parameters, which is not supported",
-            "Compare one parameter with a number, and leave some parameter of each == without bounds.",
-            constraint.where,
-        )
+    if not len(involved) and row[-1] < 0:
+        raise InputError(f"{constraint.text} cannot hold", "Remove it or a bound.", constraint.where)
+    if len(involved) != 1:
+        return not len(involved)
     index = involved[0]
     item, limit = items[index], float(-row[-1] / row[index])
     if row[index] > 0:
         items[index] = replace(item, lower=max(item.lower, limit))
     else:
         items[index] = replace(item, upper=min(item.upper, limit))
+    return True
 
 
 def _solve(
-    equations: list[tuple[Formula, Floats]], items: list[Parameter]
+    equations: list[tuple[Formula, Floats]], items: list[Parameter], left: list[Formula]
 ) -> dict[int, tuple[float, dict[int, float]]]:
-    """Gauss-Jordan elimination: each equation gives one of its items in terms of those that stay free."""
+    """Gauss-Jordan elimination: each equation gives one of its items in terms of those that stay free.
+
+    The bounds of such an item pass to the one that it follows or, if it follows several, to `left`.
+    """
     solved: dict[int, Floats] = {}
     sources = {}
     for constraint, row in equations:
@@ -171,10 +204,14 @@ def _solve(
         solution[pivot] = 0.0
         solved = {index: _substituted(other, pivot, solution) for index, other in solved.items()}
         solved[pivot], sources[pivot] = solution, constraint
-    for index, solution in solved.items():  # its bounds pass to the item that it follows
-        for sign, limit in ((1, items[index].lower), (-1, items[index].upper)):
-            if np.isfinite(limit):
-                _bound(items, sign * np.append(solution[:-1], solution[-1] - limit), sources[index])
+    for index, solution in solved.items():
+        name = items[index].name
+        for sign, op, limit in ((1, ">", items[index].lower), (-1, "<", items[index].upper)):
+            if np.isfinite(limit) and not _bound(
+                items, sign * np.append(solution[:-1], solution[-1] - limit), sources[index]
+            ):
+                difference = Operation("-", (Name(name), Number(limit)))
+                left.append(Formula(op, difference, f"{name} {op} {limit:g}", sources[index].where))
     return {
         index: (float(solution[-1]), {int(i): float(solution[i]) for i in np.flatnonzero(solution[:-1])})
         for index, solution in sorted(solved.items())

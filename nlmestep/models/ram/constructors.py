@@ -2,47 +2,127 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
 
 import pandas as pd
 
-from nlmestep.base.errors import Diagnostic, InputError, Location
+from nlmestep.base.errors import InputError, Location
 from nlmestep.control.spec import RamRecord, Spec
 from nlmestep.dataset import filter_frame, read_frame, read_matrix
-from nlmestep.models.ram.defaults import Roles, complete
-from nlmestep.models.ram.diagram import Diagram
+from nlmestep.models.ram.arguments import column_name, flag, missing_values, syntax_lines, words
 from nlmestep.models.ram.labelled import Cell, diagram_of_matrices
 from nlmestep.models.ram.model import RamModel
-from nlmestep.models.ram.observations import Rows, read_covariances, read_rows, require_columns
-from nlmestep.models.ram.sample import Sample
-from nlmestep.models.ram.syntax import Relation, numbered_lines, read_syntax
+from nlmestep.models.ram.reading import read_data, read_model
+from nlmestep.models.ram.syntax import read_syntax
+
+Matrices = Mapping[Any, pd.DataFrame] | Sequence[pd.DataFrame]
 
 
 class RAM(RamModel):
     """A structural equation model in lavaan's syntax, with the defaults of its `sem()`.
 
-    `data` holds rows or, if their number `n` is given, a labelled covariance or correlation matrix.
-    `fiml` keeps incomplete rows, `group` names the column of groups, `equal` lists what they share
-    (such as "loadings"), `means` adds intercepts, and `positive` keeps variances above zero.
+    The estimator is chosen in `InitStep`, as `method="mlr"`. It is "ml" unless there are ordinal variables,
+    and then "wlsmv".
+
+    Parameters
+    ----------
+    syntax : str or list of str
+        The statements, parted by line breaks or semicolons.
+    data : DataFrame, or dict or list of DataFrame
+        Rows or, if `n` is given, a labelled covariance or correlation matrix, or one for each group.
+    n : int, or list or dict of int, optional
+        The number of rows behind each matrix.
+    fiml : bool
+        Keep incomplete rows, by full-information maximum likelihood.
+    group : str or Series, optional
+        The column of groups, or a value for each row.
+    equal : list of str
+        What the groups share, such as "loadings", "intercepts" and "thresholds".
+    means : bool, Series, DataFrame or dict
+        Whether to fit the means. With matrices, the means themselves, by variable and for each group.
+    positive : bool
+        Keep the variances above zero.
+    ordered : list of str or bool
+        The ordinal and binary variables; True for all but the covariates. A pandas category that is
+        ordered needs no mention.
+    pairwise : bool
+        With ordinal variables, keep incomplete rows by taking each correlation from the rows that have it.
+    parameterization : {"delta", "theta"}
+        Whether an ordinal variable's scale or its residual variance is fixed at 1.
+    cluster : str or Series, optional
+        The column of clusters, within which rows need not be independent.
+    std_lv : bool
+        Fix each factor's variance at 1, in place of its first loading.
+    orthogonal : bool
+        Let no factors covary unless the syntax says so.
+    growth : bool
+        Fix the observed intercepts at 0 and estimate the latent ones.
+    fixed_x : bool, optional
+        False estimates the covariates' means and covariances, so that FIML keeps rows that lack one.
+    partial : list of str
+        The arrows that `equal` leaves out, such as "x3~1".
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from nlmestep import RAM, CovStep, EstStep, InitStep
+    >>> scores = pd.read_csv("data/holzinger.csv")
+    >>> model = RAM("visual =~ x1 + x2 + x3; textual =~ x4 + x5 + x6; speed =~ x7 + x8 + x9", scores)
+    >>> fit = EstStep(InitStep(model, method="mlr"))
+    >>> round(fit.findings.statistics["chisq_scaled"], 2)
+    87.13
+    >>> CovStep(fit).standardized.loc["visual=~x1"].round(3).tolist()
+    [0.772, 0.074]
     """
 
     def __init__(
         self,
-        syntax: str,
-        data: pd.DataFrame,
+        syntax: str | Sequence[str],
+        data: pd.DataFrame | Matrices,
         *,
-        n: int | None = None,
+        n: int | Sequence[int] | Mapping[Any, int] | None = None,
         fiml: bool = False,
-        group: str | None = None,
-        equal: Collection[str] = (),
-        means: bool = False,
+        group: str | pd.Series | None = None,
+        equal: Collection[str] | None = (),
+        means: bool | pd.Series | pd.DataFrame | Mapping[Any, Any] = False,
         positive: bool = False,
+        ordered: Collection[str] | bool | None = (),
+        pairwise: bool = False,
+        parameterization: str = "delta",
+        cluster: str | pd.Series | None = None,
+        std_lv: bool = False,
+        orthogonal: bool = False,
+        growth: bool = False,
+        fixed_x: bool | None = None,
+        partial: Collection[str] | None = (),
     ) -> None:
-        lines = tuple(numbered_lines(syntax, "model"))
-        kinds = (equal,) if isinstance(equal, str) else tuple(equal)
-        record = RamRecord(lines, Location("model"), fiml, group, kinds, means, positive)
-        diagram, observations, diagnostics = _read(record, data, n, None)
-        super().__init__(diagram, observations, positive, diagnostics, record.where)
+        if str(parameterization).lower() not in ("delta", "theta"):
+            raise InputError(f"there is no parameterization {parameterization!r}", 'Give "delta" or "theta".')
+        given_means = means if isinstance(means, Collection) and not isinstance(means, str) else None
+        data, group_name = column_name(data, group, "group")
+        data, cluster_name = column_name(data, cluster, "cluster")
+        record = RamRecord(
+            statements=syntax_lines(syntax),
+            where=Location("model"),
+            fiml=missing_values(fiml),
+            group=group_name,
+            equal=words(equal, "equal"),
+            means=given_means is not None or flag(means, "means"),
+            positive=flag(positive, "positive"),
+            pairwise=flag(pairwise, "pairwise"),
+            ordered=("ALL",) if ordered is True else words(ordered, "ordered"),
+            theta=parameterization.lower() == "theta",
+            cluster=cluster_name,
+            std_lv=flag(std_lv, "std_lv"),
+            orthogonal=flag(orthogonal, "orthogonal"),
+            growth=flag(growth, "growth"),
+            fixed_x=None if fixed_x is None else flag(fixed_x, "fixed_x"),
+            partial=words(partial, "partial"),
+        )
+        diagram, observations, diagnostics = read_model(record, data, n, given_means, None)
+        super().__init__(diagram, observations, record, diagnostics, record.where)
 
     @staticmethod
     def from_matrices(
@@ -62,16 +142,18 @@ class RAM(RamModel):
         A cell holds a fixed number or a parameter's name; blanks are 0. D labels every variable, and
         may be one triangle. `intercepts` adds means, 0 for those left out. `formulas` holds := and ==.
         """
-        diagram = diagram_of_matrices(
-            B, D, [latent] if isinstance(latent, str) else latent, intercepts, formulas
+        diagram = diagram_of_matrices(B, D, words(latent, "latent"), intercepts, formulas)
+        record = RamRecord(
+            (), Location("model"), fiml=missing_values(fiml), positive=flag(positive, "positive")
         )
-        if fiml and intercepts is None:
+        if record.fiml and intercepts is None:
             raise InputError("FIML needs a mean structure", "Give each observed variable an intercept.")
-        _check_data(data, n, diagram.means, None)
-        if n is not None:
-            return RamModel(diagram, read_covariances(data, diagram.observed, n, None), positive, (), None)
-        rows, diagnostics = read_rows(data, diagram.observed, (), group=None, fiml=fiml, where=None)
-        return RamModel(diagram, rows, positive, diagnostics, None)
+        observations, _, diagnostics = read_data(
+            replace(record, means=diagram.means), data, diagram.observed, n
+        )
+        if n is not None and len(observations) > 1:  # type: ignore[arg-type]
+            raise InputError("B and D describe one group", "Write a model for several in lavaan's syntax.")
+        return RamModel(diagram, observations, record, diagnostics, None)
 
 
 def ram_from_spec(spec: Spec, data: pd.DataFrame | None) -> RamModel:
@@ -81,58 +163,13 @@ def ram_from_spec(spec: Spec, data: pd.DataFrame | None) -> RamModel:
     if data is None:
         if spec.data is None:
             raise InputError("there are no data", "Add a $DATA record.", spec.where)
-        data = read_frame(spec.data) if n is None else read_matrix(spec.data)
+        data = read_frame(spec.data) if n is None else read_matrix(spec.data, spec.ram.group)
     elif spec.data and n is None:
         data = filter_frame(data, spec.data)
-    diagram, observations, diagnostics = _read(spec.ram, data, n, where)
-    return RamModel(diagram, observations, spec.ram.positive, diagnostics, spec.ram.where)
+    diagram, observations, diagnostics = read_model(spec.ram, data, n, None, where)
+    return RamModel(diagram, observations, spec.ram, diagnostics, spec.ram.where)
 
 
 def check_syntax(record: RamRecord) -> None:
     """Refuses what can be refused without the data."""
     read_syntax(record.statements)
-
-
-def _read(
-    record: RamRecord, frame: pd.DataFrame, n: int | None, where: Location | None
-) -> tuple[Diagram, Rows | Sample, list[Diagnostic]]:
-    syntax = read_syntax(record.statements)
-    roles = Roles.of(syntax.relations)
-    if not roles.observed:
-        raise InputError("the model has no observed variable", "Write one, as in f =~ x1 + x2.", record.where)
-    means = record.means or record.fiml or record.group is not None
-    _check_data(frame, n, means or any(relation.op == "~1" for relation in syntax.relations), record.where)
-    _check_names(syntax.relations, roles, frame)
-    data: Rows | Sample
-    if n is None:
-        data, diagnostics = read_rows(
-            frame, roles.observed, roles.covariates, group=record.group, fiml=record.fiml, where=where
-        )
-    else:
-        data, diagnostics = read_covariances(frame, roles.observed, n, where), []
-    n_groups = len(data.labels) if isinstance(data, Rows) else 1
-    diagram = complete(syntax, roles, n_groups=n_groups, equal=record.equal, means=means, where=record.where)
-    return diagram, data, [*frame.attrs.get("diagnostics", ()), *diagnostics]
-
-
-def _check_data(frame: pd.DataFrame, n: int | None, means: bool, where: Location | None) -> None:
-    if not isinstance(frame, pd.DataFrame):
-        raise InputError("the data are not a DataFrame", "Pass one whose columns name the variables.")
-    if n is not None and means:
-        raise InputError(
-            "intercepts, groups and FIML need rows, and the data are a covariance matrix",
-            "Give the raw data, or leave these out.",
-            where,
-        )
-
-
-def _check_names(relations: list[Relation], roles: Roles, frame: pd.DataFrame) -> None:
-    """Refuses a name at the statement that first uses it."""
-    columns = set(frame.columns)
-    for relation in relations:
-        for name in filter(None, (relation.lhs, relation.rhs)):
-            if name in roles.latent and name in columns:
-                cause = f"{name} is both a latent variable and a column of the data"
-                raise InputError(cause, "Rename the latent variable.", relation.where)
-            if name not in roles.latent and name not in columns:
-                require_columns(frame, [name], relation.where)

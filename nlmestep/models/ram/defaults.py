@@ -3,108 +3,67 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Collection, Iterable, Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from itertools import combinations, combinations_with_replacement
 
-from nlmestep.base.errors import Diagnostic, InputError, Location
+from nlmestep.base.errors import Diagnostic, InputError
+from nlmestep.control.spec import RamRecord
 from nlmestep.models.ram.diagram import Arrow, Diagram
+from nlmestep.models.ram.doubtful_values import listed
+from nlmestep.models.ram.invariance import Sharing
+from nlmestep.models.ram.roles import Roles, distinct
 from nlmestep.models.ram.syntax import Relation, Syntax
-
-EQUAL = (
-    "loadings",
-    "composite.loadings",
-    "intercepts",
-    "means",
-    "regressions",
-    "residuals",
-    "residual.covariances",
-    "lv.variances",
-    "lv.covariances",
-)
-
-
-@dataclass(frozen=True)
-class Roles:
-    """The variables by the part that they play, in the order that decides lavaan's names."""
-
-    latent: list[str]
-    observed: list[str]
-    covariates: list[str]  # observed predictors about which the syntax says nothing more
-    random_predictors: list[str]  # those that it gives a variance, covariance or intercept
-    exogenous: list[str]  # latent variables that covary
-    outcomes: list[str]  # variables that end a chain of regressions, whose disturbances covary
-
-    @classmethod
-    def of(cls, relations: list[Relation]) -> Roles:
-        def side(name: str, *ops: str) -> list[str]:
-            return _distinct(getattr(relation, name) for relation in relations if relation.op in ops)
-
-        latent, indicators = side("lhs", "=~", "<~"), side("rhs", "=~")
-        dependent, predictors = side("lhs", "~"), side("rhs", "~", "<~")
-        mentioned = side("lhs", "~~") + side("rhs", "~~") + side("lhs", "~1")
-        observed = _distinct(indicators + dependent + predictors + mentioned, but=latent)
-        sources = _distinct(predictors, but=latent + indicators + dependent)
-        return cls(
-            latent=latent,
-            observed=observed,
-            covariates=_distinct(sources, but=mentioned),
-            random_predictors=[name for name in sources if name in mentioned],
-            exogenous=_distinct(latent, but=indicators + dependent),
-            outcomes=_distinct((v for v in latent + observed if v in dependent), but=indicators + predictors),
-        )
 
 
 def complete(
-    syntax: Syntax, roles: Roles, *, n_groups: int, equal: Collection[str], means: bool, where: Location
+    syntax: Syntax, roles: Roles, record: RamRecord, *, n_groups: int, ordered: Mapping[str, int], means: bool
 ) -> Diagram:
-    kinds = _equal_kinds(equal, n_groups, where)
-    means = means or any(relation.op == "~1" for relation in syntax.relations)
-    stated = _stated(syntax.relations, roles)
-    added = [relation for relation in _additions(roles, means) if str(relation) not in stated]
-    fixed = _fixed_by_default(list(stated.values()), added, roles)
-    # Equal intercepts give the later groups' latent means a meaning.
-    freed = {f"{name}~1" for name in roles.latent if "intercepts" in kinds and "means" not in kinds}
+    """`ordered` holds each ordinal variable's number of thresholds."""
+    stated = _stated(syntax.relations, roles, ordered)
+    added = [relation for relation in _additions(roles, ordered, means) if str(relation) not in stated]
     relations = [r for r in [*stated.values(), *added] if not (r.op == "=~" and r.lhs == r.rhs)]
+    sharing = Sharing.of(record, roles, relations, n_groups, bool(ordered))
+    # Of an ordinal variable's residual variance and its scale, one is a parameter and the other follows.
+    own, following = ("~~", "~*~") if record.theta else ("~*~", "~~")
+    followers = {f"{name}{following}{name}" for name in ordered}
+    units = {f"{name}{own}{name}": 1.0 for name in ordered}
+    fixed = _fixed_by_default(list(stated.values()), added, roles, record, ordered)
+    fixed |= {name: 1.0 for name in units if name not in stated or not record.theta}
+    freed = _freed_after_first_group(roles, record, sharing) | set(
+        units if "thresholds" in sharing.kinds else ()
+    )
     arrows: list[Arrow] = []
     for group in range(n_groups):
         for place, relation in enumerate(relations):
             name = str(relation)
             value = None if group and name in freed else fixed.get(name)
-            own = f"{name}.g{group + 1}" if group else name
-            arrow = Arrow(relation.lhs, relation.op, relation.rhs, group, own, value)
-            arrow = _modified(arrow, relation, n_groups)
-            if group and arrow.name == own and _kind(relation, roles) in kinds:
+            arrow = Arrow(relation.lhs, relation.op, relation.rhs, group, "", value)
+            arrow = _modified(replace(arrow, name=arrow.path), relation, n_groups)
+            if name in followers:
+                arrow = replace(arrow, value=None, start=None, follows=True)
+            elif group and arrow.name == arrow.path and sharing.covers(relation):
                 already_equal = arrow.value is not None and arrow.value == arrows[place].value
                 arrow = arrow if already_equal else replace(arrow, name=name)
             arrows.append(arrow)
+    idle = [
+        r for r in relations if str(r) in followers and (sharing.covers(r) or set(r.modifiers) - {"label"})
+    ]
     return Diagram(
         observed=tuple(roles.observed),
         latent=tuple(roles.latent),
         arrows=tuple(arrows),
-        covariates=tuple(roles.covariates),
+        covariates=tuple(roles.covariates) if record.fixed_x is not False else (),
         means=means,
+        predictors=tuple(roles.covariates),
+        ordered=dict(ordered),
         definitions=syntax.definitions,
         constraints=tuple(syntax.constraints),
-        diagnostics=tuple(_surprises(stated, roles, n_groups, kinds)),
+        diagnostics=(*_surprises(stated, roles, n_groups, sharing), *_without_effect(idle, record)),
     )
 
 
-def _distinct(names: Iterable[str], but: Collection[str] = ()) -> list[str]:
-    return [name for name in dict.fromkeys(names) if name not in but]
-
-
-def _equal_kinds(equal: Collection[str], n_groups: int, where: Location) -> set[str]:
-    kinds = {kind.lower().replace("_", ".") for kind in equal}
-    if unknown := sorted(kinds - set(EQUAL)):
-        choices = ", ".join(EQUAL).upper()
-        raise InputError(f"EQUAL={unknown[0].upper()} is not supported", f"Choose from {choices}.", where)
-    if kinds and n_groups == 1:
-        raise InputError("EQUAL needs several groups", "Name their column with GROUP=.", where)
-    return kinds
-
-
-def _stated(relations: list[Relation], roles: Roles) -> dict[str, Relation]:
+def _stated(relations: list[Relation], roles: Roles, ordered: Mapping[str, int]) -> dict[str, Relation]:
     """By name, with the two sides of each covariance in lavaan's order."""
     rank = {name: place for place, name in enumerate(roles.latent + roles.observed)}
     stated, cells = {}, set()
@@ -112,6 +71,11 @@ def _stated(relations: list[Relation], roles: Roles) -> dict[str, Relation]:
         lhs, op, rhs = relation.lhs, relation.op, relation.rhs
         if op == "~~" and rank[lhs] > rank[rhs]:
             relation = replace(relation, lhs=rhs, rhs=lhs)
+        if op in ("|", "~*~") and lhs not in ordered:
+            raise InputError(f"{lhs} is not an ordinal variable", f"Remove {relation}.", relation.where)
+        if op == "|" and int(rhs[1:]) > ordered[lhs]:
+            cause = f"{lhs} has {ordered[lhs] + 1} categories in the data, and so no threshold {rhs}"
+            raise InputError(cause, "Remove it, or look for a category that is never used.", relation.where)
         cell = {"=~": f"{rhs}~{lhs}", "<~": f"{lhs}~{rhs}"}.get(op, str(relation))
         if cell in cells:
             raise InputError(
@@ -124,8 +88,10 @@ def _stated(relations: list[Relation], roles: Roles) -> dict[str, Relation]:
     return stated
 
 
-def _additions(roles: Roles, means: bool) -> Iterator[Relation]:
-    for name in _distinct(roles.observed + roles.latent, but=roles.covariates):
+def _additions(roles: Roles, ordered: Mapping[str, int], means: bool) -> Iterator[Relation]:
+    for name, count in ordered.items():
+        yield from (Relation(name, "|", f"t{number + 1}") for number in range(count))
+    for name in distinct(roles.observed + roles.latent, but=roles.covariates):
         yield Relation(name, "~~", name)
     for lhs, rhs in (
         *combinations(roles.exogenous, 2),
@@ -133,32 +99,38 @@ def _additions(roles: Roles, means: bool) -> Iterator[Relation]:
         *combinations_with_replacement(roles.covariates, 2),
     ):
         yield Relation(lhs, "~~", rhs)
+    yield from (Relation(name, "~*~", name) for name in ordered)
     if means:
         yield from (Relation(name, "~1", "") for name in roles.observed + roles.latent)
 
 
-def _fixed_by_default(stated: list[Relation], added: list[Relation], roles: Roles) -> dict[str, float]:
+def _fixed_by_default(
+    stated: list[Relation], added: list[Relation], roles: Roles, record: RamRecord, ordered: Mapping[str, int]
+) -> dict[str, float]:
     loadings = [relation for relation in stated if relation.op == "=~"]
     per_factor, per_indicator = Counter(r.lhs for r in loadings), Counter(r.rhs for r in loadings)
     exact = {r.rhs for r in loadings if r.lhs != r.rhs and per_factor[r.lhs] == per_indicator[r.rhs] == 1}
     exact |= {relation.lhs for relation in stated if relation.op == "<~"}
-    zeros = {f"{name}~~{name}" for name in exact} | {f"{name}~1" for name in roles.latent}
-    markers = {relation.lhs: str(relation) for relation in reversed(loadings)}.values()
-    return dict.fromkeys(markers, 1.0) | dict.fromkeys(zeros & set(map(str, added)), 0.0)
+    centred = distinct(roles.observed, but=roles.covariates) if record.growth else [*roles.latent, *ordered]
+    zeros = {f"{name}~~{name}" for name in exact} | {f"{name}~1" for name in centred}
+    if record.orthogonal:
+        zeros |= {f"{a}~~{b}" for a, b in combinations(roles.latent, 2)}
+    if record.std_lv:
+        ones = [f"{name}~~{name}" for name in per_factor]
+    else:
+        ones = list({relation.lhs: str(relation) for relation in reversed(loadings)}.values())
+    return dict.fromkeys(zeros & set(map(str, added)), 0.0) | dict.fromkeys(ones, 1.0)
 
 
-def _kind(relation: Relation, roles: Roles) -> str | None:
-    """The word for it in EQUAL=."""
-    if relation.op not in ("~~", "~1"):
-        return {"=~": "loadings", "<~": "composite.loadings", "~": "regressions"}[relation.op]
-    if relation.lhs in roles.covariates:
-        return None
-    latent = relation.lhs in roles.latent
-    if relation.op == "~1":
-        return "means" if latent else "intercepts"
-    if relation.lhs == relation.rhs:
-        return "lv.variances" if latent else "residuals"
-    return "lv.covariances" if latent else "residual.covariances"
+def _freed_after_first_group(roles: Roles, record: RamRecord, sharing: Sharing) -> set[str]:
+    """Equal intercepts give the later groups' latent means a meaning, and equal loadings their variances."""
+    freed: set[str] = set()
+    if "intercepts" in sharing.kinds:
+        freed |= {f"{name}~1" for name in roles.latent}
+    if record.std_lv and "loadings" in sharing.kinds:
+        freed |= {f"{name}~~{name}" for name in roles.latent}
+    held = [Relation(name, *arrow) for name in roles.latent for arrow in (("~1", ""), ("~~", name))]
+    return freed - {str(relation) for relation in held if sharing.covers(relation)}
 
 
 def _modified(arrow: Arrow, relation: Relation, n_groups: int) -> Arrow:
@@ -178,8 +150,18 @@ def _modified(arrow: Arrow, relation: Relation, n_groups: int) -> Arrow:
     return replace(arrow, where=relation.where, **changes) if relation.where else arrow
 
 
+def _without_effect(idle: list[Relation], record: RamRecord) -> Iterator[Diagnostic]:
+    if idle:
+        what, other = ("scale", "DELTA") if record.theta else ("residual variance", "THETA")
+        yield Diagnostic(
+            "not-a-parameter",
+            f"An ordinal variable's {what} follows from the other parameters, so nothing can fix, free, "
+            f"bound or equate {listed(list(map(str, idle)))}. To do that, use PARAMETERIZATION={other}.",
+        )
+
+
 def _surprises(
-    stated: dict[str, Relation], roles: Roles, n_groups: int, kinds: set[str]
+    stated: dict[str, Relation], roles: Roles, n_groups: int, sharing: Sharing
 ) -> Iterator[Diagnostic]:
     """Consequences of the defaults that are seldom meant."""
     unrelated = [
@@ -193,12 +175,12 @@ def _surprises(
             "A predictor that appears with ~~ or ~ 1 has only the covariances that are stated, so these are "
             f"fixed at 0: {', '.join(unrelated)}. State them with ~~ if that is not meant.",
         )
-    shared = _distinct(
+    shared = distinct(
         relation.modifiers["label"][0]
         for relation in stated.values()
         if len(labels := relation.modifiers.get("label", ())) == 1
         and labels[0]
-        and _kind(relation, roles) not in kinds
+        and not sharing.covers(relation)
     )
     if shared and n_groups > 1:
         yield Diagnostic(

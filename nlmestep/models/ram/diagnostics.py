@@ -15,6 +15,7 @@ from nlmestep.models.ram.sample import Sample
 from nlmestep.models.ram.solution import Solution
 
 _UNEQUAL = 1e3  # a ratio of variances, which least squares squares
+_FEW_CLUSTERS = 30  # a common rule of thumb
 _LONE = 3  # rows, which two means and a covariance can fit exactly
 
 
@@ -24,6 +25,14 @@ def doubts_about_input(diagram: Diagram, samples: Sequence[Sample], n_free: int)
             "negative-df",
             f"The model has {n_free} parameters for {moments} moments, so it cannot be identified. "
             f"Fix or equate at least {n_free - moments}.",
+        )
+    for sample in samples:
+        yield from sample.doubts
+    if samples[0].clusters is not None and (count := min(len(s.members) for s in samples)) < _FEW_CLUSTERS:
+        yield Diagnostic(
+            "few-clusters",
+            f"There are only {count} clusters{' in one group' * (len(samples) > 1)}. With fewer than "
+            f"{_FEW_CLUSTERS} the standard errors tend to be too small, and the scaled test is unreliable.",
         )
     if not all(sample.settled for sample in samples):
         yield Diagnostic(
@@ -61,8 +70,8 @@ def doubts_about_solution(
         if (gain := abs(np.linalg.eigvals(solution.implied.B)).max()) >= 1:
             yield Diagnostic(
                 "unstable-loop",
-                f"B has an eigenvalue of size {gain:.3g}{solution.within}, so effects grow as they go round "
-                "a feedback loop and there is no equilibrium. Check the loop's instruments.",
+                f"B has an eigenvalue of size {gain:.3g}{solution.sample.within}, so effects grow as they "
+                "go round a feedback loop and there is no equilibrium. Check the loop's instruments.",
             )
     if undefined := [name for name, (value, _) in derived.items() if not math.isfinite(value)]:
         yield Diagnostic(
@@ -72,14 +81,24 @@ def doubts_about_solution(
         )
 
 
+def doubts_about_tests(statistics: Mapping[str, float], method: str) -> Iterator[Diagnostic]:
+    if method != "ml" and math.isnan(statistics.get("chisq_scaled", 0.0)):
+        yield Diagnostic(
+            "no-scaled-test",
+            "The scaling factor is not positive, so there is no scaled test. That happens in small samples "
+            "and far from a good fit. Revise the model or, with complete rows, try METHOD=MLM.",
+        )
+
+
 def _improper(solution: Solution) -> Iterator[Diagnostic]:
     names, D = solution.diagram.variables, solution.implied.D
     variances = np.diag(D)
     if negative := [f"{names[i]} ({variances[i]:.4g})" for i in np.flatnonzero(variances < 0)]:
         yield Diagnostic(
             "heywood-case",
-            f"A Heywood case: the variance in D(u) is negative for {', '.join(negative)}{solution.within}. "
-            "The model may be wrong or the sample small. Revise it, or keep variances above 0 with POSITIVE.",
+            "A Heywood case: the variance in D(u) is negative for "
+            f"{', '.join(negative)}{solution.sample.within}. The model may be wrong or the sample small. "
+            "Revise it, or keep variances above 0 with POSITIVE.",
         )
         return
     sd = np.sqrt(np.where(variances > 0, variances, 1.0))
@@ -88,14 +107,16 @@ def _improper(solution: Solution) -> Iterator[Diagnostic]:
         involved = ", ".join(names[i] for i in np.flatnonzero(abs(vectors[:, 0]) > 0.1))
         yield Diagnostic(
             "impossible-correlations",
-            f"No variables can have the covariances that D(u) gives {involved}{solution.within}, as when a "
-            "correlation exceeds 1. Merge factors that cannot be told apart, or drop a covariance.",
+            f"No variables can have the covariances that D(u) gives {involved}{solution.sample.within}, as "
+            "when a correlation exceeds 1. Merge factors that cannot be told apart, or drop a covariance.",
         )
 
 
 def has_lone_rows(diagram: Diagram, sample: Sample) -> bool:
     """Whether one row alone may inform a parameter: by its covariates, or as a rare pair of values."""
     patterns = sample.patterns
+    if sample.ordinal:
+        return False
     if sample.rows is None or np.einsum("k,kij->ij", patterns.counts, patterns.pairs).min() <= _LONE:
         return True
     explained = {arrow.ends[0] for arrow in diagram.arrows if arrow.is_path}

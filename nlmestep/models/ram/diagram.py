@@ -9,10 +9,12 @@ from dataclasses import dataclass, field
 from nlmestep.base.errors import Diagnostic, Location
 from nlmestep.models.ram.syntax import Formula
 
+PATHS = ("=~", "<~", "~")
+
 
 @dataclass(frozen=True)
 class Arrow:
-    """One cell of B (=~, <~, ~), of D(u) (~~) or of the intercepts (~1), in one group."""
+    """In one group, a cell of B (=~, <~, ~) or D(u) (~~), an intercept (~1), threshold (|) or scale (~*~)."""
 
     lhs: str
     op: str
@@ -24,15 +26,23 @@ class Arrow:
     lower: float = -math.inf
     upper: float = math.inf
     where: Location | None = None
+    follows: bool = False  # an ordinal variable's residual variance or scale, which the other one decides
+
+    @property
+    def path(self) -> str:
+        """As lavaan names it, whatever its label."""
+        return f"{self.lhs}{self.op}{self.rhs}" + f".g{self.group + 1}" * bool(self.group)
 
     @property
     def ends(self) -> tuple[str, str]:
-        """The variables of its row and its column; an intercept has its own for both."""
-        return (self.rhs, self.lhs) if self.op == "=~" else (self.lhs, self.rhs or self.lhs)
+        """The variables of its row and its column; an intercept or threshold has its own for both."""
+        if self.op in ("~1", "|"):
+            return self.lhs, self.lhs
+        return (self.rhs, self.lhs) if self.op == "=~" else (self.lhs, self.rhs)
 
     @property
     def is_path(self) -> bool:
-        return self.op not in ("~~", "~1")
+        return self.op in PATHS
 
     @property
     def is_variance(self) -> bool:
@@ -46,6 +56,8 @@ class Diagram:
     arrows: tuple[Arrow, ...]  # group by group, in the same order in each
     covariates: tuple[str, ...] = ()  # observed variables whose moments are fixed at the sample's
     means: bool = False
+    predictors: tuple[str, ...] = ()  # the covariates, even if their moments are estimated
+    ordered: Mapping[str, int] = field(default_factory=dict)  # each ordinal variable's number of thresholds
     definitions: Mapping[str, Formula] = field(default_factory=dict)
     constraints: tuple[Formula, ...] = ()
     diagnostics: tuple[Diagnostic, ...] = ()

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
+from difflib import get_close_matches
 
 import numpy as np
 
@@ -16,6 +17,7 @@ _CODES = [
 ]
 _APART = 3.0  # the gap between a code and the nearest real value, in standard deviations of the real values
 _MOST_NAMED = 6
+_FEW = 7  # values, the most that rating scales commonly have
 
 
 def missing_value_codes(names: Sequence[str], values: Floats) -> Iterator[Diagnostic]:
@@ -52,3 +54,31 @@ def _codes_in(column: Floats) -> list[float]:
         found += np.unique(column[far]).tolist()
         column = column[~far]
     return found
+
+
+def few_categories(names: Sequence[str], values: Floats, continuous: Collection[str]) -> Iterator[Diagnostic]:
+    few = []
+    for name, column in zip(names, values.T, strict=True):
+        seen = column[~np.isnan(column)]
+        if name in continuous and (seen == seen.round()).all() and len(np.unique(seen)) <= _FEW:
+            few.append(name)
+    if few:
+        yield Diagnostic(
+            "few-categories",
+            f"These take at most {_FEW} whole values, and were fitted as continuous: {listed(few)}. That "
+            "understates loadings and correlations, the more so below five values. If they are ratings or "
+            "binary, name them in ORDERED=.",
+        )
+
+
+def similar_label(label: str, labels: Sequence[str]) -> str | None:
+    others = {other.casefold(): other for other in labels if other != label}
+    return next((others[near] for near in get_close_matches(label.casefold(), others, 1, cutoff=0.8)), None)
+
+
+def similar_groups(labels: Sequence[str]) -> Iterator[Diagnostic]:
+    first: dict[str, str] = {}
+    for label in labels:
+        if (other := first.setdefault(label.casefold(), label)) != label:
+            message = f"{other} and {label} were fitted as two groups. If they are one, spell them alike."
+            yield Diagnostic("similar-groups", message)

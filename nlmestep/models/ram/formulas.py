@@ -27,7 +27,7 @@ def equations(solution: Solution) -> str:
     """v = Bv + u, a line for each variable that has causes or an intercept."""
     terms: dict[str, list[str]] = {name: [] for name in solution.diagram.variables}
     for index, arrow in sorted(enumerate(solution.arrows), key=lambda pair: pair[1].is_path):
-        if arrow.op != "~~" and (polynomial := _polynomial(solution, index)):
+        if (arrow.is_path or arrow.op == "~1") and (polynomial := _polynomial(solution, index)):
             effect, cause = arrow.ends
             terms[effect].append(_times(polynomial, cause) if arrow.is_path else _text(polynomial))
     return _wrapped(f"{name} = {_sum([*parts, f'u({name})'])}" for name, parts in terms.items() if parts)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from nlmestep.base.arrays import Floats
+from nlmestep.base.arrays import Bools, Floats
 from nlmestep.models.ram.patterns import Normal
 from nlmestep.models.ram.sample import Sample
 from nlmestep.models.ram.structure import Implied
@@ -15,8 +15,9 @@ _CELLS = 2**18  # patterns are taken in batches whose intermediate arrays have a
 class GroupLikelihood:
     """Without a mean structure the sample's own means stand in for μ."""
 
-    def __init__(self, implied: Implied, sample: Sample, means: bool) -> None:
-        self.implied, self.sample = implied, sample
+    def __init__(self, implied: Implied, sample: Sample, means: bool, given: Bools) -> None:
+        """`given` marks the covariates among the observed variables."""
+        self.implied, self.sample, self.means, self.given = implied, sample, means, given
         self.mu = implied.mu if means else sample.mean
         self.normal = Normal(sample.patterns, self.mu, implied.sigma)
         self.value = self.normal.value
@@ -65,6 +66,25 @@ class GroupLikelihood:
     def _batches(self) -> list[slice]:
         size = max(1, _CELLS // len(self.implied.values) ** 2)
         return [slice(first, first + size) for first in range(0, len(self.normal.W), size)]
+
+
+class GroupLikelihoodOfMoments(GroupLikelihood):
+    """For MLM, which takes the likelihood as a distance from the sample's moments, given the covariates."""
+
+    def scores(self) -> Floats:
+        """Each row's pull on the gradient through those moments, at its expectation of 0."""
+        (a, b, c), sample, W = self.implied.tangents, self.sample, self.normal.W[0]
+        assert sample.rows is not None
+        z = sample.rows - sample.mean
+        whole, explained = (
+            (u @ (W @ a)) * (u @ (W @ b) + c) for u in (z, explained_part(z, sample.covariance, self.given))
+        )
+        return -2 * (whole - explained - (whole - explained).mean(axis=0))
+
+
+def explained_part(centred: Floats, covariance: Floats, given: Bools) -> Floats:
+    """The regression of complete rows on the covariates."""
+    return centred[:, given] @ np.linalg.solve(covariance[given][:, given], covariance[given])
 
 
 def _forms(matrices: Floats, a: Floats, b: Floats) -> tuple[Floats, Floats, Floats]:

@@ -6,78 +6,84 @@ import copy
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from typing import Self
 
 import numpy as np
+import pandas as pd
 
 from nlmestep.base.arrays import Bools, Floats, Ints
 from nlmestep.base.errors import Diagnostic, InputError, Location
-from nlmestep.control.spec import Estimation
-from nlmestep.models.ram import fit_indices, markers
+from nlmestep.control.spec import Estimation, RamRecord
+from nlmestep.models.ram import factor_scores, fit_indices, markers, methods
 from nlmestep.models.ram.constraints import derived_at, parameters_of
-from nlmestep.models.ram.diagnostics import (
-    doubts_about_input,
-    doubts_about_solution,
-    doubts_about_squares,
-    has_lone_rows,
-)
+from nlmestep.models.ram.dependent import unmet, with_responses
+from nlmestep.models.ram.diagnostics import doubts_about_input, has_lone_rows
 from nlmestep.models.ram.diagram import Diagram
+from nlmestep.models.ram.findings import findings_of
 from nlmestep.models.ram.initial import inside, roomier, suggested_start, with_covariates, with_values
-from nlmestep.models.ram.maximum_likelihood import GroupLikelihood
-from nlmestep.models.ram.objective import RamSlope, Term, Wiring
+from nlmestep.models.ram.nonlinear import with_constraints
+from nlmestep.models.ram.objective import RamSlope, Wiring
 from nlmestep.models.ram.observations import Rows
+from nlmestep.models.ram.ordinal.responses import Responses
 from nlmestep.models.ram.sample import Sample
-from nlmestep.models.ram.sections import Sections, path_table
-from nlmestep.models.ram.solution import Solution
-from nlmestep.models.ram.structure import Implied
-from nlmestep.models.ram.unweighted import GroupSquares, unbiased_covariance
-from nlmestep.protocol.abilities import ExactHessian, UnitData
+from nlmestep.protocol.abilities import ExactHessian, FactorScores, UnitData
 from nlmestep.protocol.model import Findings, Model, Point, Slope
 from nlmestep.protocol.restarts import Restart, Restarts
 
 
-class RamModel(Model, ExactHessian, Restarts, UnitData):
+class RamModel(Model, ExactHessian, FactorScores, Restarts, UnitData):
     """−2 log L given the covariates, or a sum of squares. `Point.state` holds each group's term."""
 
-    method = "ml"
     default_optimizer = "gauss-newton"
 
     def __init__(
         self,
         diagram: Diagram,
-        data: Rows | Sample,
-        positive: bool,
+        data: Rows | tuple[Sample, ...],
+        record: RamRecord,
         diagnostics: Sequence[Diagnostic],
         where: Location | None,
     ) -> None:
-        self.stated, self.positive, self.where = diagram, positive, where
+        """`diagnostics` are those of reading the data."""
+        self.stated, self.record, self.where, self._of_reading = diagram, record, where, tuple(diagnostics)
+        self.method = "wlsmv" if diagram.ordered else "ml"
         self._take(data)
         self._parametrise()
-        doubts = doubts_about_input(diagram, self.samples, len(self.parameters.free))
-        self.diagnostics = (*diagnostics, *diagram.diagnostics, *doubts)
+
+    def with_diagram(self, diagram: Diagram) -> Self:
+        """Other arrows among the same variables, on the same data and by the same method."""
+        other = copy.copy(self)
+        other.stated = diagram
+        other._parametrise()
+        return other
 
     def evaluate(self, x: Floats, near: Slope | None = None) -> Point:
         with np.errstate(all="ignore"):
+            values = self.parameters.expand(x)
+            if cause := unmet(self.parameters, values):
+                return self._failure(x, cause, "Start from other values.")
             try:
-                groups = self.wiring.implied(self.parameters.expand(x))
+                groups = self.wiring.implied(values)
             except np.linalg.LinAlgError:
                 cause = "I − B is singular, as when the paths round a feedback loop multiply to 1"
                 return self._failure(x, cause, "Give those paths other fixed or starting values.")
             try:
-                terms = tuple(map(self._term, groups, self.samples))
+                terms = tuple(term(implied) for term, implied in zip(self._terms, groups, strict=True))
             except np.linalg.LinAlgError:
                 remedy = "Look for variances fixed at 0, and for covariances that are too large for theirs."
                 return self._failure(x, "the implied covariance matrix is not positive definite", remedy)
-        ofv = sum(term.value for term in terms) - (self._of_covariates if self.is_likelihood else 0.0)
+        ofv = sum(term.value for term in terms) - self._of_covariates
         if not math.isfinite(ofv):
             return self._failure(x, "the implied moments overflow", "Start from other values.")
         return Point(x, ofv, state=terms)
 
     def differentiate(self, point: Point) -> Slope:
         with np.errstate(all="ignore"):
-            return RamSlope(point, self.wiring)
+            return RamSlope(point, self.wiring.at(self.parameters, point.x))
 
     def hessian(self, point: Point) -> Floats:
-        return self.wiring.total(point.state, lambda term: term.hessian())
+        """As in lavaan, without the curvature of any nonlinear constraint, whose multiplier tends to 0."""
+        return self.wiring.at(self.parameters, point.x).total(point.state, lambda term: term.hessian())
 
     def feasible_start(self, x: Floats) -> Floats:
         return self._feasible(x, np.ones(len(x), dtype=bool))
@@ -86,24 +92,30 @@ class RamModel(Model, ExactHessian, Restarts, UnitData):
         return any(markers.is_weak(term.implied) for term in point.state)
 
     def restarts(self, start: Floats, end: Point) -> Iterator[Restart]:
+        if getattr(self.parameters, "equations", None):  # their rough fit has had several starts
+            return
         values = self.parameters.expand(start)
         places = markers.markers_of(self.diagram, self.wiring, values)
-        unmarked = copy.copy(self)
-        unmarked.stated = markers.without_markers(self.diagram, self.wiring, places)
-        unmarked._parametrise()
+        unmarked = self.with_diagram(markers.without_markers(self.diagram, self.wiring, places))
         first, last = values[self.wiring.items], self.parameters.expand(end.x)[self.wiring.items]
 
         def back(x: Floats) -> Floats:
             groups = unmarked.wiring.implied(unmarked.parameters.expand(x))
             with np.errstate(all="ignore"):
-                return self._nearest(np.array(list(map(markers.rescaled, groups, places, first))))
+                return self.nearest(np.array(list(map(markers.rescaled, groups, places, first))))
 
         for arrows in markers.other_starts(self.wiring, first, last):
-            yield Restart(unmarked, unmarked._nearest(arrows), back)
+            yield Restart(unmarked, unmarked.nearest(arrows), back)
+
+    def nearest(self, arrows: Floats) -> Floats:
+        """A valid start that comes close to these values of each group's arrows."""
+        x = inside(self.parameters, markers.free_values(self.parameters, self.wiring, arrows))
+        return self.feasible_start(x) if self.evaluate(x).failure else x
 
     def resample(self, units: Ints) -> Model:
         resampled = copy.copy(self)
         resampled._take(self._rows().take(units))
+        resampled._weigh()
         resampled.parameters = with_covariates(self.parameters, self.wiring, resampled.samples)
         return resampled
 
@@ -113,75 +125,90 @@ class RamModel(Model, ExactHessian, Restarts, UnitData):
     def for_step(self, step: Estimation) -> Model:
         if step.response != "prediction":
             raise InputError("LIKELIHOOD and -2LL do not suit a RAM model", "Remove it.", step.where)
-        if step.method in (None, self.method):
+        if step.method is None or step.method == self.method:
             return self
-        if step.method not in ("ml", "ls"):
-            raise InputError(f"method {step.method} does not suit a RAM model", "Use ML or LS.", step.where)
-        if not all(sample.patterns.present.all() for sample in self.samples):
-            raise InputError(
-                "least squares cannot use incomplete rows", "Use METHOD=ML, or drop MISSING=FIML.", step.where
-            )
+        methods.require_suitable(step.method, self.stated, self.samples, step.where)
         other = copy.copy(self)
-        other.method, other.is_likelihood = step.method, step.method == "ml"
+        other.method = step.method
         other._parametrise()
         return other
 
     def dispersion(self, point: Point) -> float:
         """For least squares, about the sampling variance of the most precise covariance."""
-        if self.is_likelihood:
+        if self.method != "ls":
             return 1.0
-        return min(float(np.diag(sample.covariance).min()) for sample in self.samples) ** 2 / self.n_units
-
-    def findings(self, point: Point) -> Findings:
-        groups = [term.implied for term in point.state]
-        solutions = [
-            Solution(self.diagram, arrows, implied, sample, covariance, self.parameters)
-            for arrows, implied, sample, covariance in zip(
-                self.wiring.arrows, groups, self.samples, self._covariances(), strict=True
-            )
-        ]
-        summarise = fit_indices.of_likelihood if self.is_likelihood else fit_indices.of_squares
-        derived = derived_at(self.diagram, self.parameters, point.x)
-        of_scales = () if self.is_likelihood else doubts_about_squares(self.diagram, self.samples)
-        return Findings(
-            statistics=summarise(solutions, point.ofv),
-            sections=Sections(solutions),
-            derived=derived,
-            paths=path_table(solutions),
-            diagnostics=(*of_scales, *doubts_about_solution(solutions, derived)),
+        return (
+            min(float(np.diag(sample.covariance).min()) for sample in self.samples) ** 2 / self.n_observations
         )
 
-    def _take(self, data: Rows | Sample) -> None:
+    def derived(self, point: Point) -> dict[str, tuple[float, Floats]]:
+        return derived_at(self.diagram, self.parameters, point.x)
+
+    def findings(self, point: Point) -> Findings:
+        return findings_of(self.method, self.diagram, self.parameters, self.wiring, point)
+
+    def factor_scores(self, point: Point, method: str) -> pd.DataFrame:
+        rows, diagram = self._rows(), self.diagram
+        if not diagram.latent:
+            raise InputError("this model has no latent variables", "Define one with =~.", self.where)
+        codes, scores = rows.codes(), np.empty((len(rows.values), len(diagram.latent)))
+        for term, sample in zip(point.state, self.samples, strict=True):
+            if method == "bartlett":
+                scores[sample.units] = factor_scores.by_bartlett(diagram, term.implied, sample)
+            else:
+                scores[sample.units] = factor_scores.by_regression(
+                    diagram, term.implied, sample, codes[sample.units]
+                )
+        return pd.DataFrame(scores, rows.frame.index[rows.places], list(diagram.latent))
+
+    def _take(self, data: Rows | tuple[Sample, ...]) -> None:
         self.rows = data if isinstance(data, Rows) else None
-        self.samples = data.samples() if isinstance(data, Rows) else (data,)
+        self.samples = data.samples() if isinstance(data, Rows) else data
         self.has_lone_units = any(has_lone_rows(self.stated, sample) for sample in self.samples)
-        self.n_units = self.n_observations = sum(sample.n for sample in self.samples)
-        self._of_covariates = sum(fit_indices.of_covariates(self.stated, sample) for sample in self.samples)
+        self.n_observations = sum(sample.n for sample in self.samples)
+        self.n_units = self.rows.n_units if self.rows else self.n_observations
+
+    def _weigh(self) -> None:
+        self._terms = methods.terms_of(self.method, self.diagram, self.samples, self.where)
+        conditional = self.samples if self.method in methods.LIKELIHOODS else ()
+        self._of_covariates = sum(fit_indices.of_covariates(self.diagram, sample) for sample in conditional)
 
     def _parametrise(self) -> None:
-        # As in lavaan, least squares estimates the covariates' moments, since it cannot condition on them.
-        self.diagram = self.stated if self.is_likelihood else replace(self.stated, covariates=())
-        self.default_matrix = "R" if self.rows is None and self.is_likelihood else "RSR"
-        parameters = parameters_of(self.diagram, self.positive)
-        self.wiring = Wiring.of(self.diagram, parameters)
-        self.parameters = with_covariates(parameters, self.wiring, self.samples)
-        x = suggested_start(self.parameters, self.wiring, self.samples)
+        # As in lavaan, least squares estimates the covariates' moments, unless there are ordinal variables.
+        conditional = self.method in methods.LIKELIHOODS or self.stated.ordered
+        if self.record.fixed_x and self.stated.covariates and not conditional:
+            raise InputError(
+                f"{self.method.upper()} cannot hold the covariates fixed", "Drop FIXED.X=YES.", self.where
+            )
+        self.diagram = self.stated if conditional else replace(self.stated, covariates=())
+        self.default_matrix = methods.default_matrix(self.method, self.samples)
+        self.is_likelihood = self.method not in ("ls", "wlsmv") and self.samples[0].clusters is None
+        self.sandwich_is_expected = self.method in ("mlm", *methods.WEIGHTED)
+        self._weigh()
+        parameters, nonlinear = parameters_of(self.diagram, self.record.positive)
+        self.wiring = wiring = Wiring.of(self.diagram, parameters)
+        self.parameters = with_covariates(parameters, wiring, self.samples)
+        x = suggested_start(self.parameters, wiring, self.samples)
+        if self.diagram.ordered:
+            responses = Responses.of(wiring.layout, wiring.items, wiring.sampled, self.record.theta)
+            self.parameters = with_responses(self.parameters, responses)
         if self.evaluate(x).failure:
             x = self._feasible(x, movable=np.isnan(parameters.start))
         self.parameters = with_values(self.parameters, self.parameters.expand(x))
+        if nonlinear:
+            self.parameters = with_constraints(
+                self.parameters, nonlinear, self.diagram.definitions, self._scaled
+            )
+            self.wiring = Wiring.of(self.diagram, self.parameters)
+        doubts = doubts_about_input(self.diagram, self.samples, len(self.parameters.free))
+        self.diagnostics = (*self._of_reading, *self.diagram.diagnostics, *doubts)
 
-    def _covariances(self) -> list[Floats]:
-        return [s.covariance if self.is_likelihood else unbiased_covariance(s) for s in self.samples]
-
-    def _term(self, implied: Implied, sample: Sample) -> Term:
-        if self.is_likelihood:
-            return GroupLikelihood(implied, sample, self.diagram.means)
-        weight = (sample.n - 1) / (self.n_units - len(self.samples))
-        return GroupSquares(implied, sample, self.diagram.means, weight)
-
-    def _nearest(self, arrows: Floats) -> Floats:
-        x = inside(self.parameters, markers.free_values(self.parameters, self.wiring, arrows))
-        return self.feasible_start(x) if self.evaluate(x).failure else x
+    def _scaled(self, x: Floats) -> tuple[float, Floats, Floats] | None:
+        if (point := self.evaluate(x)).failure:
+            return None
+        slope, unit = self.differentiate(point), self.dispersion(point)
+        assert slope.curvature is not None
+        return point.ofv / unit, slope.gradient / unit, slope.curvature / unit
 
     def _feasible(self, x: Floats, movable: Bools) -> Floats:
         trials = roomier(self.parameters, self.wiring, x, movable)

@@ -7,7 +7,7 @@ from typing import Any, NoReturn
 
 from nlmestep.base.errors import InputError, Location
 from nlmestep.control.syntax import Call, Expression, Name, Number
-from nlmestep.models.ram.algebra import evaluate
+from nlmestep.models.ram.algebra import as_label, evaluate
 
 # By kind (value, label, start, lower or upper): one item for all groups, or one for each. None is NA.
 Modifiers = dict[str, tuple[Any, ...]]
@@ -69,7 +69,7 @@ def _flattened(arguments: tuple[Expression, ...]) -> list[Expression]:
 
 def _labels(items: list[Expression], where: Location) -> tuple[str | None, ...]:
     """An empty label is none."""
-    names = [item.name or None for item in items if isinstance(item, Name) and item != _NA]
+    names = [as_label(item.name) or None for item in items if isinstance(item, Name) and item != _NA]
     if len(names) < len(items):
         raise InputError(
             "one modifier mixes labels with numbers or NA",

@@ -3,20 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from nlmestep.base.arrays import Floats, Ints
+from nlmestep.models.ram.dependent import DependentParameters
 from nlmestep.models.ram.diagram import Arrow, Diagram
 from nlmestep.models.ram.maximum_likelihood import GroupLikelihood
+from nlmestep.models.ram.sample import by_unit
 from nlmestep.models.ram.structure import Implied, Layout
 from nlmestep.models.ram.unweighted import GroupSquares
+from nlmestep.models.ram.weighted import GroupWeighted
 from nlmestep.protocol.model import Point, Slope
 from nlmestep.protocol.parameters import Parameters
 
-Term = GroupLikelihood | GroupSquares
+Term = GroupLikelihood | GroupSquares | GroupWeighted
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +40,12 @@ class Wiring:
         items = np.array([[place[arrow.name] for arrow in group] for group in arrows])
         sampled = np.flatnonzero([diagram.follows_sample(arrow) for arrow in arrows[0]])
         return cls(Layout.of(diagram, arrows[0]), arrows, items, parameters.jacobian[items], sampled)
+
+    def at(self, parameters: Parameters, x: Floats) -> Wiring:
+        """With the Jacobians of this point, if they are not the same everywhere."""
+        if not isinstance(parameters, DependentParameters):
+            return self
+        return replace(self, jacobians=parameters.jacobian_at(x)[self.items])
 
     def implied(self, values: Floats) -> list[Implied]:
         """Each group's moments at these values of the items."""
@@ -60,10 +69,8 @@ class RamSlope(Slope):
         terms = self.point.state
         if terms[0].sample.rows is None:
             return None
-        scores = np.empty((sum(term.sample.n for term in terms), len(self.gradient)))
-        for J, term in zip(self.state.jacobians, terms, strict=True):
-            scores[term.sample.units] = term.scores() @ J
-        return scores
+        blocks = [term.scores() @ J for J, term in zip(self.state.jacobians, terms, strict=True)]
+        return by_unit([term.sample for term in terms], blocks)
 
     @cached_property
     def score_products(self) -> Floats | None:

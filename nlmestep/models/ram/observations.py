@@ -1,10 +1,9 @@
-"""From a user's DataFrame to checked samples."""
+"""From a user's rows to checked samples."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from difflib import get_close_matches
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -12,13 +11,17 @@ import pandas as pd
 
 from nlmestep.base.arrays import Floats, Ints
 from nlmestep.base.errors import Diagnostic, InputError, Location
-from nlmestep.models.ram.doubtful_values import missing_value_codes
+from nlmestep.control.spec import RamRecord
+from nlmestep.models.ram import doubtful_values
+from nlmestep.models.ram.columns import coding_note, factors_of, read_column, read_labels, require_columns
+from nlmestep.models.ram.ordinal.categories import Categories, categories_of, unused_categories
+from nlmestep.models.ram.ordinal.statistics import ordinal_sample
 from nlmestep.models.ram.sample import Sample
 
 
 @dataclass(frozen=True, eq=False)
 class Rows:
-    """The rows that a model uses. They are its units, in the order of the data."""
+    """The rows that a model uses, in the order of the data. They are its units, unless there are clusters."""
 
     names: Sequence[str]
     values: Floats
@@ -27,129 +30,142 @@ class Rows:
     frame: pd.DataFrame  # as it was given
     places: Ints  # of these rows in the frame
     where: Location | None
+    clusters: Ints | None = None  # each row's, from 0
+    categories: Mapping[str, Categories] = field(default_factory=dict)  # of the ordinal variables
+    covariates: Sequence[str] = ()
+
+    @property
+    def n_units(self) -> int:
+        return len(self.values) if self.clusters is None else int(self.clusters.max(initial=-1)) + 1
 
     def samples(self) -> tuple[Sample, ...]:
-        members = (np.flatnonzero(self.groups == group) for group in range(len(self.labels)))
-        return tuple(
-            Sample.of_rows(label, self.values[units], units, self.names, self.where)
-            for label, units in zip(self.labels, members, strict=True)
-        )
+        return tuple(map(self._sample, range(len(self.labels))))
 
     def take(self, units: Ints) -> Rows:
-        return replace(self, values=self.values[units], groups=self.groups[units], places=self.places[units])
+        rows, clusters = units, None
+        if self.clusters is not None:  # a cluster that is drawn twice counts as two
+            sizes = np.bincount(self.clusters)
+            members = np.split(np.argsort(self.clusters, kind="stable"), np.cumsum(sizes)[:-1])
+            rows = np.concatenate([members[unit] for unit in units])
+            clusters = np.repeat(np.arange(len(units)), sizes[units])
+        values, groups, places = self.values[rows], self.groups[rows], self.places[rows]
+        return replace(self, values=values, groups=groups, places=places, clusters=clusters)
 
     def column(self, name: str) -> Floats:
-        """Text is numbered from 1 in the order of its appearance."""
+        """Each unit's first value. Text is numbered from 1 in the order of its appearance."""
         require_columns(self.frame, [name], self.where)
         column = self.frame[name]
         numbers = column if pd.api.types.is_numeric_dtype(column) else pd.factorize(column)[0] + 1
-        return np.asarray(numbers, dtype=float)[self.places]
+        firsts = slice(None) if self.clusters is None else np.unique(self.clusters, return_index=True)[1]
+        return np.asarray(numbers, dtype=float)[self.places[firsts]]
+
+    def codes(self) -> Floats:
+        """The values, with each ordinal variable's categories counted from 0."""
+        codes = self.values.copy()
+        for name, its in self.categories.items():
+            column = codes[:, list(self.names).index(name)]
+            column[:] = np.where(np.isnan(column), np.nan, np.searchsorted(its.values, column))
+        return codes
+
+    def _sample(self, group: int) -> Sample:
+        label, units = self.labels[group], np.flatnonzero(self.groups == group)
+        rows = self.values[units]
+        if len(rows) <= len(self.names):
+            raise self._too_few(label, len(rows))
+        if self.categories:
+            sample = ordinal_sample(label, rows, self.names, self.categories, self.covariates, self.where)
+        else:
+            sample = Sample.of_rows(label, rows, self.names, self.where)
+        if self.clusters is None:
+            return replace(sample, units=units)
+        if len(np.unique(self.clusters[units])) < 2:
+            cause = f"all rows{sample.within} are in one cluster"
+            raise InputError(cause, "Errors that allow for clusters need many of them.", self.where)
+        return replace(sample, units=units, clusters=self.clusters[units])
+
+    def _too_few(self, label: str, count: int) -> InputError:
+        within = f" in the group {label}" if label else ""
+        remedy = "MISSING=FIML keeps the incomplete rows."
+        if like := doubtful_values.similar_label(label, self.labels):
+            remedy = f"If {label} is meant to be {like}, correct the data."
+        elif label and len(self.places) == len(self.frame):
+            remedy = "Merge this group with another, or leave it out."
+        cause = f"there are {count} usable rows{within} for {len(self.names)} observed variables"
+        return InputError(cause, f"A model needs more rows than variables. {remedy}", self.where)
 
 
 def read_rows(
     frame: pd.DataFrame,
     names: Sequence[str],
-    covariates: Sequence[str],
-    *,
-    group: str | None,
-    fiml: bool,
+    record: RamRecord,
     where: Location | None,
+    *,
+    covariates: Sequence[str] = (),
+    ordered: Collection[str] = (),
 ) -> tuple[Rows, list[Diagnostic]]:
+    """`covariates` are the variables that the model is conditional on."""
     if frame.size and frame.index.equals(frame.columns):
         raise InputError("the data are a covariance matrix with no N", "Give the number of rows as n.", where)
-    values = _numbers(frame, names, where)
-    groups, labels = _groups(frame, group, where)
-    missing = np.isnan(values)
-    reasons: list[tuple[Any, str, str]] = [(groups < 0, f"no value of {group}", "Fill it in to keep them.")]
-    if fiml:
-        lacking = missing[:, np.isin(names, covariates)].any(axis=1)
-        remedy = "State the covariates' variances and covariances with ~~ to keep them."
-        reasons.append((missing.all(axis=1), "no value at all", "They hold no information."))
-        reasons.append((lacking, "a missing covariate", remedy))
-    else:
-        reasons.append((missing.any(axis=1), "missing values", "MISSING=FIML keeps them."))
+    used = dict.fromkeys(factor for name in names for factor in factors_of(frame, name))
+    columns = {name: read_column(frame, name, where, ordinal=name in ordered) for name in used}
+    products = [
+        np.prod([columns[factor].values for factor in factors_of(frame, name)], axis=0) for name in names
+    ]
+    values, alone = np.column_stack(products), (np.zeros(len(frame), dtype=np.int64), ("",))
+    groups, labels = read_labels(frame, record.group, where) if record.group is not None else alone
+    clusters = (read_labels(frame, record.cluster, where) if record.cluster is not None else alone)[0]
     kept, diagnostics = np.ones(len(values), dtype=bool), []
-    for dropped, reason, remedy in reasons:
+    for dropped, reason, remedy in _reasons_to_drop(
+        values, names, covariates, record, groups, clusters, ordered
+    ):
         if count := int((kept & dropped).sum()):
             message = f"{count} of the {len(values)} rows were dropped for having {reason}. {remedy}"
             diagnostics.append(Diagnostic("rows-dropped", message))
         kept &= ~dropped
-    diagnostics += missing_value_codes(names, values[kept])
-    return Rows(names, values[kept], groups[kept], labels, frame, np.flatnonzero(kept), where), diagnostics
+    categories = {name: categories_of(name, columns[name], kept, where) for name in ordered}
+    rows = Rows(
+        names=names,
+        values=values[kept],
+        groups=groups[kept],
+        labels=labels,
+        frame=frame,
+        places=np.flatnonzero(kept),
+        where=where,
+        clusters=None if record.cluster is None else pd.factorize(clusters[kept])[0],
+        categories=categories,
+        covariates=covariates,
+    )
+    return rows, [
+        *diagnostics,
+        *coding_note(columns),
+        *doubtful_values.missing_value_codes(names, rows.values),
+        *doubtful_values.similar_groups(labels),
+        *unused_categories(categories),
+    ]
 
 
-def read_covariances(frame: pd.DataFrame, names: Sequence[str], n: int, where: Location | None) -> Sample:
-    """From a labelled matrix, full or with one triangle blank."""
-    if not isinstance(n, int | np.integer) or n <= len(names):
-        raise InputError(f"N is {n}", f"Give a whole number above the {len(names)} variables.", where)
-    if isinstance(frame.index, pd.RangeIndex) and len(frame) == frame.shape[1]:
-        frame = frame.set_axis(frame.columns)
-    if not frame.index.is_unique or set(frame.index) != set(frame.columns):
-        raise InputError(
-            "the rows and columns of the matrix do not name the same variables",
-            "Label both alike, or leave out N if the data are rows.",
-            where,
+def _reasons_to_drop(
+    values: Floats,
+    names: Sequence[str],
+    covariates: Sequence[str],
+    record: RamRecord,
+    groups: Ints,
+    clusters: Ints,
+    ordered: Collection[str],
+) -> Iterator[tuple[Any, str, str]]:
+    missing = np.isnan(values)
+    yield groups < 0, f"no value of {record.group}", "Fill it in to keep them."
+    yield clusters < 0, f"no value of {record.cluster}", "Fill it in to keep them."
+    if record.fiml or record.pairwise:
+        yield missing.all(axis=1), "no value at all", "They hold no information."
+        yield (
+            missing[:, np.isin(names, covariates)].any(axis=1),
+            "a missing covariate",
+            "FIXED.X=NO keeps them.",
         )
-    require_columns(frame, names, where)
-    matrix = _numbers(frame.loc[list(names)], names, where)
-    matrix = np.where(np.isnan(matrix), matrix.T, matrix)
-    scale = np.sqrt(abs(np.outer(np.diag(matrix), np.diag(matrix))))
-    for faulty, fault in (
-        (np.isnan(matrix), "incomplete"),
-        (abs(matrix - matrix.T) > 1e-8 * scale, "not symmetric"),
-    ):
-        if faulty.any():
-            i, j = np.argwhere(faulty)[0]
-            raise InputError(
-                f"the matrix is {fault} at {names[i]}, {names[j]}",
-                "Give both triangles alike, or leave one of them blank.",
-                where,
-            )
-    return Sample.of_matrix((matrix + matrix.T) / 2, int(n), names, where)
-
-
-def require_columns(frame: pd.DataFrame, names: Sequence[str], where: Location | None) -> None:
-    columns = [str(column) for column in frame.columns]
-    for name in names:
-        if columns.count(name) > 1:
-            raise InputError(f"the data have several columns called {name}", "Rename them.", where)
-        if name not in frame.columns:
-            by_fold = {column.lower(): column for column in columns}
-            near = get_close_matches(name.lower(), by_fold, n=1)
-            hint = f"Did you mean {by_fold[near[0]]}? " if near else ""
-            raise InputError(
-                f"the variable {name} is not in the data",
-                f"{hint}Case matters, and a latent variable must be declared as one.",
-                where,
-            )
-
-
-def _numbers(frame: pd.DataFrame, names: Sequence[str], where: Location | None) -> Floats:
-    require_columns(frame, names, where)
-    values = np.empty((len(frame), len(names)))
-    for index, name in enumerate(names):
-        column = frame[name]
-        if isinstance(column.dtype, pd.CategoricalDtype) or column.dtype.kind in "mMc":
-            raise InputError(f"{name} is of the type {column.dtype}", "Convert it to numbers.", where)
-        plain = isinstance(column.dtype, np.dtype) and column.dtype.kind in "fiub"
-        numbers = column if plain else pd.to_numeric(column, errors="coerce").astype(float)
-        values[:, index] = numbers.to_numpy()
-        faulty = np.isinf(values[:, index]) if plain else ~np.isfinite(values[:, index]) & column.notna()
-        if faulty.any():
-            row = int(np.argmax(faulty))
-            raise InputError(
-                f"{name} holds {column.iloc[row]}, which is not a finite number, at row {frame.index[row]}",
-                "Only continuous variables can be modelled. Leave a missing value empty.",
-                where,
-            )
-    return values
-
-
-def _groups(frame: pd.DataFrame, group: str | None, where: Location | None) -> tuple[Ints, tuple[str, ...]]:
-    if group is None:
-        return np.zeros(len(frame), dtype=np.int64), ("",)
-    require_columns(frame, [group], where)
-    codes, levels = pd.factorize(frame[group])
-    if not len(levels):
-        raise InputError(f"the column {group} is empty", "Name another for the groups.", where)
-    return codes, tuple(f"{level:.15g}" if isinstance(level, float) else str(level) for level in levels)
+    else:
+        yield (
+            missing.any(axis=1),
+            "missing values",
+            f"MISSING={'PAIRWISE' if ordered else 'FIML'} keeps them.",
+        )

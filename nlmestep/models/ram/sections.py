@@ -75,10 +75,17 @@ def _of_group(solution: Solution) -> Iterator[tuple[str, Section]]:
     if equations := formulas.equations(solution):
         yield "Equations", equations
     yield from formulas.reduced_forms(solution).items()
-    yield "Fitted covariances", _square(solution, solution.implied.sigma)
+    yield "Fitted covariances", _square(solution, solution.fitted)
     sd = np.sqrt(np.diag(solution.covariance))
     yield "Residual covariances", _square(solution, _cleaned(solution.residuals, np.outer(sd, sd)))
-    if solution.diagram.means:
+    if (statistics := solution.sample.ordinal) and solution.moments:
+        shape = statistics.shape
+        gaps = _cleaned(statistics.values - solution.moments.values, np.ones(1))
+        table = pd.DataFrame(
+            {"sample": statistics.values, "fitted": solution.moments.values, "residual": gaps}, shape.labels
+        )
+        yield "Thresholds, intercepts and slopes", table[: len(table) - len(shape.cells[0])]
+    elif solution.diagram.means:
         means = {"sample": solution.sample.mean, "fitted": solution.implied.mu}
         means["residual"] = _cleaned(solution.mean_residuals, sd)
         yield "Means", pd.DataFrame(means, solution.diagram.observed)

@@ -9,6 +9,7 @@ import numpy as np
 
 from nlmestep.base.arrays import Floats
 from nlmestep.models.ram.diagram import Arrow, Diagram
+from nlmestep.models.ram.moments import Moments
 from nlmestep.models.ram.sample import Sample
 from nlmestep.models.ram.structure import Implied
 from nlmestep.protocol.parameters import Parameters
@@ -22,44 +23,56 @@ class Solution:
     sample: Sample
     covariance: Floats  # the one that was fitted
     parameters: Parameters
+    jacobian: Floats  # of the arrows by the free parameters
+    moments: Moments | None  # if there are ordinal variables
 
     @cached_property
     def free(self) -> list[bool]:
         """Whether each arrow is estimated, if only through a constraint."""
-        moves = dict(
-            zip(self.parameters.names, np.count_nonzero(self.parameters.jacobian, axis=1), strict=True)
-        )
-        return [bool(moves[arrow.name]) for arrow in self.arrows]
+        return [
+            bool(row.any()) or arrow.follows for arrow, row in zip(self.arrows, self.jacobian, strict=True)
+        ]
+
+    @property
+    def fitted(self) -> Floats:
+        """The covariances, with ordinal variables' responses on the scale of the sample's."""
+        scales = np.ones(len(self.covariance))
+        if self.moments:
+            scales[self.moments.shape.y] = self.moments.scales
+        return self.implied.sigma * np.outer(scales, scales)
 
     @property
     def residuals(self) -> Floats:
-        return self.covariance - self.implied.sigma
+        return self.covariance - self.fitted
 
     @property
     def mean_residuals(self) -> Floats:
         return self.sample.mean - self.implied.mu
 
-    @property
-    def within(self) -> str:
-        return f" in the group {self.sample.label}" if self.sample.label else ""
-
     @np.errstate(all="ignore")
     def standardized(self, *, observed: bool) -> Floats:
         """The arrows with the latent variables at variance 1, and the observed ones too if asked.
 
-        A covariance of disturbances becomes their correlation, as in lavaan.
+        As in lavaan, a covariance of disturbances becomes their correlation, and a response's scale 1.
         """
+        values = np.where(
+            self.implied.values == 0, 0.0, self.implied.values * self.standardizing(observed=observed)
+        )
+        return np.where(self.implied.layout.scales & observed, 1.0, values)
+
+    @np.errstate(all="ignore")
+    def standardizing(self, *, observed: bool) -> Floats:
+        """What each arrow is multiplied by."""
         implied, layout = self.implied, self.implied.layout
         scaled = (np.arange(layout.n_variables) >= layout.n_observed) | observed
         sd = np.where(scaled, np.sqrt(np.diag(implied.C)), 1.0)
         own = np.where(scaled, np.sqrt(abs(np.diag(implied.D))), 1.0)
         i, j = layout.rows, layout.columns
-        factors = np.select(
+        return np.select(
             [layout.in_b, layout.variances, layout.in_d],
             [sd[j] / sd[i], sd[i] ** -2, 1 / (own[i] * own[j])],
             1 / sd[i],
         )
-        return np.where(implied.values == 0, 0.0, implied.values * factors)
 
     @np.errstate(all="ignore")
     def r_squared(self) -> dict[str, float]:

@@ -35,6 +35,12 @@ def guesses(layout: Layout, arrows: Sequence[Arrow], known: Floats, least: Float
     spreads = _disturbances(paths, C, layout.n_observed)
     values = np.where(layout.in_b, paths[layout.rows, layout.columns], 0.0)
     values = np.where(layout.in_d, spreads[layout.rows, layout.columns], values)
+    values[layout.scales] = 1.0
+    if statistics := sample.ordinal:
+        shape = statistics.shape
+        values[layout.thresholds_in_order] = statistics.values[: len(shape.owners)][
+            shape.ordinal[shape.owners]
+        ]
     return np.where(np.isnan(known), values, known)
 
 

@@ -13,7 +13,7 @@ from functools import cached_property
 import numpy as np
 
 from nlmestep.base.arrays import Bools, Floats, Ints
-from nlmestep.models.ram.diagram import Arrow, Diagram
+from nlmestep.models.ram.diagram import PATHS, Arrow, Diagram
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,14 +27,29 @@ class Layout:
     in_b: Bools
     in_d: Bools
     in_nu: Bools
+    thresholds: Bools
+    scales: Bools
+    thresholds_in_order: Ints  # those arrows, by variable and then by number
 
     @classmethod
     def of(cls, diagram: Diagram, arrows: Sequence[Arrow]) -> Layout:
         place = {name: index for index, name in enumerate(diagram.variables)}
         rows, columns = np.array([[place[end] for end in arrow.ends] for arrow in arrows]).T
         ops = np.array([arrow.op for arrow in arrows])
-        in_d, in_nu = ops == "~~", ops == "~1"
-        return cls(len(place), len(diagram.observed), rows, columns, ~(in_d | in_nu), in_d, in_nu)
+        in_d, in_nu, thresholds, scales = (ops == op for op in ("~~", "~1", "|", "~*~"))
+        cuts = sorted(np.flatnonzero(thresholds).tolist(), key=lambda k: (rows[k], int(arrows[k].rhs[1:])))
+        return cls(
+            len(place),
+            len(diagram.observed),
+            rows,
+            columns,
+            np.isin(ops, PATHS),
+            in_d,
+            in_nu,
+            thresholds,
+            scales,
+            np.array(cuts, dtype=np.int64),
+        )
 
     @cached_property
     def variances(self) -> Bools:
@@ -72,6 +87,12 @@ class Implied:
             + self.F[:, layout.columns] * self._d_share
         )
         return self.F[:, layout.rows], b, self.eta[layout.columns] * layout.in_b + layout.in_nu
+
+    def variance_tangents(self) -> Floats:
+        """Variables × arrows: the derivatives of the diagonal of C."""
+        layout = self.layout
+        b = self.C[:, layout.columns] * layout.in_b + self.E[:, layout.columns] * self._d_share
+        return 2 * self.E[:, layout.rows] * b
 
     def gradient(self, by_sigma: Floats, by_mu: Floats) -> Floats:
         """Of a function with these derivatives by Σ (symmetric) and by μ."""

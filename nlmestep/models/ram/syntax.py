@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import unicodedata
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 
@@ -13,20 +14,14 @@ from nlmestep.models.ram.modifiers import Modifiers, read_modifiers
 
 Line = tuple[str, Location]
 
-_OPERATOR = re.compile(r"=\s*~|<~|~\*~|~\s*~|~|==|:=|<=?|>=?|\||%|:")
-_QUOTED = re.compile(r""""[^"]*"|'[^']*'""")
-_START_SHORTHAND = re.compile(r"(\([-\d.\s]+\)|-?[\d.]+)\s*\?")
-_UNSUPPORTED = {
-    "|": ("thresholds (|) are", "Only continuous variables can be modelled."),
-    "~*~": ("scaling factors (~*~) are", "Only continuous variables can be modelled."),
-    "%": ("group weights (%) are", "Remove the statement."),
-    ":": ("blocks (group:, level:) are", "Write one model for all groups, with c() where they differ."),
-}
+_OPERATOR = re.compile(r"=\s*~|<~|~\*~|~\s*~|~|==|:=|<=?|>=?|\||%|^(?:group|level|block|class)\s*:(?!.*[~=])")
+_QUOTED = re.compile(r""""[^"]*"|'[^']*'|`[^`]*`""")
+_START_SHORTHAND = re.compile(r"(\([-\d.\s]+\)|-?[\d.]+)\s*\?(?=(?:[^\"`]|\"[^\"]*\"|`[^`]*`)*$)")
 
 
 @dataclass(frozen=True)
 class Relation:
-    """One arrow of the path diagram. `op` is =~, <~, ~, ~~ or ~1, which has no `rhs`."""
+    """One arrow of the path diagram. `op` is =~, <~, ~, ~~, |, ~*~ or ~1, which has no `rhs`."""
 
     lhs: str
     op: str
@@ -72,10 +67,13 @@ def read_syntax(lines: Iterable[Line]) -> Syntax:
 def _statements(lines: Iterable[Line]) -> list[Line]:
     """A line without an operator continues the one before it."""
     statements: list[Line] = []
-    for line, where in lines:
-        if re.match(r"[^#!]*[\w)]\s*!=", line):  # or the rest would be taken for a comment
+    for raw, where in lines:
+        line = unicodedata.normalize("NFC", raw)
+        bare = _masked(line)
+        if re.match(r"[^#!]*[\w)]\s*!=", bare):  # or the rest would be taken for a comment
             raise InputError("the operator != is not supported", "Use ==, < or >, or # for a comment.", where)
-        for text in filter(None, map(str.strip, re.split("[#!]", line)[0].split(";"))):
+        parts = re.finditer("[^;]+", re.split("[#!]", bare)[0])
+        for text in filter(None, (line[part.start() : part.end()].strip() for part in parts)):
             if _operator(text):
                 statements.append((text, where))
             elif statements:
@@ -86,21 +84,23 @@ def _statements(lines: Iterable[Line]) -> list[Line]:
 
 
 def _operator(text: str) -> re.Match[str] | None:
-    return _OPERATOR.search(_QUOTED.sub(lambda quoted: "_" * len(quoted[0]), text))
+    return _OPERATOR.search(_masked(text))
+
+
+def _masked(text: str) -> str:
+    return _QUOTED.sub(lambda quoted: "_" * len(quoted[0]), text)
 
 
 def _add(syntax: Syntax, text: str, where: Location) -> None:
     found = _operator(text)
     assert found is not None
     left, op, right = text[: found.start()], "".join(found[0].split()), text[found.end() :]
-    if op in _UNSUPPORTED:
-        what, remedy = _UNSUPPORTED[op]
-        raise InputError(f"{what} not supported", remedy, where)
-    if ":" in right:
-        raise InputError(
-            "interaction terms (:) are not supported", "Add the product to the data as a column.", where
-        )
-    if "~" in op:
+    if op == "%":
+        raise InputError("group weights (%) are not supported", "Remove the statement.", where)
+    if op.endswith(":"):
+        remedy = "Write one model for all groups, with c() where they differ. For clusters, use CLUSTER=."
+        raise InputError("blocks (group:, level:) are not supported", remedy, where)
+    if "~" in op or op == "|":
         syntax.relations.extend(_relations(left, op, right, where))
     elif op == ":=":
         name = parse(left, where)
@@ -145,7 +145,13 @@ def _target(
 ) -> tuple[tuple[str, str], list[tuple[str, tuple]]]:
     """The operator and right side that a term stands for, with any modifier that it implies."""
     match op, last:
-        case _, Name(name) if name != lhs or op == "~~":
+        case "|", Name(name) if re.fullmatch("t[1-9][0-9]*", name):
+            return (op, name), []
+        case "|", _:
+            raise InputError(f"{lhs} | must list thresholds", f"Write them as in {lhs} | t1 + a*t2.", where)
+        case "~*~", _ if last != Name(lhs):
+            raise InputError("~*~ has two different sides", f"Write {lhs} ~*~ {lhs}.", where)
+        case _, Name(name) if name != lhs or op in ("~~", "~*~"):
             return (op, name), []
         case _, Name():
             raise InputError(f"{lhs} has a path to itself", "Remove that term.", where)

@@ -9,15 +9,10 @@ from nlmestep.models.ram.sample import Sample
 from nlmestep.models.ram.structure import Implied
 
 
-def unbiased_covariance(sample: Sample) -> Floats:
-    """What least squares fits: divided by n − 1, or a given matrix as it stands."""
-    return sample.covariance * (1 if sample.rows is None else sample.n / (sample.n - 1))
-
-
 class GroupSquares:
     def __init__(self, implied: Implied, sample: Sample, means: bool, weight: float) -> None:
-        self.implied, self.sample, self.weight = implied, sample, weight
-        self.S = unbiased_covariance(sample)
+        self.implied, self.sample, self.weight, self.means = implied, sample, weight, means
+        self.S = sample.unbiased_covariance
         residuals, gaps = self.S - implied.sigma, (sample.mean - implied.mu) * means
         self.value = weight * float((np.tril(residuals) ** 2).sum() + gaps @ gaps)
         self.by_sigma = -weight * (residuals + np.diag(np.diag(residuals)))
@@ -46,9 +41,10 @@ class GroupSquares:
 
     def score_products(self) -> Floats:
         """The variance of the gradient for normal data. Each element is tr(M S) plus a constant."""
-        a, b, _ = self.implied.tangents
+        a, b, c = self.implied.tangents
         M = -2 * self.weight * np.einsum("ik,jk->kij", a, b)
         diagonal = np.arange(len(a))
         M[:, diagonal, diagonal] *= 2
         MS = (M + M.transpose(0, 2, 1)) / 2 @ self.S
-        return 2 * np.tensordot(MS, MS, axes=([1, 2], [2, 1])) / self.sample.n
+        of_means = 4 * self.weight**2 * self.means * (a * c).T @ self.S @ (a * c)
+        return (2 * np.tensordot(MS, MS, axes=([1, 2], [2, 1])) + of_means) / self.sample.n
