@@ -1,6 +1,7 @@
 """Compiles a builder's graph for this processor, and calls it."""
 
 import ctypes
+import weakref
 from functools import lru_cache
 from typing import Any
 
@@ -14,8 +15,8 @@ _CACHE_LINE = 64
 
 
 @lru_cache(maxsize=32)
-def _machine_code(ir: str, optimise: bool) -> tuple[Any, Any]:
-    """The entry point, and the engine that owns its memory. Equal text compiles once in a process."""
+def _machine_code(ir: str, optimise: bool) -> Any:
+    """The entry point, whose memory lasts as long as it does. Equal text compiles once in a process."""
     import llvmlite.binding as llvm
 
     llvm.initialize_native_target()
@@ -27,7 +28,8 @@ def _machine_code(ir: str, optimise: bool) -> tuple[Any, Any]:
     machine = llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(
         cpu=llvm.get_host_cpu_name(), features=features, opt=1 if optimise else 0, jit=True
     )
-    module = llvm.parse_assembly(ir, llvm.create_context())
+    context = llvm.create_context()
+    module = llvm.parse_assembly(ir, context)
     module.triple, module.data_layout = machine.triple, str(machine.target_data)
     if optimise:
         # The graph is already folded, shared, hoisted and pruned: only the cells remain to be promoted.
@@ -37,7 +39,15 @@ def _machine_code(ir: str, optimise: bool) -> tuple[Any, Any]:
     engine = llvm.create_mcjit_compiler(module, machine)
     engine.finalize_object()
     signature = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p)
-    return signature(engine.get_function_address(ENTRY)), engine
+    function = signature(engine.get_function_address(ENTRY))
+    weakref.finalize(function, _release, engine, context).atexit = False
+    return function
+
+
+def _release(engine: Any, context: Any) -> None:
+    """The engine first: both would free the module, and the garbage collector keeps no order in a cycle."""
+    engine.close()
+    context.close()
 
 
 class Kernel:
@@ -45,7 +55,7 @@ class Kernel:
 
     def __init__(self, builder: Builder, *, optimise: bool = True) -> None:
         writer = Writer(builder.graph, builder.frame_size)
-        self._function, self._engine = _machine_code(writer.text(), optimise)
+        self._function = _machine_code(writer.text(), optimise)
         self._frame_size = writer.frame_size
         self._reasons, self.labels = builder.reasons, builder.labels
         self._tables = {name: np.ascontiguousarray(values) for name, values in builder.bound.items()}
