@@ -7,6 +7,7 @@ from functools import partial
 from nlmestep.base.errors import Diagnostic, InputError, Location
 from nlmestep.compiler import analysis, reserved
 from nlmestep.compiler.dependency_marks import Unassigned, UsesColumn
+from nlmestep.compiler.earlier_values import never_read_from_earlier
 from nlmestep.compiler.interpreter import Interpreter, element, merge
 from nlmestep.compiler.memory import EPSILON, Memory
 from nlmestep.compiler.program import Program
@@ -68,7 +69,7 @@ class Subject:
         self._row = k.cell(self._first.index, INDEX)
         has_lag = any(name.startswith("ALAG") for name in program.defined_in_pk)
         self._event_loop = EventLoop(k, system, has_lag) if system else None
-        self._given = self._given_values()
+        self._kept, self._given = program.facts.kept, self._given_values()
         self.share = self._mixing_share()
 
     @property
@@ -79,6 +80,8 @@ class Subject:
     def walk(self, visit: Callable[[Row, Values], None], *, observed_only: bool) -> None:
         """Calls `visit` with the code's variables on each row, or on each that has an observation."""
         k, program = self.k, self._program
+        if observed_only:
+            self._kept -= never_read_from_earlier(program)
         with k.loop() as require:
             row = self._first.at(self._row.get())
             require((row.index < self._end) & k.sound)
@@ -148,7 +151,7 @@ class Subject:
                 values[name] = self._lookup(row, next(iter(program.blocks)), {})(name, where)
             elif name in reserved.GIVEN_ARRAYS and keys and keys[0] != name and keys[0] in self._given:
                 values |= {key: self._given[key]() for key in keys}  # a simulation block assigns it
-            elif name in program.facts.kept:
+            elif name in self._kept:
                 values |= self._memory.load(keys)
             else:
                 values |= dict.fromkeys(keys, reserved.LIMITS.get(name, 0.0))

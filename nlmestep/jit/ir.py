@@ -5,7 +5,9 @@ shares with its caller. Cells that belong to one function are left for LLVM to k
 """
 
 import struct
+from collections.abc import Sequence
 
+from nlmestep.jit.branches import Branch, Branches, Conditions
 from nlmestep.jit.flow import live_nodes
 from nlmestep.jit.staged import FLAG, INDEX, LANES, REAL, WIDTH, Graph, Number, Region, Scope, Staged
 
@@ -34,7 +36,10 @@ class Writer:
         self._registers: dict[Region, str] = {}
         self._lines: list[str] = []
         self._temporaries = 0
+        self._values: dict[Staged, str] = {}  # what stands for each instruction written so far
+        self._label = ""
         self._find_shared(graph.root)
+        self._branches = Branches(self._live, self._shared)
 
     def _find_shared(self, scope: Scope) -> None:
         self._names[scope] = f"s{len(self._names)}"
@@ -63,24 +68,64 @@ class Writer:
 
     def _function(self, scope: Scope) -> str:
         self._lines, self._registers = [], {}
+        self._label = "entry"
         self._block(scope)
         if scope is self._graph.root:
             head = f"define void @{ENTRY}(ptr noalias %frame, ptr noalias %arguments) nounwind {{"
         else:
             head = f"define internal void @{self._names[scope]}(ptr noalias %frame) nounwind {{"
         registers = [f"{name} = alloca {region.scalar_type}" for region, name in self._registers.items()]
-        return "\n".join([head, *registers, *self._lines, "ret void", "}"])
+        return "\n".join([head, "entry:", *registers, *self._lines, "ret void", "}"])
 
     def _block(self, scope: Scope) -> None:
-        for node in scope.nodes:
-            if node not in self._live:
-                continue
-            if node.bodies:
+        self._sequence(scope, [node for node in scope.nodes if node in self._live], frozenset(), {})
+
+    def _sequence(
+        self, scope: Scope, nodes: Sequence[Staged], met: Conditions, chosen: dict[Staged, int]
+    ) -> None:
+        """`chosen` gives the operand of each select that a branch around the nodes has decided."""
+        for node in self._branches.arrange(scope, nodes, self._values, met):
+            if isinstance(node, Branch):
+                self._branch(scope, node, chosen)
+            elif node in chosen:
+                self._values[node] = self._operand(node, chosen[node], node.type)
+            elif node.bodies:
                 self._control(node)
             else:
                 self._lines.append(self._instruction(node))
-            if node in self._shared:
-                self._lines.append(f"store {node.type} {node.name}, {self._slot(self._shared[node])}")
+                self._values[node] = node.name
+                if node in self._shared:
+                    self._lines.append(f"store {node.type} {node.name}, {self._slot(self._shared[node])}")
+
+    def _branch(self, scope: Scope, branch: Branch, chosen: dict[Staged, int]) -> None:
+        (flag, value), inside = branch.condition, set(branch.nodes)
+        chosen = chosen | dict.fromkeys(branch.choices, 1 if value else 2)
+        skipped: dict[Staged, str] = {}  # each node's value if the branch is not taken
+        for node in branch.nodes:
+            other = 2 if value else 1
+            if node not in branch.choices:
+                skipped[node] = "undef"
+            else:
+                skipped[node] = skipped.get(node.args[other]) or self._operand(node, other, node.type)
+        # The flag itself may have been skipped. Then nothing needs the branch, and either way will do.
+        test = self._temporary(f"freeze i1 {self._values[flag]}")
+        before, label = self._label, f"b{self._temporaries}"
+        taken, passed = (f"{label}, label %{label}.end", f"{label}.end, label %{label}")
+        self._jump(f"br i1 {test}, label %{taken if value else passed}", label)
+        self._sequence(scope, branch.nodes, branch.met, chosen)
+        after = self._label
+        self._jump(f"br label %{label}.end", f"{label}.end")
+        for node in branch.nodes:
+            if inside.issuperset(self._branches.users[node]):
+                self._values.pop(node, None)
+            else:
+                ways = f"[{self._values[node]}, %{after}], [{skipped[node]}, %{before}]"
+                self._values[node] = self._temporary(f"phi {node.type} {ways}")
+
+    def _jump(self, instruction: str, label: str) -> None:
+        """Ends a basic block, and begins the next."""
+        self._lines += [instruction, f"{label}:"]
+        self._label = label
 
     def _temporary(self, instruction: str) -> str:
         self._temporaries += 1
@@ -95,7 +140,7 @@ class Writer:
         if not isinstance(arg, Staged):
             return _literal(arg, type)
         if arg.scope.function is user.scope.function:
-            return arg.name
+            return self._values[arg]
         return self._temporary(f"load {arg.type}, {self._slot(self._shared[arg])}")
 
     def _address(self, node: Staged) -> str:
@@ -115,16 +160,16 @@ class Writer:
         elif node.op == "require":
             onward = node.name[1:]
             condition = self._operand(node, 0, FLAG)
-            self._lines += [f"br i1 {condition}, label %{onward}, label %{label}.end", f"{onward}:"]
+            self._jump(f"br i1 {condition}, label %{onward}, label %{label}.end", onward)
         else:
             is_loop = node.op == "loop"
             condition = "" if is_loop else self._operand(node, 0, FLAG)
             enter = (
                 f"br label %{label}" if is_loop else f"br i1 {condition}, label %{label}, label %{label}.end"
             )
-            self._lines += [enter, f"{label}:"]
+            self._jump(enter, label)
             self._block(node.bodies[0])
-            self._lines += [enter if is_loop else f"br label %{label}.end", f"{label}.end:"]
+            self._jump(enter if is_loop else f"br label %{label}.end", f"{label}.end")
 
     def _instruction(self, node: Staged) -> str:
         op, _, detail = node.op.partition(" ")

@@ -4,9 +4,7 @@ from collections import Counter, defaultdict, deque
 from collections.abc import Collection, Hashable, Iterable
 from typing import NamedTuple
 
-from nlmestep.jit.staged import LANES, Number, Scope, Staged
-
-Condition = tuple[Staged, bool]  # a flag, and the value that it must have
+from nlmestep.jit.staged import LANES, Condition, Number, Scope, Staged
 
 
 class Term(NamedTuple):

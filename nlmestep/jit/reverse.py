@@ -10,8 +10,8 @@ from operator import and_
 
 from nlmestep.jit.builder import Array, Builder
 from nlmestep.jit.dual import select
-from nlmestep.jit.linear_graph import Condition, LinearGraph
-from nlmestep.jit.staged import LANES, WIDTH, Number, Scope, Staged, convert, is_constant, negation
+from nlmestep.jit.linear_graph import LinearGraph
+from nlmestep.jit.staged import LANES, WIDTH, Condition, Number, Scope, Staged, convert, is_constant, negation
 
 # The conditions under which a node matters, from the result backwards. Elsewhere its adjoint is not used.
 Path = tuple[Condition, ...]

@@ -173,6 +173,9 @@ class Staged:
         return _compare("fcmp oge", "icmp sge", self, other)
 
 
+Condition = tuple[Staged, bool]  # a flag, and the value that it must have
+
+
 def is_constant(x: Number, value: float) -> bool:
     return isinstance(x, int | float) and x == value
 
@@ -233,7 +236,13 @@ def negation(flag: Number) -> Number:
     return flag.scope.graph.pure("xor", FLAG, flag, True) if isinstance(flag, Staged) else not flag
 
 
+def _implies(flag: Staged, other: Staged) -> bool:
+    return flag is other or (flag.op == "and" and other in flag.args)
+
+
 def choose(flag: Staged, a: Number, b: Number) -> Number:
+    while isinstance(a, Staged) and a.op == "select" and _implies(flag, a.args[0]):
+        a = a.args[1]
     if a is b or (not isinstance(a, Staged) and is_constant(b, a)):
         return a
     type, a, b = _unify(a, b)

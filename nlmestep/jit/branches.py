@@ -1,0 +1,106 @@
+"""Turns choices between computed values into real branches, which skip the code that is not chosen.
+
+An IF is traced as both arms and a `select`, so that its arithmetic can be shared and leave loops like any
+other. Here each instruction learns the conditions without which nothing uses it. Neighbours that have one
+in common, and the selects on it, go into a branch. No result changes.
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass
+
+from nlmestep.jit.staged import FLAG, LANES, REAL, Condition, Scope, Staged
+
+# In plain instructions. Less code than this runs about as fast as a jump over it.
+_WORTH_SKIPPING = 10
+_CALL_COST = 20
+
+Conditions = frozenset[Condition]
+
+
+@dataclass(frozen=True)
+class Branch:
+    """Instructions that run only if the condition holds."""
+
+    condition: Condition
+    nodes: Sequence[Staged]
+    choices: Collection[Staged]  # the selects on the condition, which otherwise take their other value
+    met: Conditions  # with those of the branches around it
+
+
+class Branches:
+    """`fixed` instructions stay out of every branch."""
+
+    def __init__(self, live: Collection[Staged], fixed: Collection[Staged]) -> None:
+        self.users: dict[Staged, list[Staged]] = defaultdict(list)
+        self._needs: dict[Staged, Conditions] = {}  # for those that may be skipped
+        self._implied: dict[Condition, Conditions] = {}
+        self._fixed = fixed
+        for node in sorted(live, key=lambda node: node.number, reverse=True):
+            needs = self._needs.get(node, frozenset())
+            for position, arg in enumerate(node.args):
+                if not isinstance(arg, Staged):
+                    continue
+                self.users[arg].append(node)
+                if self._may_skip(arg):
+                    is_option = node.op == "select" and position > 0
+                    here = needs | self._with_implied((node.args[0], position == 1)) if is_option else needs
+                    self._needs[arg] = self._needs[arg] & here if arg in self._needs else here
+
+    def _may_skip(self, node: Staged) -> bool:
+        """Only arithmetic: an undefined index must never reach an address."""
+        return node.type in (REAL, LANES, FLAG) and not node.op.startswith("load") and node not in self._fixed
+
+    def _with_implied(self, condition: Condition) -> Conditions:
+        if condition not in self._implied:
+            flag, value = condition
+            parts: list[Condition] = []
+            if flag.op == "xor":
+                parts = [(flag.args[0], not value)]
+            elif flag.op == ("and" if value else "or"):
+                parts = [(arg, value) for arg in flag.args]
+            self._implied[condition] = frozenset([condition]).union(*map(self._with_implied, parts))
+        return self._implied[condition]
+
+    def arrange(
+        self, scope: Scope, nodes: Sequence[Staged], known: Collection[Staged], met: Conditions
+    ) -> Iterator[Staged | Branch]:
+        """The nodes in their order. `known` holds what has been computed when each item is asked for."""
+        visible, start = {outer for outer in scope.outwards() if outer.function is scope.function}, 0
+        while start < len(nodes):
+            common = {
+                (f, value)
+                for f, value in self._options(nodes[start]) - met
+                if f in known and f.scope in visible
+            }
+            end = start + 1
+            while common and end < len(nodes) and (shared := common & self._options(nodes[end])):
+                common, end = shared, end + 1
+            run = nodes[start:end]
+            if common and sum(_CALL_COST if _is_call(node) else 1 for node in run) >= _WORTH_SKIPPING:
+                # The latest flag is the most specific. Of its two sides, that with the code comes first.
+                needed = frozenset().union(*(self._needs.get(node, ()) for node in run))
+                condition = max(common, key=lambda c: (c[0].number, c in needed, c[1]))
+                choices = {node for node in run if condition not in self._needs.get(node, ())}
+                yield Branch(
+                    condition,
+                    run,
+                    choices,
+                    met | self._with_implied(condition) | {(condition[0], not condition[1])},
+                )
+            else:
+                yield from run
+            start = end
+
+    def _options(self, node: Staged) -> Conditions:
+        """The conditions whose branch the node could be part of."""
+        needs = self._needs.get(node, frozenset())
+        if node.op == "select" and self._may_skip(node):
+            return needs | {(node.args[0], True), (node.args[0], False)}
+        return needs
+
+
+def _is_call(node: Staged) -> bool:
+    return node.op.startswith("@") and not node.op.startswith("@llvm.")
