@@ -63,7 +63,7 @@ def misses(problem):
     anywhere = np.minimum(
         along, least(2 * np.random.default_rng(1).standard_normal((RANDOM_STARTS, engine.n)))
     )
-    found = [inner_objective(modes) for modes in (searches.from_zero, searches.best)]
+    found = [inner_objective(modes) for modes in (searches.from_zero, searches.highest)]
     return np.array([(rival < ours).sum() for rival in (along, anywhere) for ours in found])
 
 
@@ -86,7 +86,7 @@ def costs(model, studies=6):
         compiling = process_time() - began
         times = seconds(problem)
         with_starts += [*times, times[1] + compiling]
-        with patch.object(Searches, "best", property(lambda searches: searches.from_zero)):
+        with patch.object(Searches, "highest", property(lambda searches: searches.from_zero)):
             times = seconds(problem)
         without += [*times, times[1] + compiling]
     return with_starts / without

@@ -26,6 +26,17 @@ def better_unused(label: Callable[[int], str], changes: Floats) -> Iterator[Diag
         )
 
 
+def narrower_unused(label: Callable[[int], str], changes: Floats) -> Iterator[Diagnostic]:
+    """`changes` are those of each subject's objective at its highest mode."""
+    if subjects := listed(label, changes):
+        yield Diagnostic(
+            "several-modes",
+            f"The etas of {subjects} also have a higher but narrower mode than the one used. It holds "
+            f"less of the likelihood, and would change the objective by {changes.sum():+.3f}. Nothing needs "
+            "correcting, but those subjects' etas are less certain than their standard errors say.",
+        )
+
+
 def poorer_from_zero(label: Callable[[int], str], changes: Floats, conditional: bool) -> Iterator[Diagnostic]:
     """`changes` are those of each subject's objective at the mode that a search from η = 0 finds."""
     if subjects := listed(label, changes):

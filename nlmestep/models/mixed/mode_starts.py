@@ -7,7 +7,7 @@ reported rests on further starts too. Most of them lead back to the first mode, 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -18,7 +18,7 @@ from nlmestep.dataset.faults import fault_at
 from nlmestep.models.mixed.engine import Engine, OuterParameters, Tasks
 from nlmestep.models.mixed.gradients import Drift
 from nlmestep.models.mixed.kinks import has_kinks, timing_etas
-from nlmestep.models.mixed.objective import inner_objective, times
+from nlmestep.models.mixed.objective import inner_objective, task_objectives, times, use_exact_curvature
 from nlmestep.protocol.model import Undefined
 
 DISTINCT = 1e-3  # two searches whose inner objectives differ by more have found different modes
@@ -119,9 +119,49 @@ class Searches:
         return self._from(None)
 
     @cached_property
-    def best(self) -> np.ndarray:
-        """The best from η = 0 and from every further start."""
+    def highest(self) -> np.ndarray:
+        """Those with the greatest density, from η = 0 and from every further start."""
         return self.best_of_all(lambda found: None)
+
+    @cached_property
+    def best(self) -> np.ndarray:
+        return self._unless_narrower(self.highest)
+
+    def rechecked(self, modes: np.ndarray) -> np.ndarray | None:
+        """The best of these modes and of those from every start, if that changes any."""
+        chosen = self._unless_narrower(better_of(modes, self.highest))
+        return chosen if (is_better(chosen, modes) | is_better(modes, chosen)).any() else None
+
+    def _unless_narrower(self, modes: np.ndarray) -> np.ndarray:
+        """The mode from η = 0 stays where a higher one is so narrow that it holds less of the likelihood.
+
+        So the objective is never above the one that searches from η = 0 give.
+        """
+        first = self.from_zero
+        rivalled = is_better(modes, first) & (first["failure"] == 0) & (first["decrement"] == 0)
+        if not (self.engine.approximation.conditional and rivalled.any()):
+            return modes
+        places = np.flatnonzero(rivalled)
+        tasks = Tasks(self.tasks.subjects[places], self.tasks.populations[places])
+        few, first = replace(self, tasks=tasks), first[places]
+        is_mode = ~is_better(few._off_saddles(first), first)
+        kept = is_mode & (few._objectives(first) < few._objectives(modes[places]))
+        modes = modes.copy()
+        modes[places[kept]] = first[kept]
+        return modes
+
+    def _objectives(self, modes: np.ndarray) -> Floats:
+        """Infinite where Laplace's approximation fails."""
+        if not self.engine.approximation.laplacian:
+            return task_objectives(self.outer, modes, conditional=True)
+        modes, along_etas = modes.copy(), self.engine.tangents(self.outer, only_etas=True)
+        for task in range(len(modes)):
+            one = slice(task, task + 1)
+            try:
+                use_exact_curvature(self.engine, self.outer, self.tasks[one], modes[one], along_etas)
+            except Undefined:
+                modes["log_det"][task] = np.inf
+        return task_objectives(self.outer, modes, conditional=True)
 
     def best_of_all(self, visit: Callable[[np.ndarray], None]) -> np.ndarray:
         """Also shows `visit` where the searches from each start end."""

@@ -21,7 +21,7 @@ from nlmestep.models.mixed.engine import Engine, OuterParameters, Tasks
 from nlmestep.models.mixed.given_etas import MatchedEtas
 from nlmestep.models.mixed.gradients import Drift, conditional_gradients, first_order_gradients
 from nlmestep.models.mixed.individuals import individuals_of
-from nlmestep.models.mixed.mode_starts import Searches, better_of, is_better
+from nlmestep.models.mixed.mode_starts import Searches, is_better
 from nlmestep.models.mixed.subject_pass import APPROXIMATIONS
 from nlmestep.models.shared.code_model import CodeModel
 from nlmestep.models.shared.information_criteria import information_criteria
@@ -148,10 +148,10 @@ class PopulationModel(CodeModel, RandomEffects):
     def recheck(self, point: Point) -> Point:
         state: State = point.state
         searched = self._engine.approximation.conditional and not self._final
-        if not (searched and is_better(state.searches.best, state.modes).any()):
+        if not searched or (modes := state.searches.rechecked(state.modes)) is None:
             return point
         try:
-            return self._point(state.searches, better_of(state.modes, state.searches.best))
+            return self._point(state.searches, modes)
         except Undefined:
             return point
 
@@ -250,6 +250,8 @@ class PopulationModel(CodeModel, RandomEffects):
 
         better = is_better(searches.best, modes)
         yield from mode_doubts.better_unused(label, changes(searches.best, better))
+        narrower = is_better(searches.highest, modes) & ~better
+        yield from mode_doubts.narrower_unused(label, changes(searches.highest, narrower))
         poorer = is_better(modes, searches.from_zero) & ~better & (searches.from_zero["failure"] == 0)
         yield from mode_doubts.poorer_from_zero(label, changes(searches.from_zero, poorer), conditional)
 

@@ -70,6 +70,16 @@ def test_posthoc_etas_are_the_best_modes(record):
     assert ("several-modes" in codes(fit)) == ("POSTHOC" in record)
 
 
+def test_a_higher_mode_that_would_raise_the_objective_is_named_but_not_used():
+    y = 1.85
+    near, far = mode(y, low=-0.7, high=0.7), mode(y)
+    near_ofv, far_ofv = (inner(eta, y) + np.log(1 + (3 * eta**2 - 1) ** 2 / 0.1) for eta in (near, far))
+    assert inner(far, y) < inner(near, y) - 0.1
+    fit = EstStep(problem_of(CUBIC + FOCE, pd.DataFrame({"ID": [7], "DV": [y]})))
+    assert fit.ofv == pytest.approx(near_ofv, abs=1e-5)
+    assert f"subject 7 ({far_ofv - near_ofv:+.3f})" in message(fit, "several-modes")
+
+
 def test_each_subpopulation_has_its_best_mode():
     mixture = "$MIX\nNSPOP=2\nP(1)=0.3\nP(2)=0.7\n"
     assert problem_of(mixture + CUBIC + FOCE, DATA).ofv == pytest.approx(objective(BEST), abs=1e-5)
@@ -77,9 +87,9 @@ def test_each_subpopulation_has_its_best_mode():
 
 def test_a_fit_goes_on_when_a_better_mode_turns_up():
     """The search follows the last subject's first mode until that is the poorer one."""
-    others, last = np.linspace(0.4, 1.6, 40), 2.2
+    others, last = np.linspace(0.4, 1.6, 40), 2.4
     data = pd.DataFrame({"ID": np.arange(1, 42), "DV": [*others, last]})
-    body = CUBIC.replace("$THETA 1", "$THETA 1.7").replace("Y =", "IF (ID.LE.40) IPRED = THETA(1) + E\nY =")
+    body = CUBIC.replace("$THETA 1", "$THETA 1.9").replace("Y =", "IF (ID.LE.40) IPRED = THETA(1) + E\nY =")
     problem = problem_of(body + "$EST METHOD=1", data)
     fit = EstStep(problem)
     theta = fit.point.x[0]
