@@ -10,6 +10,7 @@ from nlmestep.report.lognormal import lognormal_etas
 from nlmestep.report.text import number, text_table
 from nlmestep.steps.results import Fit
 
+_LONGEST_LABEL = 24
 _HEADINGS = {  # by column, its heading and format
     "rse": ("RSE%", ".1f"),
     "lower": ("95% from", ".4g"),
@@ -38,6 +39,9 @@ def estimates_table(fit: Fit, covariance: Covariance | None) -> pd.DataFrame:
             "se": standard_errors(parameters, covariance),
         }
     )
+    if fit.findings.paths is not None:
+        paths = _labelled_paths(fit.findings.paths)
+        table["label"] = [paths.get(name, label) for name, label in table["label"].items()]
     if layout.omega or layout.sigma:
         table = table.assign(**_variability(fit, layout)).iloc[_shown(fit, layout)]
     for name, (value, _) in fit.findings.derived.items():
@@ -53,7 +57,7 @@ def estimates_text(table: pd.DataFrame) -> str:
     lacking = "none" if table["se"].notna().any() else ""
     columns = {
         "Parameter": list(table.index),
-        "Label": [number(label)[:24] for label in table["label"]],
+        "Label": [_shortened(number(label)) for label in table["label"]],
         "Estimate": [number(value, ".5g" if "sd" in table else ".6g") for value in table["estimate"]],
         "SE": ["fixed" if row.fixed else number(row.se, ".4g") or lacking for row in table.itertuples()],
     }
@@ -61,9 +65,20 @@ def estimates_text(table: pd.DataFrame) -> str:
     return text_table(columns, left=2)
 
 
+def _shortened(label: str) -> str:
+    return label if len(label) <= _LONGEST_LABEL else label[: _LONGEST_LABEL - 3] + "..."
+
+
 def column_cells(table: pd.DataFrame, column: str, format: str) -> list[str]:
     """Empty if the table lacks the column. A huge value is not written out in full."""
     return [number(v, ".3g" if abs(v) > 1e5 and "f" in format else format) for v in table.get(column, ())]
+
+
+def _labelled_paths(paths: pd.DataFrame) -> pd.Series:
+    """By the name of a parameter, its paths, unless the name already says which it is."""
+    written = paths["lhs"] + paths["op"] + paths["rhs"]
+    is_told = [name.startswith(path) for name, path in zip(paths["name"], written, strict=True)]
+    return written.mask(is_told).dropna().groupby(paths["name"]).agg(lambda own: ", ".join(own.unique()))
 
 
 def _shown(fit: Fit, layout: Layout) -> list[int]:

@@ -9,6 +9,7 @@ import pandas as pd
 from scipy.special import expit
 
 from nlmestep.analyses.shared.reference_fit import fit_of
+from nlmestep.control.spec import Spec
 from nlmestep.covariance.result import Covariance
 from nlmestep.report.estimates import column_cells, estimates_table
 from nlmestep.report.text import digits, number, span
@@ -17,7 +18,7 @@ from nlmestep.steps.results import Fit
 
 _INVERSES: dict[str, Any] = {"log": np.exp, "logit": expit}
 _NATURAL = {"estimate": "natural", "lower": "natural_lower", "upper": "natural_upper"}
-_ORDER = ["label", "path", "estimate", "fixed", "se", "rse", "lower", "upper"]
+_ORDER = ["label", "unit", "estimate", "fixed", "se", "rse", "lower", "upper"]
 _FORMULA = re.compile(r"^(?=[=+\-@\t\r])")  # how a cell starts that a spreadsheet would evaluate
 _MARKDOWN = re.compile(r"([\\`*|<>~\[\]&$]|(?<!\w)_|_(?!\w))")
 
@@ -36,8 +37,9 @@ def parameter_table(result: Fit | Covariance) -> pd.DataFrame:
         A row for each parameter, with `label`, `estimate`, `fixed`, `se`, `rse`, `lower` and `upper`. A mixed
         model adds `sd`, `cv` and `shrinkage`, and the others a test. Where the code takes a theta's
         exponential or inverse logit, `scale` says so, and `natural`, `natural_lower` and `natural_upper` hold
-        that function of the estimate and its interval. In a RAM model, `path` lists the paths that a label
-        stands for.
+        that function of the estimate and its interval. `unit` is taken from a comment such as
+        `; CL (L/h)`. A RAM model adds `standardized`, and where a parameter has a name of the user's,
+        `label` lists its paths.
 
     Examples
     --------
@@ -50,7 +52,12 @@ def parameter_table(result: Fit | Covariance) -> pd.DataFrame:
     table = estimates_table(fit, result if isinstance(result, Covariance) else None)
     table = table.astype({"fixed": bool}).rename_axis("parameter")
     if fit.findings.paths is not None:
-        table["path"] = _labelled_paths(fit.findings.paths)
+        # A label that several paths share has a standardized value on each.
+        table["standardized"] = fit.findings.paths.drop_duplicates("name", keep=False).set_index("name")[
+            "standardized"
+        ]
+    if len(units := _units(fit.problem.spec)):
+        table["unit"] = units
     for theta, scale in theta_scales(fit.problem.spec).items():
         if (name := f"THETA{theta}") in table.index:
             table.loc[name, "scale"] = scale
@@ -80,7 +87,7 @@ def table_cells(table: pd.DataFrame, has_covariance: bool) -> dict[str, list[str
     columns = {
         "Parameter": list(table.index),
         "Label": [number(label) for label in table["label"]],
-        "Path": [number(path) for path in table.get("path", ())],
+        "Unit": [number(unit) for unit in table.get("unit", ())],
         "Estimate": [
             number(row.estimate) if row.fixed else digits(row.estimate, 5) for row in table.itertuples()
         ],
@@ -95,6 +102,7 @@ def table_cells(table: pd.DataFrame, has_covariance: bool) -> dict[str, list[str
         "z": column_cells(table, "z", ".2f"),
         "t": column_cells(table, "t", ".2f"),
         "p": ["< 0.001" if p < 0.001 else number(p, ".3f") for p in table.get("p", ())],
+        "Standardized": column_cells(table, "standardized", ".3f"),
         "SD or corr.": [digits(value, 3) for value in table.get("sd", ())],
         "CV %": column_cells(table, "cv", ".1f"),
         "Shrinkage %": column_cells(table, "shrinkage", ".1f"),
@@ -123,8 +131,12 @@ def markdown_text(table: pd.DataFrame, has_covariance: bool) -> str:
     return "".join(f"| {' | '.join(row)} |\n" for row in [list(cells), rules, *rows])
 
 
-def _labelled_paths(paths: pd.DataFrame) -> pd.Series:
-    """By the name of a parameter, its paths, unless the name already says which it is."""
-    written = paths["lhs"] + paths["op"] + paths["rhs"]
-    is_told = [name.startswith(path) for name, path in zip(paths["name"], written, strict=True)]
-    return written.mask(is_told).dropna().groupby(paths["name"]).agg(lambda own: ", ".join(own.unique()))
+def _units(spec: Spec) -> pd.Series:
+    """By theta, what its comment has in brackets after its label, as in `; CL (L/h)`."""
+    lines, units = dict(enumerate(spec.text.split("\n"), 1)), {}
+    for place, theta in enumerate(spec.thetas, 1):
+        if theta.label and theta.where and theta.where.line:
+            comment = lines.get(theta.where.line, "").partition(";")[2]
+            if found := re.search(rf"\b{re.escape(theta.label)} *[(\[]([^()\[\]]{{1,20}})[)\]]", comment):
+                units[f"THETA{place}"] = found[1]
+    return pd.Series(units, dtype=object)

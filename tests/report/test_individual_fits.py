@@ -56,7 +56,7 @@ def test_boluses_make_a_saw_tooth_for_each_subject_and_endpoint(tmp_path):
         since = time[:, None] - np.arange(0, 120, 12)
         expected = (10 * np.exp(-rate * since) * (since >= 0)).sum(axis=1)
         assert level == pytest.approx(expected if panel is drug else 100 - expected)
-        assert (abs(np.diff(level)) > 9.99).sum() == 9
+        assert (abs(np.diff(level)) > 9.99).sum() == (9 if panel is drug else 4)
         assert np.diff(time).max() < 1
 
 

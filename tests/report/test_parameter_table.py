@@ -41,8 +41,13 @@ def test_the_scale_is_read_from_the_code(tmp_path, code, scales):
     assert theta_scales(read_control(written(tmp_path, study(1), control))) == scales
 
 
+def test_units_come_from_the_comments():
+    table = parameter_table(EstStep(InitStep(ROOT / "controlfiles" / "pheno.ctl"), maxeval=0))
+    assert table["unit"].dropna().to_dict() == {"THETA1": "L/h/kg", "THETA2": "L/kg"}
+
+
 def test_a_label_of_a_ram_model_names_its_paths():
-    paths = parameter_table(EstStep(InitStep(ROOT / "controlfiles" / "ram_democracy.ctl")))["path"].dropna()
+    paths = parameter_table(EstStep(InitStep(ROOT / "controlfiles" / "ram_democracy.ctl")))["label"].dropna()
     assert paths["opposition"] == "dem1960=~y2, dem1965=~y6"
     assert paths["stability"] == "dem1965~dem1960"
-    assert len(paths) == 6
+    assert len(paths) == 6 + 2  # and the defined ones

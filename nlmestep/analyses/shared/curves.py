@@ -49,7 +49,10 @@ def courses(seen: Observed, samples: Sequence[pd.DataFrame]) -> list[Course]:
     assert isinstance(model, CodeModel)
     program = model.compiled.program.unabridged
     owners = np.searchsorted(program.data.starts, [rows.index[0] for rows in samples], side="right") - 1
-    own = [seen.records.iloc[slice(*program.data.starts[owner : owner + 2])] for owner in owners]
+    own = [
+        seen.records.loc[program.data.starts[owner] : rows.index[-1]]
+        for owner, rows in zip(owners, samples, strict=True)
+    ]
     doses = [_doses(records) if seen.is_time else pd.DataFrame(columns=["time", "until"]) for records in own]
     plans = {
         number: _with_grid(program, seen, own[number], rows.index, doses[number])

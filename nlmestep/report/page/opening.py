@@ -17,10 +17,15 @@ from nlmestep.steps.results import Fit, heading
 
 _STATISTICS = {"chisq": "χ²", "df": "df", "pvalue": "p"}
 _HEADLINES = ("aic", "bic", "rss", "rmse", "chisq", "df", "pvalue", "cfi", "tli", "rmsea", "srmr")
+_NOTATION = (
+    "In the names, f=~x is the loading of x on f, y~x the regression of y on x, x~~y a variance or "
+    "covariance, x~1 an intercept and x|t1 a threshold."
+)
 _MEANINGS = {  # by the heading of a column
     "RSE %": "RSE is the SE as a share of the estimate.",
     "From": "Where the model uses a theta as a logarithm or a logit, the natural scale undoes that.",
     "SD or corr.": "OMEGA and SIGMA are variances and covariances, also given as SDs and correlations.",
+    "Standardized": "The standardized value is that with every variable scaled to a variance of 1.",
     "CV %": "CV is that of a log-normal parameter between subjects.",
     "Shrinkage %": "Shrinkage is high where a subject's data say little about its own value.",
 }
@@ -61,7 +66,7 @@ def doubt_list(diagnostics: Iterable[Diagnostic]) -> Html:
     return tag("ul", *items, kind="doubts") if items else joined([])
 
 
-def estimates(found: pd.DataFrame, covariance: Covariance | None) -> Iterator[Html]:
+def estimates(fit: Fit, found: pd.DataFrame, covariance: Covariance | None) -> Iterator[Html]:
     """`found` is the table of parameters."""
     lacking = found["se"].isna() & ~found["fixed"] & (covariance is not None)
     kinds = [
@@ -78,7 +83,10 @@ def estimates(found: pd.DataFrame, covariance: Covariance | None) -> Iterator[Ht
         )
         source += " Shaded rows have none, for the reason given above." * bool(lacking.any())
         source *= has_errors(covariance)
-    yield remark(" ".join([source, *(meaning for name, meaning in _MEANINGS.items() if name in cells)]))
+    notation = _NOTATION * (fit.findings.paths is not None)
+    yield remark(
+        " ".join([notation, source, *(meaning for name, meaning in _MEANINGS.items() if name in cells)])
+    )
 
 
 def _judgement(fit: Fit, covariance: Covariance | None, doubts: int) -> tuple[str, str]:

@@ -21,13 +21,13 @@ def conditioning(covariance: Covariance | None) -> Iterator[Html]:
     yield picture(
         matrices.correlations(covariance),
         "Correlations of the estimates",
-        "The correlations between the estimates. Near ±1, the data can hardly tell two parameters apart.",
+        "Near ±1, the data can hardly tell two parameters apart.",
         "Grey marks parameters without a standard error." * bool(covariance.se.isna().any()),
     )
     yield picture(
         matrices.eigenvalues(covariance),
         "Eigenvalues",
-        "Eigenvalues of the correlation matrix.",
+        "They are those of the correlations above.",
         "One far below the rest belongs to a poorly determined combination of parameters.",
     )
 
