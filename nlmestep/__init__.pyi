@@ -1,6 +1,7 @@
 # The public names. Editors and type checkers read this file, and `__init__.py` imports from it on first use.
 
 from . import plots as plots
+from .analyses.approximation.against_exact import ApproximationCheck, check_approximation
 from .analyses.bootstrap.nonparametric import Bootstrap, bootstrap
 from .analyses.compare.comparison import Comparison, compare, likelihood_ratio_test
 from .analyses.hypotheses.delta_method import Delta, delta_method
@@ -25,6 +26,7 @@ from .store.stored_fit import load_fit
 from .tracing import MixedModel
 
 __all__ = [  # noqa: RUF022
+    "ApproximationCheck", "check_approximation",
     "Bootstrap", "Comparison", "CovStep", "Covariance", "Delta", "Diagnostic", "EstStep", "Fit",
     "HypothesisTest", "InitStep", "InputError", "LeastSquares", "Likelihood", "MixedModel", "PostHocEta",
     "Problem", "Profile", "RAM", "SIR", "TabStep", "VPC", "bootstrap", "compare", "delta_method",

@@ -161,6 +161,7 @@ COMMANDS: dict[str, tuple[str, Options]] = {
         FILE | DRAWS | STRATIFY | LEVEL | FIT | WORKERS,
     ),
     "sir": ("intervals from sampling importance resampling", FILE | DRAWS | LEVEL | FIT | WORKERS),
+    "approximation": ("how far FO, FOCE or Laplace is from the exact likelihood", FILE | FIT),
     "vpc": ("a visual predictive check", FILE | DRAWS | AXES | CHECK | LABELS | LEVEL | FIT),
     "report": ("one HTML page on the fit", FILE | AXES | LABELS | FIT),
     "compare": ("runs side by side", RUNS | FIT),

@@ -11,8 +11,7 @@ import pandas as pd
 from nlmestep.base.arrays import Floats
 from nlmestep.covariance.result import Covariance
 from nlmestep.protocol.parameters import Parameters
-from nlmestep.steps.printing import METHOD_TITLES
-from nlmestep.steps.results import Fit
+from nlmestep.steps.results import Fit, method_run
 
 Triangle = dict[tuple[int, int], int]  # (row, column), from 1, to the index of the parameter
 
@@ -67,7 +66,7 @@ class SearchPath:
 
 
 def method_title(fit: Fit) -> str:
-    title = METHOD_TITLES[fit.model.method] + " with Interaction" * fit.step.fo_interaction
+    title = method_run(fit) + " with Interaction" * fit.step.fo_interaction
     return title + (" (Evaluation)" if fit.converged is None else "")
 
 

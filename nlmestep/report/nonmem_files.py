@@ -51,6 +51,14 @@ def restart_text(model: Model, iteration: int, ofv: float, x: Floats) -> list[st
     ]
 
 
+def chain_text(parameters: Parameters, sets: Iterable[Floats]) -> Iterator[str]:
+    """The initial values that METHOD=CHAIN drew, as an .ext file with a row for each set."""
+    yield _title(1, "Chain Method Processing", "")
+    yield _header(["ITERATION", *(name.ljust(23) for name in parameters.names), "OBJ"])
+    for number, x in enumerate(sets, 1):
+        yield f"{number:13d}{''.join(f' {value:23.16E}' for value in parameters.expand(x))}    0.0\n"
+
+
 def _step_tables(fit: Fit, covariance: Covariance | None) -> dict[str, Iterable[str]]:
     parameters = fit.model.parameters
     tables: dict[str, Iterable[str]] = {".ext": _ext(fit, covariance)}
@@ -128,8 +136,12 @@ def _phi(individuals: Individuals) -> Iterator[str]:
     subjects, etas = individuals.etas.shape
     pairs = list(zip(*np.tril_indices(etas), strict=True))
     columns = {"SUBJECT_NO": np.arange(1.0, subjects + 1), "ID": individuals.ids}
-    columns |= {f"ETA({i + 1})": individuals.etas[:, i] for i in range(etas)}
-    columns |= {f"ETC({i + 1},{j + 1})": individuals.covariances[:, i, j] for i, j in pairs}
+    kind, values, covariances = "ET", individuals.etas, individuals.covariances
+    if moments := individuals.moments:  # as after NONMEM's EM methods
+        kind, values = ("ET", moments.means) if moments.mus is None else ("PH", moments.mus + moments.means)
+        covariances = moments.covariances
+    columns |= {f"{'ETA' if kind == 'ET' else 'PHI'}({i + 1})": values[:, i] for i in range(etas)}
+    columns |= {f"{kind}C({i + 1},{j + 1})": covariances[:, i, j] for i, j in pairs}
     yield _header([*columns, "OBJ"])
     formats = ["%12d", "%12.15g", *["%12.5E"] * (len(columns) - 2), "%#21.17g"]
     yield from format_rows([*columns.values(), individuals.ofv], formats, " ")

@@ -1,15 +1,16 @@
 """The files of one run, by name."""
 
 from collections.abc import Iterable
-from pathlib import Path
+from pathlib import Path, PureWindowsPath
 from typing import Any
 
 from nlmestep.base.errors import InputError
-from nlmestep.control.spec import Spec
+from nlmestep.control.spec import Chain, Spec
 from nlmestep.report.further_problems import table_files
 from nlmestep.report.listing import listing_text
-from nlmestep.report.nonmem_files import side_files
+from nlmestep.report.nonmem_files import chain_text, side_files
 from nlmestep.report.table_files import file_name
+from nlmestep.steps.chain_starts import drawn
 from nlmestep.store.folder import ResultsFolder
 from nlmestep.store.outcome import Outcome
 from nlmestep.store.provenance import control_copy
@@ -30,7 +31,19 @@ def planned_names(spec: Spec, folder: ResultsFolder) -> list[str]:
         if file_name(table).casefold() in taken:
             cause = f"FILE={table.file} is the name of another file of this run"
             raise InputError(cause, "Give the table a name of its own.", table.where)
-    return [*own, *copy_of_control(spec, folder), *map(file_name, tables)]
+    return [*own, *copy_of_control(spec, folder), *map(file_name, tables), *_chains(spec, folder)]
+
+
+def _chains(spec: Spec, folder: ResultsFolder) -> dict[str, Chain]:
+    """Each METHOD=CHAIN that draws initial values, by the name of its file."""
+    tables = (file_name(table) for part in (spec, *spec.followers) for table in part.tables if table.file)
+    others = (*(folder.stem + suffix for suffix in _SUFFIXES), Path(spec.where.file).name, *tables)
+    taken, found = set(map(str.casefold, others)), {}
+    for chain in (step.chain for step in spec.steps if step.chain and step.chain.count):
+        name = PureWindowsPath(chain.file or "").name  # which knows both kinds of slash
+        is_free = name[:1] not in ("", ".") and name.isprintable() and name.casefold() not in taken
+        found[name if is_free else f"{folder.stem}.chn"] = chain
+    return found
 
 
 def copy_of_control(spec: Spec, folder: ResultsFolder) -> dict[str, Iterable[str]]:
@@ -46,6 +59,9 @@ def run_files(
     files = copy_of_control(outcome.problem.spec, folder)
     files |= {folder.stem + suffix: text for suffix, text in side_files(outcome).items()}
     files |= table_files(outcome)
+    spec, parameters = outcome.problem.spec, outcome.model.parameters
+    for name, chain in _chains(spec, folder).items():
+        files[name] = chain_text(parameters, drawn(chain, parameters, spec.prior))
     files[f"{folder.stem}.lst"] = listing_text(outcome, options)
     files[folder.record.name] = [to_json(run_record(outcome) | {"inputs": inputs})]
     return files

@@ -21,7 +21,7 @@ _NO_BOUND = 1e6  # NONMEM's stand-in for infinity
 
 def chain_start(chain: Chain, model: Model, prior: Prior | None) -> Point | None:
     """The best of the sets that are to be used, or None if the sets are only to be written."""
-    if chain.count:
+    if chain.count or not chain.used:
         starts = [x for n, x in enumerate(drawn(chain, model.parameters, prior), 1) if n in chain.used]
     else:
         starts = _read(chain, model.parameters)

@@ -97,6 +97,10 @@ def InitStep(
     else:
         spec = source if isinstance(source, Spec) else read_control(os.fspath(source))
         spec = override(spec, method=method, maxeval=maxeval, optimizer=optimizer)
+        if init:  # these values take the place of those that METHOD=CHAIN would give
+            chains = (step.chain and replace(step.chain, used=range(0)) for step in spec.steps)
+            steps = (replace(step, chain=chain) for step, chain in zip(spec.steps, chains, strict=True))
+            spec = replace(spec, steps=tuple(steps))
         model, doubts = model_from_spec(spec, data, threads)
     for step in spec.steps[1:]:
         model.for_step(step)  # so that a later step is refused now, not after the first has run

@@ -23,6 +23,7 @@ def PostHocEta(fit: Fit, *, method: str | None = None) -> pd.DataFrame:
     -------
     DataFrame
         A row for each subject: ID, ETA1, ... and, under $MIX, the most probable subpopulation MIXEST.
+        Under the exact likelihood, MEAN1, ... and VAR1, ... are each eta's mean and variance given the data.
         For a RAM model, a column for each latent variable, with the index of the rows that were used.
 
     Examples
@@ -49,6 +50,9 @@ def PostHocEta(fit: Fit, *, method: str | None = None) -> pd.DataFrame:
     if not (individuals and individuals.estimated):
         individuals = fit.model.posthoc(fit.point)
     columns = {"ID": individuals.ids, **{f"ETA{i + 1}": eta for i, eta in enumerate(individuals.etas.T)}}
+    if moments := individuals.moments:
+        columns |= {f"MEAN{i + 1}": mean for i, mean in enumerate(moments.means.T)}
+        columns |= {f"VAR{i + 1}": moments.covariances[:, i, i] for i in range(moments.means.shape[1])}
     if individuals.subpopulations is not None:
         columns["MIXEST"] = individuals.subpopulations
     return with_typed_ids(pd.DataFrame(columns), id_labels(fit.model), ["ID"])

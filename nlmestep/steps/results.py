@@ -65,6 +65,8 @@ class Fit(Printed):
     ----------
     ofv : float
         The objective at the estimates.
+    ofv_error : float or None
+        Its standard error from numerical integration, under the exact likelihood.
     estimates : Series
         The parameters by name, fixed ones included.
     converged : bool or None
@@ -103,6 +105,10 @@ class Fit(Printed):
         return self.point.ofv
 
     @property
+    def ofv_error(self) -> float | None:
+        return self.point.error
+
+    @property
     def estimates(self) -> pd.Series:
         parameters = self.model.parameters
         return pd.Series(parameters.expand(self.point.x), index=parameters.names, name="estimate")
@@ -131,15 +137,28 @@ def verdict(fit: Fit) -> str:
     step = fit.previous
     while step:
         ending = f"{verdict_word(step.converged)}, objective {objective(step.ofv)}"
-        earlier.insert(0, f"Earlier step, {METHOD_TITLES[step.model.method]}: {ending}")
+        earlier.insert(0, f"Earlier step, {method_run(step)}: {ending}")
         step = step.previous
-    line = f"{METHOD_TITLES[fit.model.method]}: {verdict_word(fit.converged)}"
+    line = f"{method_run(fit)}: {verdict_word(fit.converged)}"
     value = f"Objective {objective(fit.ofv)}{' (with the prior)' * fit.model.has_prior}"
-    if fit.converged is not None:
+    value += "" if fit.ofv_error is None else f" (integration error {fit.ofv_error:.1g})"
+    if fit.previous and fit.point is fit.previous.point:
+        line += ", as the step before had found"
+        line += f": {fit.message}" * (fit.converged is False)
+    elif fit.converged is not None:
         line += f" after {counted(len(fit.iterations) - 1, 'iteration')}"
         line += "" if fit.converged else f": {fit.message}"
         value += f", from {objective(fit.iterations['ofv'].iloc[0])}"
+    if fit.problem.spec.prior and not fit.model.has_prior:
+        value += "\n$PRIOR is left out, as NOPRIOR=1 asks and as AUTO implies for an EM method"
     return "\n".join([*earlier, paragraph(line), value])
+
+
+def method_run(fit: Fit) -> str:
+    """The method that was run, and the one that was asked for if that is another."""
+    asked = fit.step.requested
+    stands_in = asked not in (None, "exact", "chain")
+    return METHOD_TITLES[fit.model.method] + f" (run in place of {str(asked).upper()})" * stands_in
 
 
 def _counts(model: Model) -> str:

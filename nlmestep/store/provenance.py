@@ -40,6 +40,7 @@ def provenance(spec: Spec, overrides: Overrides) -> dict[str, Any]:
     """
     text = "\n".join(_with_data_at(spec, lambda _: "*").splitlines())
     etas = spec.steps[-1].etas if spec.steps else None
+    chains = [list(step.chain.rows.values()) for step in spec.steps if step.chain and step.chain.rows]
     return {
         "control": Path(spec.where.file).name,
         "control_sha256": _digest(text),
@@ -47,6 +48,7 @@ def provenance(spec: Spec, overrides: Overrides) -> dict[str, Any]:
         "overrides": {k: v for k, v in asdict(overrides).items() if v is not None or k in _FIRST_OVERRIDES},
         # In full, since the run itself may overwrite the file that they came from.
         **({"etas": {"source": etas.source, "columns": etas.columns, "alone": etas.alone}} if etas else {}),
+        **({"chains": chains} if chains else {}),
     }
 
 

@@ -12,7 +12,7 @@ import pandas as pd
 from nlmestep import __version__
 from nlmestep.covariance.result import Covariance
 from nlmestep.dataset.labels import typed_id
-from nlmestep.protocol.abilities import id_labels, observed_totals
+from nlmestep.protocol.abilities import Integrated, id_labels, observed_totals
 from nlmestep.steps.results import Fit
 from nlmestep.store.outcome import Outcome, history
 
@@ -33,6 +33,7 @@ def run_record(outcome: Outcome) -> dict[str, Any]:
         "version": __version__,
         "title": problem.spec.title,
         "method": model.method if fit else None,
+        "requested": (fit.step.requested or model.method) if fit else None,
         "n_subjects": model.n_units,
         "id_labels": {typed_id(number, {}): text for number, text in id_labels(model).items()} or None,
         "n_observations": model.n_observations,
@@ -42,6 +43,7 @@ def run_record(outcome: Outcome) -> dict[str, Any]:
         "has_prior": model.has_prior,
         "ofv_initial": problem.ofv if fit else None,
         "ofv": fit.ofv if fit else None,
+        "ofv_error": fit.ofv_error if fit else None,
         "converged": outcome.converged,
         "estimates": dict(zip(parameters.names, values, strict=True)),
         "estimated": parameters.free_names,
@@ -67,7 +69,17 @@ def run_record(outcome: Outcome) -> dict[str, Any]:
 
 def _further(part: Outcome) -> dict[str, Any]:
     record = run_record(part)
-    kept = ("problem", "subproblem", "method", "ofv", "converged", "estimates", "diagnostics")
+    kept = (
+        "problem",
+        "subproblem",
+        "method",
+        "requested",
+        "ofv",
+        "ofv_error",
+        "converged",
+        "estimates",
+        "diagnostics",
+    )
     return {key: record[key] for key in kept} | {"se": part.covariance and record["covariance"]["se"]}
 
 
@@ -99,7 +111,9 @@ def _covariance(covariance: Covariance) -> dict[str, Any]:
 def _step(fit: Fit) -> dict[str, Any]:
     return {
         "method": fit.model.method,
+        "requested": fit.step.requested or fit.model.method,
         "ofv": fit.ofv,
+        "ofv_error": fit.ofv_error,
         "converged": fit.converged,
         "message": fit.message,
         "estimates": fit.estimates.to_dict(),
@@ -107,6 +121,7 @@ def _step(fit: Fit) -> dict[str, Any]:
         "iterations": dict(fit.iterations.items()),
         "solver_tightenings": fit.model.tightenings,
         "etas": _path_dependent_etas(fit),
+        "anchor": fit.model.anchor(fit.point) if isinstance(fit.model, Integrated) else None,
     }
 
 

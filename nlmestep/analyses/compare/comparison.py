@@ -18,6 +18,7 @@ from nlmestep.steps.results import Fit
 Result = Fit | Covariance | Mapping[str, Any]  # the last is a run's JSON record
 
 _STATISTICS = ("aic", "bic", "chisq", "cfi", "rmsea", "srmr")
+_ERRORS = 2.0  # a difference of fewer standard errors may be noise
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -53,6 +54,7 @@ class Comparison(Tabled):
 class _Run:
     method: str
     ofv: float
+    error: float | None  # the standard error of `ofv` from integration
     converged: bool | None
     counts: tuple[int, int]  # of units and observations
     data: str | None  # what tells one data file from another, where that is known
@@ -119,6 +121,13 @@ def compare(runs: Mapping[str, Result] | Sequence[Result]) -> Comparison:
             diagnostics.append(Diagnostic("not-comparable", message + "Compare only their estimates."))
             continue
         rows[name]["delta_ofv"] = run.ofv - first.ofv
+        if abs(run.ofv - first.ofv) < _ERRORS * (error := _error(first, run)):
+            message = (
+                f"The objectives of {first_name} and {name} differ by {abs(run.ofv - first.ofv):.2g}, and "
+                f"integration leaves that a standard error of {error:.2g}, so either may be the lower. "
+                "Treat them as equal, or give both a smaller STDOBJ."
+            )
+            diagnostics.append(Diagnostic("within-error", message))
         small, large = sorted((first, run), key=lambda each: each.n_parameters)
         if not _test_obstacle(small, large):
             rows[name]["p"] = _test(small, large)["p"]
@@ -166,6 +175,8 @@ def likelihood_ratio_test(restricted: Result, full: Result) -> pd.Series:
 
 def _obstacle(a: _Run, b: _Run) -> str | None:
     """Why two objectives are not on one scale, if they are not."""
+    if a.method != b.method and "exact" in (a.method, b.method):
+        return f"one is the exact likelihood and the other is not ({a.method} and {b.method})"
     if a.method != b.method:
         return f"the methods differ ({a.method} and {b.method})"
     # Without random effects the units only group the rows for S, and leave the objective as it is.
@@ -186,6 +197,11 @@ def _obstacle(a: _Run, b: _Run) -> str | None:
     return None
 
 
+def _error(a: _Run, b: _Run) -> float:
+    """Of the difference between two objectives."""
+    return math.hypot(a.error or 0.0, b.error or 0.0)
+
+
 def _is_same_total(a: float | None, b: float | None) -> bool:
     return a is None or b is None or math.isclose(a, b, rel_tol=1e-9, abs_tol=1e-9)
 
@@ -197,7 +213,7 @@ def _test_obstacle(small: _Run, large: _Run) -> str | None:
         return f"the first has {small.n_parameters} parameters and the second {large.n_parameters}"
     if not (small.at_optimum and large.at_optimum):
         return "one of them did not converge, or was only evaluated"
-    if _rise(small, large) < -0.01:
+    if _rise(small, large) < -0.01 - _ERRORS * _error(small, large):
         return "the smaller model has the lower objective"
     return None
 
@@ -218,6 +234,7 @@ def _row(run: _Run) -> dict[str, Any]:
         "observations": run.counts[1],
         "parameters": run.n_parameters,
         "ofv": run.ofv,
+        "ofv_error": run.error,
         "delta_ofv": math.nan,
         "p": math.nan,
         **{name: run.statistics.get(name) for name in _STATISTICS},
@@ -237,6 +254,7 @@ def _summary(result: Result) -> _Run:
     return _Run(
         method=record["method"],
         ofv=record["ofv"],
+        error=record.get("ofv_error"),
         converged=record["converged"],
         counts=(record["n_subjects"], record["n_observations"]),
         data=record.get("inputs", {}).get("data_sha256"),
@@ -260,6 +278,7 @@ def _as_record(result: Fit | Covariance) -> dict[str, Any]:
     return {
         "method": model.method,
         "ofv": fit.ofv,
+        "ofv_error": fit.point.error,
         "converged": fit.converged,
         "n_subjects": model.n_units,
         "n_observations": model.n_observations,

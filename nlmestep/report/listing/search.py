@@ -33,7 +33,13 @@ def search_lines(number: int, fit: Fit, covariance: Covariance | None) -> Lines:
 
 def _settings(fit: Fit) -> Lines:
     yield setting("ESTIMATION STEP OMITTED", fit.converged is None)
-    if individuals := fit.findings.individuals:
+    if fit.step.requested:
+        yield setting("METHOD ASKED FOR", fit.step.requested.upper())
+        yield setting("METHOD RUN", fit.model.method.upper())
+    if fit.ofv_error is not None:
+        yield setting("EPS-ETA INTERACTION", fit.step.integration.interaction)
+        yield setting("INTEGRATION ERROR OF OBJ. FUNC.", f"{fit.ofv_error:.2G}")
+    elif individuals := fit.findings.individuals:
         yield setting("CONDITIONAL ESTIMATES USED", fit.model.method != "fo")
         yield setting(
             "EPS-ETA INTERACTION", fit.model.method in ("focei", "laplacei") or fit.step.fo_interaction

@@ -1,0 +1,1 @@
+"""How far an approximate objective, and its estimates, are from the exact ones."""
