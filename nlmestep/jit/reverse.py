@@ -5,7 +5,7 @@ An adjoint is a vector too. Its lanes belong to WIDTH different sums, and a loop
 
 from collections import defaultdict
 from collections.abc import Collection, Mapping
-from functools import reduce
+from functools import cache, reduce
 from operator import and_
 
 from nlmestep.jit.builder import Array, Builder
@@ -27,7 +27,6 @@ class Sweep:
             if node in within:
                 self._nodes[node.scope].append(node)
         self._totals: dict[Staged, Array] = {}  # what inner scopes add to a node of an outer one
-        self._flags: dict[Path, Number] = {(): True}
 
     def run(self, scope: Scope, given: Mapping[Staged, Number], first: Number) -> dict[Staged, Number]:
         """The adjoints in a scope for the sums from `first` on, starting from the given ones."""
@@ -36,14 +35,12 @@ class Sweep:
         for node in self._nodes[scope]:
             if node in self._totals:
                 adjoints[node] += self._totals[node][first]
-        paths = self._paths(scope, adjoints)
+        paths, holds = self._paths(scope, adjoints), cache(_holds)
         for node in filter(paths.__contains__, self._nodes[scope]):
             for source, factor, conditions in self._graph.terms[node]:
                 if source in self._within:
                     before, unmet = adjoints[source], (paths[node] + conditions)[len(paths[source]) :]
-                    adjoints[source] = select(
-                        self._flag(unmet), before + _scaled(adjoints[node], factor), before
-                    )
+                    adjoints[source] = select(holds(unmet), before + _scaled(adjoints[node], factor), before)
         for node, adjoint in adjoints.items():
             if node.scope is not scope:
                 self._total(node)[first] += adjoint
@@ -55,14 +52,11 @@ class Sweep:
         for node in filter(paths.__contains__, self._nodes[scope]):
             for source, _, conditions in self._graph.terms[node]:
                 if source in self._within:
-                    path = paths[node] + conditions if source.scope is scope else ()
+                    # A condition can be left for later only at a node that this sweep will go on from.
+                    goes_on = source.scope is scope and self._graph.terms[source]
+                    path = paths[node] + conditions if goes_on else ()
                     paths[source] = _common(paths.get(source, path), path)
         return paths
-
-    def _flag(self, path: Path) -> Number:
-        if path not in self._flags:
-            self._flags[path] = reduce(and_, (flag if value else negation(flag) for flag, value in path))
-        return self._flags[path]
 
     def _total(self, node: Staged) -> Array:
         if node not in self._totals:
@@ -71,6 +65,10 @@ class Sweep:
                 for first in range(0, self._size, WIDTH):
                     total[first] = 0.0
         return self._totals[node]
+
+
+def _holds(path: Path) -> Number:
+    return reduce(and_, (flag if value else negation(flag) for flag, value in path), True)
 
 
 def _common(a: Path, b: Path) -> Path:

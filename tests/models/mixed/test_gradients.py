@@ -31,6 +31,16 @@ MODELS = {
     ),
 }
 FURTHER = {
+    "thetas under IF": (
+        f"$SUBROUTINES ADVAN1\n{PK}IF (ID.GT.2) V = V*(1 + THETA(3))\nIF (ID.EQ.1) K = K*THETA(4)\nS1 = V\n"
+        f"IF (ID.GT.1) S1 = V + THETA(5)*LOG(ID - 1)\n{TAIL}$THETA 1.2 0.5\n",
+        with_doses(DATA),
+    ),
+    "thetas by occasion": (
+        f"{DECAY}IF (OCC.EQ.1) SHIFT = THETA(4)\nIF (OCC.EQ.2) SHIFT = THETA(5)*LOG(2*OCC - 2)\n"
+        f"F = F + SHIFT\n{ERROR}{THETAS}{VARIANCES}$THETA 0.2 0.5\n",
+        DATA,
+    ),
     "mixture": (
         f"{DECAY}IF (MIXNUM.EQ.2) F = 1.3*F\n{ERROR}{THETAS}{VARIANCES}$THETA (0, 0.3, 1)\n"
         "$MIX\nNSPOP = 2\nP(1) = THETA(4)\nP(2) = 1 - THETA(4)\n",
