@@ -132,6 +132,22 @@ def test_each_group_has_a_diagram_under_its_own_name():
     assert f"{second:.3g}" in page.words_in("Path diagram")
 
 
+def test_an_ordinal_model_shows_its_scaled_test_and_thresholds():
+    data = pd.read_csv(ROOT / "data" / "holzinger.csv")[["x1", "x2", "x3", "x4"]]
+    data.apply(lambda scores: pd.qcut(scores, 3, labels=False)).to_csv("items.csv", index=False)
+    control = (
+        "$PROBLEM\n$DATA items.csv\n$RAM ORDERED=ALL\n f =~ x1 + x2 + x3 + x4\n$ESTIMATION METHOD=WLSMV\n"
+    )
+    Path("items.ctl").write_text(control + "$COVARIANCE\n")
+    assert nlmestep("report", "items.ctl") == 0
+    page, stored = Page("items"), record("items_results/items.json")
+    assert page.words[page.words.index("Scaled") + 1] == f"{stored['fit']['chisq_scaled']:.3f}"
+    assert "x1|t1" in page.words
+    assert {"f", "x1", "x2", "x3", "x4"} == {
+        word for word in page.words_in("Path diagram") if word.isidentifier()
+    }
+
+
 def test_a_new_fit_and_a_stored_one_give_the_same_bytes(tmp_path):
     file = written(tmp_path, study(4), ESTIMATED)
     nlmestep("report", file)

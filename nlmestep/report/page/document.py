@@ -31,6 +31,7 @@ def page_text(
     seen, reason = goodness_of_fit.observations_of(fit, x, stratify)
     table = with_labels(parameter_table(covariance or fit), labelling.labels)
     parts: dict[tuple[str, str], Iterable[Html]] = {
+        ("indices", "Fit of the model"): opening.fit_indices(fit),
         ("estimates", "Estimates"): opening.estimates(fit, table, covariance),
         ("fit", "Goodness of fit"): goodness_of_fit.predictions_and_residuals(seen, labelling)
         if seen

@@ -8,18 +8,18 @@ import pandas as pd
 from nlmestep.base.errors import Diagnostic
 from nlmestep.covariance.result import Covariance
 from nlmestep.report.layout import has_errors
-from nlmestep.report.page.markup import Html, joined, remark, table, tag
+from nlmestep.report.page.markup import Html, frame_table, joined, remark, table, tag
 from nlmestep.report.parameter_table import table_cells, word_columns
 from nlmestep.report.summary import MATRIX_TITLES
 from nlmestep.report.text import number
+from nlmestep.steps.fit_table import fit_table
 from nlmestep.steps.printing import METHOD_TITLES, objective
 from nlmestep.steps.results import Fit, heading
 
-_STATISTICS = {"chisq": "χ²", "df": "df", "pvalue": "p"}
-_HEADLINES = ("aic", "bic", "rss", "rmse", "chisq", "df", "pvalue", "cfi", "tli", "rmsea", "srmr")
+_HEADLINES = ("aic", "bic", "rss", "rmse")
 _NOTATION = (
     "In the names, f=~x is the loading of x on f, y~x the regression of y on x, x~~y a variance or "
-    "covariance, x~1 an intercept and x|t1 a threshold."
+    "covariance, x~1 an intercept, x|t1 a threshold and x~*~x the scale of an ordered x."
 )
 _MEANINGS = {  # by the heading of a column
     "RSE %": "RSE is the SE as a share of the estimate.",
@@ -49,9 +49,7 @@ def verdict(fit: Fit, covariance: Covariance | None, doubts: int) -> Html:
     if fit.converged is not None:
         figures["Iterations"] = str(len(fit.iterations) - 1)
     figures |= {
-        _STATISTICS.get(name, name.upper()): number(
-            statistics[name], ".6g" if abs(statistics[name]) > 2 else ".3g"
-        )
+        name.upper(): number(statistics[name], ".6g" if abs(statistics[name]) > 2 else ".3g")
         for name in _HEADLINES
         if name in statistics
     }
@@ -59,6 +57,19 @@ def verdict(fit: Fit, covariance: Covariance | None, doubts: int) -> Html:
         figures["Condition number"] = number(covariance.condition_number, ".5g")
     pairs = (tag("div", tag("dt", name), tag("dd", value)) for name, value in figures.items() if value)
     return tag("div", tag("strong", words), tag("dl", *pairs), kind=f"verdict {tone}")
+
+
+def fit_indices(fit: Fit) -> Iterator[Html]:
+    """Those of a RAM model."""
+    if (indices := fit_table(fit.findings.statistics, fit.model.method)) is None:
+        return
+    yield frame_table(indices.drop(columns=["AIC", "BIC"], errors="ignore"))
+    yield remark(
+        "A small p says that the model does not reproduce the covariances exactly. By custom, a close fit "
+        "has CFI and TLI above 0.95, RMSEA below 0.06 and SRMR below 0.08."
+        + " The scaled and robust rows allow for data that are not normal, and are the ones to report."
+        * (len(indices) > 1)
+    )
 
 
 def doubt_list(diagnostics: Iterable[Diagnostic]) -> Html:

@@ -49,7 +49,8 @@ def path_diagrams(fit: Fit, covariance: Covariance | None) -> Iterator[Html]:
         "The model is not identified, so some of these figures are arbitrary." * is_arbitrary,
         "Ellipses are latent and boxes observed.",
         "Grey arrows are loadings, blue ones regressions and red ones covariances.",
-        "Under a name is its own or its disturbance's variance (var) and any intercept (int).",
+        "Under a name is its own or its disturbance's variance (var), any intercept (int) and any",
+        "thresholds between its categories (cut).",
         "What is dashed or in brackets is fixed. Fixed covariances of covariates are not drawn.",
     )
     for number, title in _groups(fit):

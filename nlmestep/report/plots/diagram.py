@@ -18,14 +18,16 @@ from nlmestep.steps.results import Fit
 
 _LETTER, _LINE = 0.0086, 0.135  # inches: a letter's width for each point of its size, and a line's height
 _NOTE = 7  # points
-_LONGEST_NAME = 24
+_LONGEST_NAME, _MOST_THRESHOLDS = 24, 3
 
 
 def path_diagram(fit: Fit, *, group: int = 1, standardized: bool = False) -> Figure:
     """Latent variables in ellipses and observed ones in boxes, with the estimates on the arrows.
 
-    A variable's own variance, or that of its disturbance, is under its name, as is any intercept. What is
-    fixed is dashed or in brackets. Arrows fixed at zero are left out, and so are the fixed covariances of
+    A variable's own variance, or that of its disturbance, is under its name, with any intercept and
+    thresholds. What is fixed is dashed or in brackets.
+
+    Arrows fixed at zero are left out, and so are the fixed covariances of
     observed variables that nothing causes.
 
     Parameters
@@ -53,8 +55,9 @@ def path_diagram(fit: Fit, *, group: int = 1, standardized: bool = False) -> Fig
     paths = fit.findings.paths.query(f"group == {int(group)}")
     paths = paths.assign(value=paths["standardized" if standardized else "estimate"])
     latent = set(paths["lhs"][paths["latent"]])
-    names = [name for name in pd.unique(paths[["lhs", "rhs"]].to_numpy().ravel()) if name]
-    paths = paths[paths["free"] | (paths["estimate"] != 0)]
+    is_threshold = paths["op"] == "|"
+    names = [name for name in pd.unique(paths.loc[~is_threshold, ["lhs", "rhs"]].to_numpy().ravel()) if name]
+    paths = paths[paths["free"] | (paths["estimate"] != 0) | is_threshold]
     directed = list(paths[paths["op"].isin(["=~", "~", "<~"])].itertuples())
     links = [(row.lhs, row.rhs) if row.op == "=~" else (row.rhs, row.lhs) for row in directed]
     loadings = [link for link, row in zip(links, directed, strict=True) if row.op == "=~"]
@@ -97,6 +100,10 @@ def _notes(paths: pd.DataFrame, names: list[str]) -> dict[str, list[str]]:
         for row in paths[chosen & paths["op"].isin(["~~", "~1"])].itertuples():
             text = _figure(row.value)
             notes[row.lhs].append(f"{word} {text if row.free else f'({text})'}")
+    for name, values in paths[paths["op"] == "|"].groupby("lhs")["value"]:
+        cuts = [_figure(value) for value in values]
+        shown = cuts if len(cuts) <= _MOST_THRESHOLDS else [cuts[0], "…", cuts[-1]]
+        notes[str(name)].append(f"cut {', '.join(shown)}")
     return notes
 
 
