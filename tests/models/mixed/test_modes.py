@@ -87,9 +87,9 @@ def test_each_subpopulation_has_its_best_mode():
 
 def test_a_fit_goes_on_when_a_better_mode_turns_up():
     """The search follows the last subject's first mode until that is the poorer one."""
-    others, last = np.linspace(0.4, 1.6, 40), 2.4
-    data = pd.DataFrame({"ID": np.arange(1, 42), "DV": [*others, last]})
-    body = CUBIC.replace("$THETA 1", "$THETA 1.9").replace("Y =", "IF (ID.LE.40) IPRED = THETA(1) + E\nY =")
+    others, last = np.linspace(0.4, 1.6, 200), 2.4
+    data = pd.DataFrame({"ID": np.arange(1, 202), "DV": [*others, last]})
+    body = CUBIC.replace("$THETA 1", "$THETA 1.9").replace("Y =", "IF (ID.LE.200) IPRED = THETA(1) + E\nY =")
     problem = problem_of(body + "$EST METHOD=1", data)
     fit = EstStep(problem)
     theta = fit.point.x[0]
