@@ -19,6 +19,8 @@ from scipy.stats import qmc
 STEP = 4e-3  # of the differences, in standard deviations of the etas
 LOOSE = 1e-7  # the solver's tolerance while the search only compares basins
 SAMPLES, DESCENTS = 128, 5
+# A descent may try absurd etas, at which millions of infusions would overlap. This limit is in SDs.
+FURTHEST = 12
 UNDEFINED = 1e12  # stands for the objective where the model fails
 # On a kink the curvature from differences doubles when the step is halved. Elsewhere it barely moves.
 KINK = 2e-3
@@ -64,6 +66,8 @@ class Subject:
 
     def inner(self, z, tolerance=TIGHT):
         """−2 log p(y | η) + ηᵀΩ⁻¹η, whose lowest point is the mode."""
+        if not np.abs(z).max() < FURTHEST:
+            return UNDEFINED
         try:
             with warnings.catch_warnings(action="error"):
                 mean, variance = self.moments(z, tolerance)
