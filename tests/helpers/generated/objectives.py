@@ -5,7 +5,7 @@ All derivatives are differences. They are taken in z, where η = Lz and Ω = LL�
 
 import warnings
 from functools import cache
-from itertools import combinations
+from itertools import combinations, product
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +19,7 @@ from scipy.stats import qmc
 STEP = 4e-3  # of the differences, in standard deviations of the etas
 LOOSE = 1e-7  # the solver's tolerance while the search only compares basins
 SAMPLES, DESCENTS = 128, 5
+DISTINCT = 1e-2  # descents that end further apart in height have found different modes
 # A descent may try absurd etas, at which millions of infusions would overlap. This limit is in SDs.
 FURTHEST = 12
 UNDEFINED = 1e12  # stands for the objective where the model fails
@@ -35,15 +36,23 @@ def omega_root(study):
     return np.linalg.cholesky(block_diag(*(block.matrix for block in study.omega)))
 
 
-def objective(study, subject, hint=None):
-    """`hint` gives etas to descend from besides the search's own starts, which can only better the mode."""
+def objectives(study, subject, hint=None):
+    """The objective at the highest mode, and then any others that the manual's rule allows.
+
+    By that rule, the mode that a search from η = 0 reaches stays if its objective is lower. Which one that is
+    depends on the search, so the mode at the `hint`, the etas under test, may stand for it.
+    """
     shares = [1.0]
     if "mixture" in study.features:
         shares = [study.thetas["SHARE"].value, 1 - study.thetas["SHARE"].value]
-    parts = [Subject(study, subject, n).objective(hint) for n in range(1, len(shares) + 1)]
-    total = -2 * logsumexp([-part.value / 2 for part in parts], b=shares)
-    # A subpopulation that is 30 above the total adds under 1e-6 to it, kink or not.
-    return Objective(float(total), any(part.on_kink and part.value < total + 30 for part in parts))
+
+    def mixed(parts):
+        total = -2 * logsumexp([-part.value / 2 for part in parts], b=shares)
+        # A subpopulation that is 30 above the total adds under 1e-6 to it, kink or not.
+        return Objective(float(total), any(part.on_kink and part.value < total + 30 for part in parts))
+
+    choices = (Subject(study, subject, n).objectives(hint) for n in range(1, len(shares) + 1))
+    return [mixed(parts) for parts in product(*choices)]
 
 
 class Subject:
@@ -77,13 +86,21 @@ class Subject:
             return UNDEFINED
         return min(np.where(self.censored, below, measured).sum() + z @ z, UNDEFINED)
 
-    def objective(self, hint):
+    def objectives(self, hint):
         if self.study.method == "fo":
             (mean, variance), (G, _) = self.moments(self.zero), _slopes(self.moments, self.zero)
             covariance, residual = G @ G.T + np.diag(variance), self.y - mean
             value = np.linalg.slogdet(covariance)[1] + residual @ np.linalg.solve(covariance, residual)
-            return Objective(value, False)
-        z, on_kink = self.mode(hint)
+            return [Objective(value, False)]
+        starts = [self.zero, *([] if hint is None else [np.linalg.solve(self.root, hint)])]
+        near, far = [*map(self._descent, starts)], [*map(self._descent, self._basins())]
+        top = min(near + far, key=lambda end: end.fun)
+        highest = self._at_mode(top.x)
+        others = (self._at_mode(end.x) for end in near if top.fun + DISTINCT < end.fun < UNDEFINED)
+        return [highest, *(other for other in others if other.value < highest.value)]
+
+    def _at_mode(self, start):
+        z, on_kink = self._polished(start)
         if self.study.method.startswith("laplace"):
             curvature = (4 * _hessian(self.inner, z, STEP) - _hessian(self.inner, z, 2 * STEP)) / 6
         else:
@@ -91,11 +108,12 @@ class Subject:
             curvature = np.identity(len(z)) + G.T @ (G / variance) + 0.5 * W.T @ (W / variance**2)
         return Objective(self.inner(z) + np.linalg.slogdet(curvature)[1], on_kink)
 
-    def mode(self, hint=None):
-        starts = [self.zero, *self._basins(), *([] if hint is None else [np.linalg.solve(self.root, hint)])]
+    def _descent(self, start):
         options = {"eps": 1e-4 if self.study.needs_solver else 1e-7, "ftol": 1e-4}
-        ends = [minimize(self.inner, z, (LOOSE,), "SLSQP", options=options) for z in starts]
-        z = min(ends, key=lambda end: end.fun).x
+        return minimize(self.inner, start, (LOOSE,), "SLSQP", options=options)
+
+    def _polished(self, z):
+        """The mode by Newton's method, and whether it lies on a kink."""
         for _ in range(8):
             hessian = _hessian(self.inner, z, STEP)
             step = np.linalg.solve(hessian, _slopes(self.inner, z))
