@@ -6,7 +6,7 @@ from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
-from helpers.generated.study import AMOUNT, CONCENTRATION, DOSE_RATE, TIME, Block, Statement, record
+from helpers.generated.study import AMOUNT, CONCENTRATION, DOSE_RATE, TIME, Block, Statement, Value, record
 
 
 def _by_subject(study, change):
@@ -129,6 +129,13 @@ def add_an_unused_eta(study, chance):
     return replace(study, omega=(Block(("ETAUNUSED",), np.array([[0.2]])), *study.omega))
 
 
+def add_a_theta_under_if(study, chance):
+    """Clearance gets a factor of 1 on the second occasion, so one theta acts on some records only."""
+    place = [line.name for line in study.pk].index("CLEAR") + 1
+    pk = (*study.pk[:place], Statement("CLEAR", "CLEAR*LATER", "OCC == 2"), *study.pk[place:])
+    return replace(study, pk=pk, thetas=study.thetas | {"LATER": Value(1.0)})
+
+
 def _without_library_names(study):
     """$PK without the names that only the former ADVAN needed, which mean something else to another."""
     return tuple(line for line in study.pk if not re.fullmatch(r"KA?|K\dT?\d|CL|[VQ]\d?", line.name))
@@ -159,6 +166,6 @@ def as_des_for_the_solver(study, chance):
 # In the order in which they can be applied one after another.
 CHANGES = (
     *(write_out_additional_doses, split_doses, add_empty_records, shift_time, change_units),
-    *(reorder_subjects, reorder_parameters, rescale_an_eta, add_an_unused_eta),
+    *(reorder_subjects, reorder_parameters, rescale_an_eta, add_an_unused_eta, add_a_theta_under_if),
 )
 REWRITES = (as_des_for_the_solver, as_general_linear, as_des)
