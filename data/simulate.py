@@ -1,4 +1,4 @@
-"""Makes the simulated PK/PD data sets in this folder, without nlmestep: python data/simulate.py."""
+"""Makes the simulated data sets in this folder, without nlmestep: python data/simulate.py."""
 
 from pathlib import Path
 
@@ -84,11 +84,26 @@ def survival(rng):
         yield {"ID": subject, "TIME": min(time, 24), "DOSE": dose, "DV": int(time < 24)}
 
 
+def ratings(rng):
+    """A questionnaire: four ratings of worry from 1 to 5, and four yes/no questions on sleep."""
+    for _ in range(600):
+        age, shifts = rng.integers(20, 66), rng.integers(2)
+        worry = -0.02 * (age - 42) + rng.normal()
+        sleep = 0.5 * worry + 0.6 * shifts + rng.normal(0, 0.8)
+        responses = np.outer([worry, sleep], [1, 0.8, 1.2, 0.7]) + rng.normal(size=(2, 4))
+        rated = 1 + np.searchsorted([-1.2, -0.2, 0.7, 1.6], responses[0])
+        answers = (responses[1] > [0.3, -0.2, 0.8, 0.5]).astype(int)
+        items = {f"worry{k + 1}": rated[k] for k in range(4)} | {
+            f"sleep{k + 1}": answers[k] for k in range(4)
+        }
+        yield {"age": age, "shifts": shifts, **items}
+
+
 def simulate(study):
     return pd.DataFrame(study(np.random.default_rng(2024))).fillna(0)
 
 
-STUDIES = (steady_oral, saturable, turnover, censored, survival)
+STUDIES = (steady_oral, saturable, turnover, censored, survival, ratings)
 
 if __name__ == "__main__":
     for study in STUDIES:

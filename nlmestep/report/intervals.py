@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
+import pandas as pd
+
 from nlmestep.covariance.result import Covariance
 from nlmestep.covariance.wald import wald_table
 from nlmestep.protocol.parameters import Parameters
@@ -15,7 +17,11 @@ METHODS = {"profile": "Profile", "sir": "SIR", "bootstrap": "Bootstrap"}  # by c
 def intervals_text(covariance: Covariance, level: float, analyses: Mapping[str, Mapping[str, Any]]) -> str:
     """The covariance step's intervals beside those of each analysis, by command, at the same level."""
     fit = covariance.fit
-    wald = wald_table(fit.estimates, covariance.se, fit.model.residual_df, level)[["lower", "upper"]].dropna()
+    table = pd.DataFrame({"estimate": fit.point.x, "se": covariance.se})
+    table = pd.concat([table, covariance.derived]) if len(covariance.derived) else table
+    wald = wald_table(table["estimate"], table["se"], fit.model.residual_df, level)[
+        ["lower", "upper"]
+    ].dropna()
     found: dict[str, Mapping[str, Any]] = {
         "Sandwich" if covariance.matrix == "RSR" else f"Wald ({covariance.matrix})": interval_record(
             wald, level
@@ -26,8 +32,13 @@ def intervals_text(covariance: Covariance, level: float, analyses: Mapping[str, 
         for command, title in METHODS.items()
         if analyses[command].get("level") == level
     }
-    names = fit.model.parameters.free_names
-    columns = name_columns(fit.model.parameters) | {"Estimate": [number(value) for value in fit.point.x]}
+    names = list(table.index)
+    labels = name_columns(fit.model.parameters)["Label"] + [""] * len(covariance.derived)
+    columns = {
+        "Parameter": names,
+        "Label": labels,
+        "Estimate": [number(value) for value in table["estimate"]],
+    }
     for title, record in found.items():
         columns[title] = [
             _limits(record["intervals"].get(name), title == METHODS["profile"]) for name in names

@@ -18,8 +18,9 @@ from nlmestep.protocol.model import Model, Point, Slope
 from nlmestep.protocol.parameters import Parameters
 from nlmestep.steps.restarts import after_restarts
 
+_WITHOUT_ETAS = ("ml", "mlr", "mlm", "gls", "wls", "wlsmv", "ls")
 # How little a search must expect to gain before it stops. Cheaper objectives are polished further.
-_AIMS = {"ls": 1e-16, "ml": 1e-11, "exact": 1e-6}
+_AIMS = dict.fromkeys(_WITHOUT_ETAS, 1e-11) | {"ls": 1e-16, "exact": 1e-6}
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,7 +118,7 @@ def _settings(model: Model, step: Estimation, slope: Slope, progress: Progress |
     aim = min(_AIMS.get(model.method, Settings.aim), 0.01 ** min(step.digits or 0, 8))
     # In a mixed model of measurements an infinite parameter is a simpler model, such as instant
     # absorption, and so a boundary like any other.
-    to_the_limit = model.method not in ("ml", "ls") and step.response == "prediction"
+    to_the_limit = model.method not in _WITHOUT_ETAS and step.response == "prediction"
     return Settings(optimizer, aim, step.maxeval or Settings.max_evaluations, progress, to_the_limit)
 
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import pandas as pd
 
+from nlmestep.analyses.compare.scaled_difference import by_projection, by_scaling_factors, needs_scaling
 from nlmestep.analyses.shared.reference_fit import fit_of
 from nlmestep.base.errors import Diagnostic, InputError
 from nlmestep.covariance.result import Covariance
@@ -17,7 +18,7 @@ from nlmestep.steps.results import Fit
 
 Result = Fit | Covariance | Mapping[str, Any]  # the last is a run's JSON record
 
-_STATISTICS = ("aic", "bic", "chisq", "cfi", "rmsea", "srmr")
+_STATISTICS = ("aic", "bic", "chisq", "cfi", "rmsea", "srmr", "chisq_scaled", "cfi_scaled", "rmsea_scaled")
 _ERRORS = 2.0  # a difference of fewer standard errors may be noise
 
 
@@ -28,7 +29,8 @@ class Comparison(Tabled):
     Attributes
     ----------
     table : DataFrame
-        A row for each run. `p` is from the likelihood-ratio test, which needs nested models.
+        A row for each run. `p` is from the likelihood-ratio test, which needs nested models. Under MLR,
+        MLM, WLSMV or clusters it is from the `scaled_difference`, whose p is otherwise in `p_scaled`.
     estimates, se : DataFrame
         A column for each run, and a row for each label or, without one, name.
     diagnostics : tuple of Diagnostic
@@ -66,6 +68,7 @@ class _Run:
     statistics: Mapping[str, float | None]
     condition_number: float | None
     parameters: pd.DataFrame  # estimate and se, by label or name
+    fit: Fit | None  # unless a record was given
 
     @property
     def at_optimum(self) -> bool:
@@ -75,7 +78,11 @@ class _Run:
     def saturated(self) -> float:
         """The objective of the model that χ² measures from; NaN if there is none."""
         chisq = self.statistics.get("chisq")
-        return self.ofv - chisq if chisq is not None and self.method == "ml" else math.nan
+        return self.ofv - chisq if chisq is not None and self.method in ("ml", "mlr", "mlm") else math.nan
+
+    @property
+    def is_robust(self) -> bool:
+        return needs_scaling(self.method, self.counts, self.statistics)
 
 
 def compare(runs: Mapping[str, Result] | Sequence[Result]) -> Comparison:
@@ -130,7 +137,17 @@ def compare(runs: Mapping[str, Result] | Sequence[Result]) -> Comparison:
             diagnostics.append(Diagnostic("within-error", message))
         small, large = sorted((first, run), key=lambda each: each.n_parameters)
         if not _test_obstacle(small, large):
-            rows[name]["p"] = _test(small, large)["p"]
+            scaled, is_robust = _scaled_test(small, large), small.is_robust or large.is_robust
+            if not is_robust:
+                rows[name]["p"] = _test(small, large)["p"]
+            if isinstance(scaled, dict):
+                rows[name] |= {
+                    "scaled_difference": scaled["statistic"],
+                    "p" if is_robust else "p_scaled": scaled["p"],
+                }
+            elif is_robust:
+                message = f"There is no test between {first_name} and {name}: {scaled}. Try a Wald test."
+                diagnostics.append(Diagnostic("not-comparable", message))
     table = pd.DataFrame.from_dict(rows, orient="index").dropna(axis=1, how="all")
     estimates, se = (
         pd.concat({name: run.parameters[column] for name, run in summaries.items()}, axis=1)
@@ -150,7 +167,8 @@ def likelihood_ratio_test(restricted: Result, full: Result) -> pd.Series:
     Returns
     -------
     Series
-        The `statistic`, `df` and `p`. For least squares it is an F test.
+        The `statistic`, `df` and `p`. For least squares it is an F test. For a RAM model under MLR, MLM,
+        WLSMV or clusters it is the scaled difference test.
 
     Examples
     --------
@@ -170,7 +188,11 @@ def likelihood_ratio_test(restricted: Result, full: Result) -> pd.Series:
             f"there is no likelihood-ratio test between these fits: {obstacle}",
             "Give two converged, nested fits of the same data by one method, the smaller first.",
         )
-    return pd.Series(_test(small, large), name="lr")
+    if isinstance(test := (_scaled_test if small.is_robust or large.is_robust else _test)(small, large), str):
+        raise InputError(
+            f"there is no test between these fits: {test}", "Try a Wald test in the larger model."
+        )
+    return pd.Series(test, name="lr")
 
 
 def _obstacle(a: _Run, b: _Run) -> str | None:
@@ -192,6 +214,8 @@ def _obstacle(a: _Run, b: _Run) -> str | None:
         return "the data files differ"
     if abs(a.saturated - b.saturated) > 1e-3:
         return "they describe different variables or data, since their saturated models differ"
+    if a.method in ("gls", "wls", "wlsmv") and not _have_same_moments(a, b):
+        return "they describe different variables or data, since their baseline models differ"
     if a.has_prior or b.has_prior:
         return "a prior is part of an objective"
     return None
@@ -200,6 +224,22 @@ def _obstacle(a: _Run, b: _Run) -> str | None:
 def _error(a: _Run, b: _Run) -> float:
     """Of the difference between two objectives."""
     return math.hypot(a.error or 0.0, b.error or 0.0)
+
+
+def _have_same_moments(a: _Run, b: _Run) -> bool:
+    """As far as their number and the baseline model can tell."""
+    counts, dfs, chisqs = zip(
+        *(
+            (
+                (run.statistics["df"] or 0) + run.n_parameters,
+                run.statistics["baseline_df"],
+                run.statistics["baseline_chisq"] or 0.0,
+            )
+            for run in (a, b)
+        ),
+        strict=True,
+    )
+    return counts[0] == counts[1] and (dfs[0] != dfs[1] or math.isclose(*chisqs, rel_tol=1e-6))
 
 
 def _is_same_total(a: float | None, b: float | None) -> bool:
@@ -227,6 +267,21 @@ def _test(small: _Run, large: _Run) -> dict[str, float]:
     return chi_squared_test(max(_rise(small, large), 0.0), restrictions, large.residual_df)
 
 
+def _scaled_test(small: _Run, large: _Run) -> dict[str, float] | str:
+    """Or why there is none."""
+    if small.counts != large.counts:
+        return "their clusters differ"
+    if large.method == "wlsmv":
+        found = by_projection(small.fit, large.fit)
+    else:
+        found = by_scaling_factors(max(_rise(small, large), 0.0), small.statistics, large.statistics)
+    return (
+        found
+        if isinstance(found, str)
+        else chi_squared_test(found, large.n_parameters - small.n_parameters, None)
+    )
+
+
 def _row(run: _Run) -> dict[str, Any]:
     return {
         "method": run.method,
@@ -236,7 +291,7 @@ def _row(run: _Run) -> dict[str, Any]:
         "ofv": run.ofv,
         "ofv_error": run.error,
         "delta_ofv": math.nan,
-        "p": math.nan,
+        **dict.fromkeys(("p", "scaled_difference", "p_scaled"), math.nan),
         **{name: run.statistics.get(name) for name in _STATISTICS},
         "condition_number": run.condition_number,
     }
@@ -266,6 +321,7 @@ def _summary(result: Result) -> _Run:
         statistics=record["fit"],
         condition_number=covariance.get("condition_number"),
         parameters=parameters,
+        fit=None if isinstance(result, Mapping) else fit_of(result),
     )
 
 

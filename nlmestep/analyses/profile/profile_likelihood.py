@@ -7,6 +7,7 @@ from time import perf_counter
 import numpy as np
 import pandas as pd
 
+from nlmestep.analyses.profile.definitions import definition_side
 from nlmestep.analyses.profile.one_side import HalfProfile, Origin, profile_side
 from nlmestep.analyses.shared.reference_fit import fit_of, hessian_of, reference_doubts, refit_step
 from nlmestep.base.errors import Diagnostic, InputError
@@ -14,11 +15,12 @@ from nlmestep.covariance.result import Covariance
 from nlmestep.covariance.step import CovStep
 from nlmestep.covariance.wald import critical_value
 from nlmestep.jobs.workers import map_tasks
-from nlmestep.protocol.parameters import Parameters
 from nlmestep.steps.est import fit_at
 from nlmestep.steps.minimise import minimise
 from nlmestep.steps.printing import Tabled
 from nlmestep.steps.results import Fit
+
+Task = tuple[int | str, int]  # a place in x or the name of a definition, and the side
 
 _MAX_RESTARTS = 3
 _OPEN = {
@@ -85,7 +87,7 @@ def profile(
     fit : Fit or Covariance
         The fit to start from.
     names : str or sequence of str, optional
-        Names or labels of parameters; by default all that are estimated.
+        Names or labels of parameters, or a RAM model's `:=` names; by default all that are estimated.
     level : float, default 0.95
         The confidence level of the intervals.
     jobs : int or None, default 1
@@ -110,14 +112,16 @@ def profile(
     known, given = fit if isinstance(fit, Covariance) else None, fit_of(fit)
     fit = given
     if not fit.model.is_likelihood:
-        raise InputError("this objective is not a likelihood, so it has no profile", "Use METHOD=ML.")
+        raise InputError(
+            "this objective is not a likelihood, so it has no profile", "Use the bootstrap, or METHOD=ML."
+        )
     cutoff = critical_value(level, fit.model.residual_df)
-    places = _places(fit.model.parameters, [names] if isinstance(names, str) else names)
+    places = _places(fit, [names] if isinstance(names, str) else names)
     tasks = [(place, side) for place in places for side in (-1, 1)]
     for restarts in range(_MAX_RESTARTS + 1):
         fit, origin = _origin(known if known and not restarts else CovStep(fit, matrix="R"), cutoff)
-        found: dict[tuple[int, int], HalfProfile] = {}
-        for index, half in map_tasks(profile_side, origin, tasks, jobs=jobs, scheduler=scheduler):
+        found: dict[Task, HalfProfile] = {}
+        for index, half in map_tasks(_side, origin, tasks, jobs=jobs, scheduler=scheduler):
             found[tasks[index]] = half
             if progress:
                 progress(len(found), len(tasks))
@@ -129,21 +133,37 @@ def profile(
         better = minimise(fit.model, best.x, origin.step)
         fit = fit_at(better, fit.problem, fit.model, fit.step, began, fit.previous)
 
-    free = fit.model.parameters.free_names
-    rows = {free[i]: [fit.point.x[i], halves[i, -1].limit, halves[i, 1].limit] for i in places}
+    free, derived = fit.model.parameters.free_names, fit.findings.derived
+    found_at = {i: (i, derived[i][0]) if isinstance(i, str) else (free[i], fit.point.x[i]) for i in places}
+    rows = {name: [value, halves[i, -1].limit, halves[i, 1].limit] for i, (name, value) in found_at.items()}
     table = pd.DataFrame.from_dict(rows, orient="index", columns=["estimate", "lower", "upper"])
-    curves = {free[i]: _curve(fit, halves[i, -1], halves[i, 1]) for i in places}
+    curves = {name: _curve(fit, halves[i, -1], halves[i, 1]) for i, (name, _) in found_at.items()}
     return Profile(fit, level, cutoff**2, table, curves, _diagnostics(given, fit, halves))
 
 
-def _places(parameters: Parameters, names: Sequence[str] | None) -> list[int]:
-    free = list(parameters.free)
-    places = []
+def _side(origin: Origin, task: Task) -> HalfProfile:
+    place, side = task
+    return (
+        definition_side(origin, place, side)
+        if isinstance(place, str)
+        else profile_side(origin, (place, side))
+    )
+
+
+def _places(fit: Fit, names: Sequence[str] | None) -> list[int | str]:
+    parameters, derived = fit.model.parameters, fit.findings.derived
+    free, places = list(parameters.free), list[int | str]()
     for name in parameters.free_names if names is None or not len(names) else names:
+        if isinstance(name, str) and name in derived:
+            places.append(name)
+            continue
         index = parameters.index(name)
-        if (index := parameters.copies.get(index, index)) not in free:
+        if (index := parameters.copies.get(index, index)) in free:
+            places.append(free.index(index))
+        elif parameters.names[index] in derived:
+            places.append(parameters.names[index])
+        else:
             raise InputError(f"{name} is fixed or follows from others", "Profile an estimated parameter.")
-        places.append(free.index(index))
     if not places:
         raise InputError("every parameter is fixed", "Let at least one be estimated.")
     return list(dict.fromkeys(places))
@@ -167,7 +187,7 @@ def _curve(fit: Fit, below: HalfProfile, above: HalfProfile) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["value", "ofv", "rise", "converged"])
 
 
-def _diagnostics(given: Fit, fit: Fit, halves: dict[tuple[int, int], HalfProfile]) -> tuple[Diagnostic, ...]:
+def _diagnostics(given: Fit, fit: Fit, halves: dict[Task, HalfProfile]) -> tuple[Diagnostic, ...]:
     diagnostics = list(reference_doubts(fit))
     parameters = fit.model.parameters
     names = [parameters.labels.get(name, name) for name in parameters.free_names]
@@ -179,7 +199,9 @@ def _diagnostics(given: Fit, fit: Fit, halves: dict[tuple[int, int], HalfProfile
         )
         diagnostics.append(Diagnostic("better-optimum", message))
     for (place, side), half in halves.items():
-        end = f"{'lower' if side < 0 else 'upper'} limit of {names[place]}"
+        end = (
+            f"{'lower' if side < 0 else 'upper'} limit of {place if isinstance(place, str) else names[place]}"
+        )
         if half.ending != "crossed":
             last = half.nodes[-1]
             message = (

@@ -12,8 +12,10 @@ from nlmestep.store.analysis_record import interval_record
 
 def execute(arguments: Namespace) -> Status:
     job = Job.read(arguments.file, arguments)
+    model = job.problem.model
     for name in arguments.names:  # a slip of the pen should not cost a fit
-        job.problem.model.parameters.index(name)
+        if not (job.problem.spec.ram and name in model.derived(job.problem.start)):
+            model.parameters.index(name)
     analysis = Analysis.of(job)
     covariance = analysis.covariance()
     # If that step has left a saddle point, the profile must leave it too, so that its record says so.
