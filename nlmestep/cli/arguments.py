@@ -93,7 +93,7 @@ RUNS = _option(
     "files", "control files, results folders or JSON records", type=Path, nargs="+", metavar="FILE"
 )
 FORCE = _switch("--force", "replace files that nlmestep did not write")
-FIT = (
+RUN = (
     _option("--out", "the results folder (default <stem>_results)", type=Path, metavar="DIR")
     | _option("--init", "start from the final estimates in an .ext file", type=Path, metavar="FILE.ext")
     | _number("--maxeval", "the most evaluations of the objective; 0 evaluates only", 0)
@@ -105,6 +105,7 @@ FIT = (
     | _number("--threads", "threads for one fit (default: every core)", 1)
     | FORCE
 )
+FIT = RUN | _switch("--stored", "use the fit in the results folder, whatever options made it")
 WORKERS = _number("--jobs", "local processes (default: one for each core)", 1) | _option(
     "--scheduler", "the address of a Dask scheduler, in place of local processes", metavar="ADDRESS"
 )
@@ -151,8 +152,8 @@ LABELS = (
 )
 
 COMMANDS: dict[str, tuple[str, Options]] = {
-    "run": ("estimate, covariance step and tables, as the control file asks", FILES | FIT | WORKERS),
-    "check": ("read everything, print the counts and the initial objective", FILE | NO_DATA | FIT),
+    "run": ("estimate, covariance step and tables, as the control file asks", FILES | RUN | WORKERS),
+    "check": ("read everything, print the counts and the initial objective", FILE | NO_DATA | RUN),
     "test": ("Wald, likelihood-ratio and score tests", FILE | HYPOTHESES | FIT),
     "delta": ("standard errors of expressions in the parameters", FILE | EXPRESSIONS | LEVEL | FIT),
     "profile": ("profile-likelihood intervals", FILE | NAMES | LEVEL | FIT | WORKERS),

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import sys
 from argparse import Namespace
 from collections.abc import Iterable
@@ -14,10 +15,12 @@ from typing import Any
 from nlmestep import __version__
 from nlmestep.base.errors import InputError, Location
 from nlmestep.cli.interrupts import on_interrupt
+from nlmestep.cli.overrides import option_words, resumed_overrides, stored_overrides, typed_overrides
 from nlmestep.cli.pipeline import Plan, solve
 from nlmestep.cli.progress import Watcher, passing_line
 from nlmestep.cli.status import show
 from nlmestep.control import read_control
+from nlmestep.control.spec import GivenEtas, Spec
 from nlmestep.covariance.step import check_matrix
 from nlmestep.report.run_files import copy_of_control, planned_names, run_files
 from nlmestep.report.summary import summary_text
@@ -25,8 +28,9 @@ from nlmestep.steps.init import InitStep
 from nlmestep.steps.results import Fit, Problem
 from nlmestep.store.folder import ResultsFolder
 from nlmestep.store.outcome import Outcome
-from nlmestep.store.provenance import Overrides, data_files, identity, provenance
-from nlmestep.store.starting_values import left_out, starting_values, with_etas_beside
+from nlmestep.store.provenance import Overrides, data_files, first_inputs, identity
+from nlmestep.store.same_fit import inputs_of, search_origin
+from nlmestep.store.starting_values import left_out, with_etas, with_etas_beside
 from nlmestep.store.stored_fit import has_objective, read_record, restore
 
 
@@ -36,16 +40,44 @@ class Job:
     folder: ResultsFolder
     inputs: dict[str, Any]  # their provenance
     arguments: Namespace
+    options: str  # those that change the fit, as they would be typed
 
     @classmethod
-    def read(cls, file: Path, arguments: Namespace) -> Job:
+    def stored(cls, file: Path, arguments: Namespace) -> Job:
+        """As `read`, but under the options of the fit in the results folder, if there is one of this model.
+
+        Then `fit` gives that fit and names its options. Options that are typed and differ from its own
+        ask for another fit, as they do with `read`.
+        """
+        return cls.read(file, arguments, prefer_stored=True)
+
+    @classmethod
+    def read(cls, file: Path, arguments: Namespace, *, prefer_stored: bool = False) -> Job:
         """Read and compile a control file under the command line's options. Nothing is written."""
+        if file.is_dir():
+            remedy = "Give the control file, and name its results folder with --out."
+            raise InputError("this is a folder", remedy, Location(str(file)))
         with passing_line(f"Reading and compiling {file.name}", arguments.quiet):
-            problem, overrides = _problem(file, arguments)
-        path = arguments.out or Path(f"{file.stem}_results")
-        inputs = (file, *problem.spec.included, *data_files(problem.spec))
-        folder = ResultsFolder(path, file.stem, inputs, arguments.force)
-        job = cls(problem, folder, provenance(problem.spec, overrides), arguments)
+            began, spec, source = perf_counter(), read_control(file), arguments.init
+            path = arguments.out or Path(f"{file.stem}_results")
+            folder = ResultsFolder(
+                path, file.stem, (file, *spec.included, *data_files(spec)), arguments.force
+            )
+            record = _record_if_readable(folder)
+            overrides = typed_overrides(arguments, spec, folder, record)
+            stored = _stored_if_wanted(overrides, spec, folder, record, arguments, prefer_stored)
+            if stored and record:
+                overrides, source = stored, None
+                if stored.init and "etas" in record["inputs"]:
+                    spec = with_etas(spec, GivenEtas(**record["inputs"]["etas"]))
+            elif source and arguments.maxeval == 0:
+                spec = with_etas_beside(source, spec)
+            problem = _problem(spec, overrides, source, arguments.threads)
+        problem = replace(problem, seconds=perf_counter() - began)
+        options = " ".join(option_words(overrides, source.name if source else _stored_source(record)))
+        overrides = resumed_overrides(overrides, source, problem.spec, folder)
+        folder = replace(folder, origin=search_origin(problem.spec, overrides))
+        job = cls(problem, folder, inputs_of(problem.spec, overrides, record, folder), arguments, options)
         # What would be refused after the fit is refused now.
         planned_names(problem.spec, folder)
         if job.plan.covariance and problem.spec.steps:
@@ -98,11 +130,13 @@ class Job:
 
         The estimates may well be the same, as they are after an evaluation alone.
         """
-        with suppress(InputError):  # a record of a later format is replaced like any other
-            record = read_record(self.folder.record)
-            if fit and record and record["inputs"] == self.inputs and record["version"] != __version__:
-                return not has_objective(fit, record["ofv"])
+        record = _record_if_readable(self.folder)
+        if fit and record and self._made(record) and record["version"] != __version__:
+            return not has_objective(fit, record["ofv"])
         return False
+
+    def _made(self, record: dict[str, Any]) -> bool:
+        return first_inputs(record["inputs"]) == first_inputs(self.inputs)
 
     def save_interrupted(self, restart: Iterable[str] | None) -> None:
         """Leave the best point so far as the run's .ext file."""
@@ -121,8 +155,8 @@ class Job:
                 remedy = "Remove ONLYSIMULATION, or give the control file of the fit."
             raise InputError("nothing is estimated here", remedy, self.problem.spec.where)
         record = read_record(self.folder.record)
-        if record and record["inputs"] == self.inputs:
-            stored = f"the fit in {self.folder.path}"
+        if record and self._made(record):
+            stored = f"the fit in {self.folder.path}" + f" (made with {self.options})" * bool(self.options)
             stored += f", which release {record['version']} made" * (record["version"] != __version__)
             try:
                 fit = restore(self.problem, record)
@@ -138,34 +172,46 @@ class Job:
         return fresh
 
     def _options(self) -> str:
-        given = {
-            name: getattr(self.arguments, name)
-            for name in ("init", "method", "maxeval", "optimizer", "matrix")
-        }
-        words = [
-            f"--{name} {getattr(value, 'name', value)}" for name, value in given.items() if value is not None
-        ]
-        return " ".join(words + ["--no-cov"] * self.arguments.no_cov)
+        matrix = f"--matrix {self.arguments.matrix}" * bool(self.arguments.matrix)
+        return " ".join(filter(None, [self.options, matrix, "--no-cov" * self.arguments.no_cov]))
 
 
-def _problem(file: Path, arguments: Namespace) -> tuple[Problem, Overrides]:
-    if file.is_dir():
-        remedy = "Give the control file, and name its results folder with --out."
-        raise InputError("this is a folder", remedy, Location(str(file)))
-    began, spec, source = perf_counter(), read_control(file), arguments.init
-    init = starting_values(source, spec) if source else None
-    if source and arguments.maxeval == 0:
-        spec = with_etas_beside(source, spec)
-    overrides = Overrides(init, arguments.method, arguments.maxeval, arguments.optimizer)
+def _record_if_readable(folder: ResultsFolder) -> dict[str, Any] | None:
+    with suppress(InputError):  # a record of a later format is replaced like any other
+        return read_record(folder.record)
+    return None
+
+
+def _stored_if_wanted(
+    typed: Overrides,
+    spec: Spec,
+    folder: ResultsFolder,
+    record: dict[str, Any] | None,
+    arguments: Namespace,
+    preferred: bool,
+) -> Overrides | None:
+    if getattr(arguments, "stored", False):
+        return stored_overrides(typed, spec, folder, read_record(folder.record))
+    with suppress(InputError):
+        return stored_overrides(typed, spec, folder, record) if preferred else None
+    return None
+
+
+def _stored_source(record: dict[str, Any] | None) -> str:
+    """The name of the stored run's file of initial values, which release 0.1 did not record."""
+    found = re.match(r"--init (.+?)(?: --|$)", (record or {}).get("options", ""))
+    return found[1] if found else "FILE.ext"
+
+
+def _problem(spec: Spec, overrides: Overrides, source: Path | None, threads: int | None) -> Problem:
     try:
-        problem = InitStep(spec, threads=arguments.threads, **asdict(overrides))
+        problem = InitStep(spec, threads=threads, **asdict(overrides))
     except InputError as error:
         if source and not error.where:  # the control file's own faults have a place
             raise InputError(f"with --init {source}, {error.cause}", error.remedy) from None
         raise
-    missing = () if init is None else left_out(init, problem.model.parameters, source)
-    diagnostics = problem.diagnostics + missing
-    return replace(problem, diagnostics=diagnostics, seconds=perf_counter() - began), overrides
+    missing = left_out(overrides.init, problem.model.parameters, source) if overrides.init and source else ()
+    return replace(problem, diagnostics=problem.diagnostics + missing)
 
 
 def _moved(previous: Path | None) -> str:

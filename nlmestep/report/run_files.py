@@ -13,7 +13,7 @@ from nlmestep.report.table_files import file_name
 from nlmestep.steps.chain_starts import drawn
 from nlmestep.store.folder import ResultsFolder
 from nlmestep.store.outcome import Outcome
-from nlmestep.store.provenance import control_copy
+from nlmestep.store.provenance import control_copy, statements_digest
 from nlmestep.store.run_record import run_record, to_json
 
 _SUFFIXES = (".json", ".lst", ".ext", ".restart.ext", ".cov", ".cor", ".coi", ".phi")
@@ -63,5 +63,6 @@ def run_files(
     for name, chain in _chains(spec, folder).items():
         files[name] = chain_text(parameters, drawn(chain, parameters, spec.prior))
     files[f"{folder.stem}.lst"] = listing_text(outcome, options)
-    files[folder.record.name] = [to_json(run_record(outcome) | {"inputs": inputs})]
+    made_from = {"inputs": inputs, "statements_sha256": statements_digest(spec), "options": options}
+    files[folder.record.name] = [to_json(run_record(outcome) | made_from)]
     return files

@@ -13,6 +13,7 @@ from contextlib import contextmanager
 from dataclasses import asdict, dataclass, replace
 from itertools import count
 from pathlib import Path
+from typing import Any
 
 from nlmestep.base.errors import InputError, Location
 from nlmestep.store.disk import checksum, locked, write_through, writing_to
@@ -29,6 +30,7 @@ class _Entry:
     checksums: list[str]  # two while a file is being replaced
     fit: str | None = None  # what identifies the fit that the file describes
     added: bool = False  # by a command other than `run`
+    origin: dict[str, Any] | None = None  # of the unfinished search whose best point the file holds
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,7 @@ class ResultsFolder:
     stem: str
     inputs: tuple[Path, ...] = ()  # never replaced or removed
     force: bool = False
+    origin: dict[str, Any] | None = None  # what the present search is of, which its restart points keep
 
     @property
     def record(self) -> Path:
@@ -58,6 +61,11 @@ class ResultsFolder:
         path = self.path / name
         return os.path.exists(path) and any(file.exists() and path.samefile(file) for file in self.inputs)
 
+    def origin_of(self, name: str) -> dict[str, Any] | None:
+        """What the search was of, if this file is a restart point as we left it."""
+        ledger = self._read_ledger()
+        return ledger[name].origin if self._is_mine(name, ledger) else None
+
     def replace_run(
         self, files: Files, fit: str | None, *, keep: bool = False, stale: bool = False
     ) -> Path | None:
@@ -74,7 +82,9 @@ class ResultsFolder:
             others = [entry for entry in earlier.values() if entry.fit not in (None, same)]
             irreplaceable = any(keep or stale or entry.added or fit is None for entry in others)
             leaving = [name for name, entry in earlier.items() if not (entry.added and entry.fit == same)]
-            self._enter_in_ledger(ledger, checksums, _Entry(self.stem, [], fit))
+            self._enter_in_ledger(
+                ledger, checksums, _Entry(self.stem, [], fit, origin=None if fit else self.origin)
+            )
             previous = self._new_previous_folder() if irreplaceable else None
             for name in sorted(leaving, key=lambda name: name != self.record.name):
                 if previous and earlier[name].fit:
@@ -97,7 +107,7 @@ class ResultsFolder:
         """Keep a point to restart from, until a run ends. Earlier results stay as they are."""
         files = {self.restart.name: text}
         with self._transaction(files) as (ledger, checksums):
-            self._enter_in_ledger(ledger, checksums, _Entry(self.stem, []))
+            self._enter_in_ledger(ledger, checksums, _Entry(self.stem, [], origin=self.origin))
             self._rename_staged(files)
 
     @contextmanager
@@ -127,7 +137,7 @@ class ResultsFolder:
         for name, new in checksums.items():
             old = [checksum(self.path / name)] if self._is_mine(name, ledger) else []
             present[name] = replace(entry, checksums=[new, *old])
-        text = json.dumps({name: asdict(known) for name, known in sorted(present.items())}, indent=1)
+        text = json.dumps({name: _written(known) for name, known in sorted(present.items())}, indent=1)
         write_through(self._staged(_LEDGER), [text])
         self._rename_staged([_LEDGER])
 
@@ -166,3 +176,8 @@ class ResultsFolder:
                 if name in ledger and ledger[name].stem != self.stem:
                     cause = f"this file belongs to the run {ledger[name].stem}"
                 raise InputError(cause, f"{elsewhere}, or replace the file with --force.", where)
+
+
+def _written(entry: _Entry) -> dict[str, Any]:
+    """Without an empty `origin`, so that release 0.1 can still read the ledger of a finished run."""
+    return {key: value for key, value in asdict(entry).items() if key != "origin" or value}

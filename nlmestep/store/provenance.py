@@ -10,11 +10,13 @@ from pathlib import Path
 from typing import Any
 
 from nlmestep.base.errors import InputError, Location
+from nlmestep.control.records import split_problems
 from nlmestep.control.spec import Spec
 from nlmestep.steps.results import Fit
 from nlmestep.store.disk import checksum
 
 _FIRST_OVERRIDES = ("init", "method", "maxeval", "optimizer")  # those that release 0.1 recorded
+_NO_EFFECT_ON_ESTIMATES = ("TABLE", "SCATTERPLOT", "WARNINGS")
 _DATA_RECORD = re.compile(
     r"""^([ \t]*\$(?:DATA?|INFI?L?E?)(?:[\s,]|;.*)+)("[^"\n]*"|'[^'\n]*'|[^\s,;]+)""",
     re.IGNORECASE | re.MULTILINE,
@@ -52,9 +54,28 @@ def provenance(spec: Spec, overrides: Overrides) -> dict[str, Any]:
     }
 
 
+def statements_digest(spec: Spec) -> str:
+    """A digest of the control file without its comments, titles, tables, blank lines and indentation."""
+    lines = ((line, spec.where) for line in _with_data_at(spec, lambda _: "*").splitlines())
+    statements = [
+        (record.name, [line.text for line in record.lines if line.text and record.name != "PROBLEM"])
+        for problem in split_problems(lines, spec.where.file)
+        for record in problem.items
+        if record.name not in _NO_EFFECT_ON_ESTIMATES
+    ]
+    return _digest(json.dumps(statements))
+
+
+def first_inputs(inputs: dict[str, Any]) -> dict[str, Any]:
+    """The inputs as they were before any edit of the control file that changes no estimate."""
+    first: dict[str, Any] = inputs.get("same_as", inputs)
+    return first
+
+
 def identity(inputs: dict[str, Any], fit: Fit | None) -> str:
     """What is equal for two fits only if their inputs and their estimates are."""
-    return _digest(json.dumps([inputs, fit.point.x.tolist() if fit else None], sort_keys=True))[:16]
+    estimates = fit.point.x.tolist() if fit else None
+    return _digest(json.dumps([first_inputs(inputs), estimates], sort_keys=True))[:16]
 
 
 def data_files(spec: Spec) -> list[Path]:

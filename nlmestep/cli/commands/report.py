@@ -17,7 +17,7 @@ from nlmestep.store.vpc_record import stored_checks
 
 
 def execute(arguments: Namespace) -> Status:
-    job = Job.read(arguments.file, arguments)
+    job = Job.stored(arguments.file, arguments)
     names = [f"{job.folder.stem}.{ending}" for ending in ("html", "parameters.csv", "parameters.md")]
     job.folder.check(names)
     labelling = labelling_of(arguments, job.problem)
