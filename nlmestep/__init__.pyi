@@ -4,6 +4,7 @@ from . import plots as plots
 from .analyses.approximation.against_exact import ApproximationCheck, check_approximation
 from .analyses.bootstrap.nonparametric import Bootstrap, bootstrap
 from .analyses.compare.comparison import Comparison, compare, likelihood_ratio_test
+from .analyses.compare.invariance import Invariance, invariance
 from .analyses.hypotheses.delta_method import Delta, delta_method
 from .analyses.hypotheses.hypothesis_test import HypothesisTest, hypothesis_test
 from .analyses.profile.profile_likelihood import Profile, profile
@@ -31,6 +32,7 @@ __all__ = [  # noqa: RUF022
     "HypothesisTest", "InitStep", "InputError", "LeastSquares", "Likelihood", "MixedModel", "PostHocEta",
     "Problem", "Profile", "RAM", "SIR", "TabStep", "VPC", "bootstrap", "compare", "delta_method",
     "hypothesis_test", "likelihood_ratio_test", "load_fit", "parameter_table",
+    "Invariance", "invariance",
     "profile", "simulate", "sir", "vpc",
 ]  # fmt: skip
 __version__: str

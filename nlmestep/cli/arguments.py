@@ -165,6 +165,7 @@ COMMANDS: dict[str, tuple[str, Options]] = {
     "approximation": ("how far FO, FOCE or Laplace is from the exact likelihood", FILE | FIT),
     "vpc": ("a visual predictive check", FILE | DRAWS | AXES | CHECK | LABELS | LEVEL | FIT),
     "report": ("one HTML page on the fit", FILE | AXES | LABELS | FIT),
+    "invariance": ("the configural, metric, scalar and strict models of a RAM model", FILE | FIT),
     "compare": ("runs side by side", RUNS | FIT),
     "examples": ("copy the example control files and data", DIRECTORY | FORCE),
 }

@@ -70,6 +70,8 @@ def generated(seed):
     first, second = (
         [f"{letter}{k + 1}" for k in range(size)] for letter, size in zip("uv", sizes, strict=True)
     )
+    if method == "wls":  # which has no weights for a variable with two values
+        frame["w"] += random.normal(size=n).round(4)
     options, items = {}, first + second
     if grouped := chance(0.35):
         options["group"] = "sample" if chance(0.7) else "site"
@@ -86,7 +88,8 @@ def generated(seed):
             syntax += "; " + str(random.choice(["a*b == 0.2", "a > b + 0.1", "a^2 + b^2 < 0.25", "a*b > 0"]))
         if method.startswith("ml") and chance(0.3):
             options["fixed_x"] = False
-    options |= {"std_lv": True} if chance(0.3) else {}
+    # Without a marker, turning a factor round would escape from an inequality.
+    options |= {"std_lv": True} if chance(0.3) and ">" not in syntax else {}
     options |= {"orthogonal": True} if not covariates and chance(0.1) else {}
     options |= {"means": True} if chance(0.3) else {}
     if (method == "wlsmv" and not chance(0.1)) or (method == "wls" and chance(0.3)):
@@ -161,10 +164,10 @@ def _call(stem, case):
     }
     options |= {"missing": "ml"} if options.pop("fiml", False) else {}
     options |= {"missing": "pairwise"} if options.pop("pairwise", False) else {}
+    # Our ML has the sandwich by default, which lavaan's has only with clusters.
+    options["estimator"] = "MLR" if case.method == "ml" and "cluster" not in options else case.method.upper()
     arguments = [in_r(value) for value in (str(stem), case.syntax, case.nested, case.scores)]
-    arguments += [
-        f"{key} = {in_r(value)}" for key, value in (options | {"estimator": case.method.upper()}).items()
-    ]
+    arguments += [f"{key} = {in_r(value)}" for key, value in options.items()]
     return f"store({', '.join(arguments)})\n"
 
 
@@ -198,7 +201,8 @@ def lavaan_name(statistic):
 def differences(case, theirs, tolerance=2e-3):
     """A verdict, the number of figures that were compared, and those that differ.
 
-    The tolerance is relative to a figure's size plus 0.05. It leaves room for lavaan's own search.
+    The tolerance is relative to a figure's size plus 0.05. It leaves room for lavaan's own searches, of which
+    those for ordinal factor scores are the roughest.
     """
     fit, ours = our_figures(case)
     found, compared = [] if fit.converged else ["not converged"], 0
@@ -208,7 +212,9 @@ def differences(case, theirs, tolerance=2e-3):
                 continue
             compared += 1
             value = figures.get(name, np.nan)
-            if not np.allclose(value, expected, rtol=tolerance, atol=0.05 * tolerance):
+            if not np.allclose(
+                value, expected, rtol=tolerance, atol=tolerance * (0.5 if kind == "EBM" else 0.05)
+            ):
                 found.append(f"{kind} {name}: {value} here, {expected} in lavaan")
     gap = ours["fit"]["chisq"] - theirs["fit"]["chisq"]
     if gap > 1e-3 or (gap < -1e-3 and found):

@@ -203,8 +203,8 @@ def _comparisons(test: Test, baseline: Test) -> dict[str, float]:
 def _srmr(solutions: Sequence[Solution]) -> float:
     """Bentler's: residuals in units of the observed standard deviations, the means' included.
 
-    With ordinal variables it is of the covariances alone, given the covariates, for each of which lavaan
-    counts a further residual of 0.
+    With ordinal variables only the covariances given the covariates have residuals. lavaan counts one of 0
+    for each variance and each covariate.
     """
     roots = []
     for solution in solutions:
@@ -212,7 +212,8 @@ def _srmr(solutions: Sequence[Solution]) -> float:
         if (statistics := solution.sample.ordinal) and solution.moments:
             observed, fitted = map(statistics.shape.matrix, (statistics.values, solution.moments.values))
         sd = np.sqrt(np.diag(observed))
-        residuals = ((observed - fitted) / np.outer(sd, sd))[np.tril_indices(len(sd))]
+        scaled = (observed - fitted) / np.outer(sd, sd)
+        residuals = (np.tril(scaled, -1) if statistics else scaled)[np.tril_indices(len(sd))]
         if statistics:
             residuals = np.append(residuals, np.zeros(len(statistics.shape.x)))
         elif solution.diagram.means:

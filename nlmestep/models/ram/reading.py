@@ -80,7 +80,7 @@ def read_data(
         )
         record = replace(record, group=group, cluster=cluster)
         rows, doubts = read_rows(_frame(data), names, record, where, covariates=covariates, ordered=ordered)
-        return rows, bool(record.means or record.fiml or record.group is not None or ordered), doubts
+        return rows, bool(record.means or record.fiml or ordered or (group, cluster) != (None, None)), doubts
     if record.fiml or record.cluster is not None or ordered:
         cause = "FIML, clusters and ordinal variables need rows, and the data are a covariance matrix"
         raise InputError(cause, "Give the raw data, or leave these out.", record.where)

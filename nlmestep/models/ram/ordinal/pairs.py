@@ -70,7 +70,7 @@ def _solve(margins: Sequence[Margin], pairs: list[tuple[int, int]], kind: Kind, 
     first, second = np.stack([c.first for c in cells], axis=1), np.stack([c.second for c in cells], axis=1)
     weights = np.array([c.weights for c in cells])
     rho = np.array([_guess(margins[i], margins[j]) for i, j in pairs])
-    if kind is not _pearson:
+    if kind is not _pearson or not weights.all():
         rho = _root(
             lambda rho, live: kind(first[:, live], second[:, live], rho[:, None], False)[0], rho, weights
         )
