@@ -5,6 +5,9 @@ import re
 
 from nlmestep.base.text import to_float
 
+# Of an .ext file. The rows below it hold standard errors, eigenvalues and the like.
+FINAL_ROW = -1_000_000_000
+
 _FIELD = re.compile(r'(?:\([^)]*\)|[^\s,;"])+')  # the comma of OMEGA(2,1) separates nothing
 _BARE_EXPONENT = re.compile(r"(?<=[\d.])(?=[+-]\d)")  # Fortran drops the E of 1.0E-100
 _TITLE = re.compile(r"\s*TABLE NO\.\s*(\d{1,9})")

@@ -10,6 +10,7 @@ from nlmestep.protocol.abilities import with_simulation, with_tables
 from nlmestep.report.table_files import review_tables
 from nlmestep.steps.est import EstStep
 from nlmestep.steps.further_problems import following, subproblems_after
+from nlmestep.steps.model_file import truth_of
 from nlmestep.steps.results import Problem
 from nlmestep.store.outcome import Outcome
 
@@ -26,12 +27,14 @@ def solve(plan: Plan, watcher: Watcher) -> Outcome:
     problem = plan.problem
     first = _solve_one(plan, watcher, subproblem=1)
     further, notes = list[Outcome](), list[Diagnostic]()
-    further += _solve_each(plan, subproblems_after(problem, problem.start.x), 2, watcher, notes)
+    truth = truth_of(problem.spec, problem.model.parameters, problem.start.x)
+    further += _solve_each(plan, subproblems_after(problem, truth), 2, watcher, notes)
     for spec in problem.spec.followers:
         # --no-cov shows as a first problem whose $COVARIANCE is not followed.
         covariance = bool(spec.covariance) and (plan.covariance or not problem.spec.covariance)
         own = replace(plan, covariance=covariance)
-        further += _solve_each(own, following(spec, problem, first.fit), 1, watcher, notes)
+        earlier = {part.problem.spec.number: (part.problem, part.fit) for part in (first, *further)}
+        further += _solve_each(own, following(spec, earlier, problem.model.threads), 1, watcher, notes)
     return replace(first, further=tuple(further), notes=(*first.notes, *notes))
 
 

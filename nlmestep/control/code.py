@@ -30,6 +30,7 @@ from nlmestep.control.syntax import (
 OUTPUT_STATEMENT = re.compile(
     r"(IF\s*\(.*\)\s*)?(?:(?:WRITE|OPEN|CLOSE|REWIND)\s*\([^()]*(?:\(.*)?\)(?!\s*=)|PRINT\s*[*0-9'\"]).*"
 )
+_SHRINKAGE_FLAG = re.compile(r"(?:IF\s*\(.*\)\s*)?ETASXI\s*\([^()]*\)\s*=[^=]+")
 _RETURN = re.compile(r"(IF\s*\(.*\)\s*)?RETURN")
 _MISTYPED_COMMENT = re.compile(r"([^:=]*=[^:]*):(\s*[A-Z][A-Z\s]*)")
 _CALL_FLAG = re.compile(r"CALLFL\s*=\s*(-2|-1|0|1)")
@@ -77,6 +78,11 @@ def read_code(record: Record, abbreviations: Abbreviations, notes: Notes) -> Cod
             call_flag = flag
         elif skipped := re.fullmatch(r"(COMRES)\s*=\s*-1|(INCLUDE)\s+\W?\S*NONMEM_RESERVED\S*", text):
             notes.ignore(skipped[1] or skipped[2])
+        elif _SHRINKAGE_FLAG.fullmatch(text):
+            message = (
+                "ETASXI is not followed: shrinkage and ETABAR count every subject. No estimate depends on it."
+            )
+            notes.warn("option-skipped", record.where, message)
         else:
             text = _without_remark(abbreviations.substitute(text, where), where, notes)
             _add(_clause(text, where), where, blocks, abbreviations)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 from nlmestep.base.errors import InputError, Location
 from nlmestep.control import chain, sampling
 from nlmestep.control.notes import Notes
-from nlmestep.control.records import Record, complete
+from nlmestep.control.records import Line, Record, Records, complete
 from nlmestep.control.scanner import Option, Scanner, Vocabulary
 from nlmestep.control.spec import CovarianceRequest, Estimation, GivenEtas
 
@@ -25,17 +25,18 @@ _ESTIMATION = Vocabulary(
         METHOD= MAXEVALS=|MAXEVALUATIONS INTERACTION NOINTERACTION LAPLACIAN|LAPLACE|LAPLACEAN
         NOLAPLACIAN|NOLAPLACE POSTHOC NOPOSTHOC PRINT= PREDICTION LIKELIHOOD -2LOGLIKELIHOOD|-2LLIKELIHOOD
         SIGDIGITS=|NSIGDIGITS|NSIGS OPTIMIZER= MCETA= NOPRIOR= OMITTED MSFO=|MSFOUTPUT ATOL= FNLETA= ETASTYPE=
-        ETADER= NOCOV= {sampling.OPTIONS} {chain.OPTIONS}
+        ETADER= NOCOV= ETABARCHECK {sampling.OPTIONS} {chain.OPTIONS}
     """,
     ignored=_SAMPLING_OPTIONS
     + """
         NOABORT ABORT NOHABORT SIGL= SIGLO= SLOW NOSLOW FAST NUMERICAL NONUMERICAL NUMDER= OPTMAP=
         REPEAT NOREPEAT REPEAT1 NOREPEAT1 REPEAT2 NOREPEAT2 SADDLE_RESET= SADDLE_HESS= SORT NOSORT NONINFETA=
-        THETABOUNDTEST|TBT NOTHETABOUNDTEST|NOTBT OMEGABOUNDTEST|OBT NOOMEGABOUNDTEST|NOOBT
-        SIGMABOUNDTEST|SBT NOSIGMABOUNDTEST|NOSBT KNUTHSUMOFF= NOCENTERING NOETABARCHECK NOFO
+        THETABOUNDTEST|TBT|TBOUNDTEST NOTHETABOUNDTEST|NOTBT|NOTBOUNDTEST OMEGABOUNDTEST|OBT|OBOUNDTEST
+        NOOMEGABOUNDTEST|NOOBT|NOOBOUNDTEST SIGMABOUNDTEST|SBT|SBOUNDTEST NOSIGMABOUNDTEST|NOSBT|NOSBOUNDTEST
+        EVALSHRINK= LEVOBJTYPE= PMADAPT= KNUTHSUMOFF= NOCENTERING NOETABARCHECK NOFO
         FORMAT=|DELIM NOLABEL NOTITLE NOSUB= ORDER= PARAFILE= FPARAFILE= PARAFPRINT=
     """,
-    refused="CENTERING ETABARCHECK FO STIELTJES GRID= ZERO= LNTWOPI OLNTWOPI PRIORC BOOTDATA=",
+    refused="CENTERING WISHTYPE= FO STIELTJES GRID= ZERO= LNTWOPI OLNTWOPI PRIORC BOOTDATA=",
 )
 _METHODS = """
     ZERO|0|FO CONDITIONAL|1|FOCE EXACT ML LS HYBRID ITS IMP|IMPORTANCE IMPMAP SAEM BAYES NUTS DIRECT CHAIN
@@ -48,7 +49,7 @@ _COVARIANCE = Vocabulary(
         COMPRESS SPECIAL SLOW NOSLOW FAST SIGL= SIGLO= RESUME THBND= PRECOND= PRECONDS= PFCOND=
         PRETYPE= CHOLROFF= KNUTHSUMOFF= PARAFILE= PARAFPRINT= FILE= FORMAT= IACCEPT=
         IACCEPTL= RANMETHOD= SIRNITER= SIRCENTER= SIRDF= SIRPRINT= SIRTHBND= SIRMINWT= SIRMAXWT= SIR_CAPCORR=
-        SIRSEED= SIRCLOCKSEED= SIRPARAFILE= SIRPARAFPRINT=
+        SIRSEED= SIRCLOCKSEED= SIRPARAFILE= SIRPARAFPRINT= SEED= CLOCKSEED= CAPCORR= DF= NOTITLE NOLABEL
     """,
 )
 
@@ -78,6 +79,17 @@ class _Settings:
         return "fo" if self.family or self.interaction else None
 
 
+def estimation_records(records: Records) -> list[Record]:
+    """$CHAIN gives the first initial values, as $ESTIMATION METHOD=CHAIN does in the first place."""
+    steps = records.named("ESTIMATION")
+    if (record := records.joined("CHAIN")) is None:
+        return steps
+    if records.named("SIMULATION"):
+        remedy = "Draw the parameters with `nlmestep simulate --uncertainty`, or remove the record."
+        raise InputError("$CHAIN with $SIMULATION is not supported", remedy, record.where)
+    return [replace(record, lines=[Line("METHOD=CHAIN", "", record.where), *record.lines]), *steps]
+
+
 def read_steps(
     records: list[Record], etas: GivenEtas | None, notes: Notes
 ) -> tuple[tuple[Estimation, ...], bool]:
@@ -95,6 +107,8 @@ def read_steps(
             settings.family = family
             starts = starts if "OMITTED" in given else chain.read_chain(given, record.where)
             continue
+        if file := given.pop("FILE", None):
+            settings.step = replace(settings.step, ext_file=file.value)
         for name in filter(lambda name: f"{name}=" in chain.OPTIONS.split(), given):
             notes.ignore(name)
         sampling.note_ignored(given, settings.family, notes)
@@ -135,8 +149,6 @@ def _apply(option: Option, settings: _Settings, notes: Notes) -> None:
             settings.interaction = option.name == "INTERACTION"
         case "LAPLACIAN" | "NOLAPLACIAN":
             settings.laplace = option.name == "LAPLACIAN"
-        case "MSFO":
-            notes.saved_as = option.value
         case "ATOL":
             notes.tighten("ATOL", option.integer())
         case "FNLETA":
@@ -148,6 +160,9 @@ def _apply(option: Option, settings: _Settings, notes: Notes) -> None:
         case "ETASTYPE" if option.integer():
             message = f"{option} is not followed: shrinkage and ETABAR count every subject."
             notes.warn("option-skipped", option.where, f"{message} Use the .phi file to leave some out.")
+        case "ETABARCHECK":
+            message = f"{option} is not followed: the P value tests ETABAR against 0. Remove the option."
+            notes.warn("option-skipped", option.where, message)
         case "ETASTYPE":
             notes.ignore(option.name)
         case _:
@@ -172,6 +187,8 @@ def _with_option(step: Estimation, option: Option) -> Estimation:
             return replace(step, digits=option.integer(1))
         case "OPTIMIZER":
             return replace(step, optimizer=option.value.lower())
+        case "MSFO":
+            return replace(step, saved_as=option.value)
         case "MCETA":
             return replace(step, mceta=option.integer())
         case "NOPRIOR":  # -100 restores the default

@@ -182,6 +182,7 @@ class _Parser:
     def _unreadable(self) -> InputError:
         fault = f"it goes wrong at `{self._rest[:20]}`" if self._rest else "it ends too soon"
         remedy = "Check the operators and parentheses. A line continues only if it ends with &."
+        remedy = "Write ** for a power, as in WGT**0.75." if "^" in self._text else remedy
         return InputError(f"cannot read `{self._text[:120]}`: {fault}", remedy, self._where)
 
     def _too_deep(self) -> InputError:

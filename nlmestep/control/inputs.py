@@ -12,8 +12,9 @@ from nlmestep.control.scanner import GROUP, QUOTED, Option, Scanner, Vocabulary,
 from nlmestep.dataset.spec import Column, Condition, DataSpec, Translation, check_distinct, column_named
 
 _OPTIONS = Vocabulary(
-    supported="IGNORE= ACCEPT= NULL= RECORDS=|NRECORDS|RECS|NRECS LAST20= TRANSLATE= MISDAT= COVARIANCE N=",
-    ignored="WIDE NOWIDE REWIND NOREWIND LRECL= BLANKOK NOFDATACSV FDATACSV",
+    supported="IGNORE= ACCEPT= NULL= RECORDS=|NRECORDS|RECS|NRECS LAST20= TRANSLATE= MISDAT= COVARIANCE N= "
+    "REWIND NOREWIND",
+    ignored="WIDE NOWIDE LRECL= BLANKOK NOFDATACSV FDATACSV",
     refused="CHECKOUT|CHECKDATA NOOPEN REPL= PRED_IGNORE_DATA",
 )
 # An unquoted name may hold blanks if it ends in an extension.
@@ -78,6 +79,8 @@ def _apply(option: Option, data: DataSpec) -> DataSpec:
             return replace(data, records="ID" if is_subject else option.value)
         case "RECORDS":
             return replace(data, records=option.integer(1))
+        case "REWIND" | "NOREWIND":
+            return replace(data, rewind=option.name == "REWIND")
         case "LAST20":
             return replace(data, last20=option.integer(-1))
         case "TRANSLATE":

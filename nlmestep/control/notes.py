@@ -10,7 +10,6 @@ class Notes:
     ignored: list[str] = field(default_factory=list)  # options that only tune NONMEM's own numerics
     diagnostics: list[Diagnostic] = field(default_factory=list)
     tolerances: dict[str, int] = field(default_factory=dict)  # the tightest TOL and ATOL of any record
-    saved_as: str | None = None  # MSFO, by which a later problem asks for this one's estimates
 
     def ignore(self, name: str) -> None:
         if name not in self.ignored:

@@ -1,84 +1,133 @@
 """A whole control file, put together from its records."""
 
 import re
-from dataclasses import replace
-from pathlib import Path
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path, PureWindowsPath
+from typing import Any
 
 from nlmestep.base.errors import InputError, Location
 from nlmestep.base.limits import MAX_CONTROL_BYTES
 from nlmestep.base.text import read_text, tidy
 from nlmestep.control.abbreviations import Abbreviations, read_abbreviations
 from nlmestep.control.code import read_code, statement_lines
-from nlmestep.control.estimation import read_covariance, read_steps, skip_nonparametric
+from nlmestep.control.estimation import estimation_records, read_covariance, read_steps, skip_nonparametric
 from nlmestep.control.given_etas import read_given_etas
 from nlmestep.control.includes import with_included_text
 from nlmestep.control.inputs import read_data, read_input
 from nlmestep.control.kinetics import read_kinetics
+from nlmestep.control.later_problems import (
+    PARAMETER_RECORDS,
+    prior_applies,
+    read_on,
+    saved_names,
+    with_inherited,
+    with_parameters_of,
+)
+from nlmestep.control.model_file import declarations, read_model_file, read_name
 from nlmestep.control.notes import Notes
 from nlmestep.control.priors import Blocks, Estimates, read_prior
 from nlmestep.control.ram import read_ram
-from nlmestep.control.records import Records, split_problems
-from nlmestep.control.scanner import QUOTED, Scanner, unquote
+from nlmestep.control.records import Record, Records, split_problems
 from nlmestep.control.simulation import read_simulation
-from nlmestep.control.spec import Spec
+from nlmestep.control.spec import Estimation, GivenEtas, ModelFile, Spec
 from nlmestep.control.tables import TableContext, read_tables
 from nlmestep.control.thetas import read_thetas
 from nlmestep.control.variances import read_variances
 from nlmestep.control.verbatim import check_infn, check_verbatim
 
 _CODE = ("PRED", "PK", "ERROR", "DES", "MIX")
-_IGNORED = ("SIZES", "WARNINGS", "DEFAULT", "CONTR", "ANNEAL", "SCATTERPLOT")
+# $INDEX and $OMIT serve only Fortran routines and marginal items, which are refused by themselves.
+_IGNORED = ("SIZES", "WARNINGS", "DEFAULT", "CONTR", "ANNEAL", "SCATTERPLOT", "FORMAT", "INDEX", "OMIT")
 _REFUSED = {
     "AES AESINITIAL": "Write the equilibrium as an explicit formula in $DES.",
     "THETAI THETAR": "Transform the thetas in the model's code.",
-    "BIND CHAIN DESIGN INDEX LEVEL OMIT SUPER RCOV RCOVI OLKJDF SLKJDF OVARF SVARF TTDF": (
+    "BIND DESIGN LEVEL SUPER RCOV RCOVI OLKJDF SLKJDF OVARF SVARF TTDF": (
         "It would change the results. Remove it to run without."
     ),
 }
-# All that a later problem may hold, if it is to run on the first one's model and estimates.
-_FOLLOWER_RECORDS = (
-    "PROBLEM",
-    "INPUT",
-    "DATA",
-    "MSFI",
-    "ESTIMATION",
-    "COVARIANCE",
-    "SIMULATION",
-    "TABLE",
-    *_IGNORED,
-)
 _UNCONSTRAINED = ((1e6,),)
 
 
-def read_control(path: str | Path) -> Spec:
-    return parse_control(read_text(Path(path), MAX_CONTROL_BYTES), path)
+@dataclass(frozen=True)
+class _Read:
+    """A problem, with its own records and those that it takes over. Without a spec, it was refused."""
+
+    records: Records
+    spec: Spec | None
 
 
-def parse_control(text: str, path: str | Path) -> Spec:
-    """`path` names the text in messages, and $DATA and INCLUDE are relative to it."""
+def read_control(path: str | Path, model_file: Mapping[str, Any] | None = None) -> Spec:
+    return parse_control(read_text(Path(path), MAX_CONTROL_BYTES), path, model_file)
+
+
+def parse_control(text: str, path: str | Path, model_file: Mapping[str, Any] | None = None) -> Spec:
+    """`path` names the text in messages, and $DATA, $MSFI and INCLUDE are relative to it.
+
+    A stored run gives the `model_file` that its $MSFI read, since that file may have changed since.
+    """
     source, notes = with_included_text(tidy(text), str(path)), Notes()
     first, *later = split_problems(source.lines, str(path))
-    _screen(first, notes)
-    if msfi := first.joined("MSFI"):
-        remedy = (
-            "Give $THETA, $OMEGA and $SIGMA instead, and start from the earlier run with --init FILE.ext."
-        )
-        raise InputError("$MSFI in the first problem is not supported", remedy, msfi.where)
-    spec = Spec(_place(first, str(path)), source.text, n_problems=1 + len(later))
-    spec = _with_data(replace(spec, included=tuple(source.included)), first, notes)
-    spec = _with_tasks(spec, first, notes)
-    spec, context = _with_model(spec, first, notes)
-    spec = replace(spec, tables=read_tables(first.named("TABLE"), context, notes))
-    followers = []
-    for number, records in enumerate(later, start=2):
+    blank = Spec(Location(str(path)), source.text, n_problems=1 + len(later), included=tuple(source.included))
+    problems = [_read_problem(blank, first, [], notes, model_file)]
+    for number, own in enumerate(later, start=2):
+        records, told = with_inherited(own, problems[-1].records), Notes()
         try:
-            _check_data_are_known(records, [first, *later[: number - 2]])
-            followers.append(_follower(replace(spec, number=number), records, context, notes))
+            problems.append(_read_problem(replace(blank, number=number), records, problems, told))
+            notes.diagnostics += told.diagnostics
         except InputError as error:
-            message = f"problem {number} is not run: {error.cause}. Put it in a control file of its own."
-            notes.warn("problem-skipped", error.where or records.items[0].where, message)
-    ignored, diagnostics = tuple(notes.ignored), tuple(notes.diagnostics)
-    return replace(spec, ignored_options=ignored, diagnostics=diagnostics, followers=tuple(followers))
+            message = f"problem {number} is not run: {error.cause}. {error.remedy}"
+            notes.warn("problem-skipped", error.where or own.items[0].where, message)
+            problems.append(_Read(records, None))
+    spec, *followers = (problem.spec for problem in problems if problem.spec)
+    return replace(spec, diagnostics=tuple(dict.fromkeys(notes.diagnostics)), followers=tuple(followers))
+
+
+def _read_problem(
+    spec: Spec, records: Records, earlier: list[_Read], notes: Notes, known: Mapping[str, Any] | None = None
+) -> _Read:
+    _screen(records, notes)
+    spec = _with_data(replace(spec, where=_place(records, spec.where.file)), records, earlier, notes)
+    has_prior = prior_applies(records.joined("PRIOR"), spec.number)
+    complete = records
+    if msfi := records.joined("MSFI"):
+        file, source = _model_file(spec, msfi, records, earlier, notes, known)
+        spec, complete = replace(spec, model_file=file), with_parameters_of(records, source)
+    spec, context = _with_model(_with_tasks(spec, records, notes), complete, notes)
+    spec = replace(
+        spec,
+        prior=spec.prior if has_prior else None,
+        declarations=complete.text_of(*PARAMETER_RECORDS, "PRIOR"),
+        tables=read_tables(records.named("TABLE"), context, notes),
+    )
+    return _Read(complete, replace(spec, ignored_options=tuple(notes.ignored)))
+
+
+def _model_file(
+    spec: Spec,
+    msfi: Record,
+    records: Records,
+    earlier: list[_Read],
+    notes: Notes,
+    known: Mapping[str, Any] | None,
+) -> tuple[ModelFile, Records]:
+    """What $MSFI names, and the records that declare its parameters."""
+    name = read_name(msfi, notes)
+    if own := records.named("THETA", "OMEGA", "SIGMA"):
+        cause = f"the problem has both $MSFI and ${own[0].name}"
+        raise InputError(cause, "Remove one: the file holds the parameters.", own[0].where)
+    for problem in reversed(earlier):
+        if PureWindowsPath(name).name.lower() in saved_names(problem.records):
+            if problem.spec is None:
+                raise InputError(
+                    f"the problem that writes {name} is not run", "Correct that one.", msfi.where
+                )
+            return ModelFile(name, msfi.where, problem.spec.number), problem.records
+    if known:
+        file = ModelFile(name, msfi.where, content=known)
+    else:
+        file = read_model_file(name, Path(spec.where.file), msfi.where, notes)
+    return file, declarations(file, records)
 
 
 def _place(records: Records, file: str) -> Location:
@@ -101,21 +150,46 @@ def _screen(records: Records, notes: Notes) -> None:
         check_infn(infn, notes)
 
 
-def _with_data(spec: Spec, records: Records, notes: Notes) -> Spec:
+def _with_data(spec: Spec, records: Records, earlier: list[_Read], notes: Notes) -> Spec:
+    """Without a file of its own, a problem has the data as the one before left them."""
     problem, record = records.joined("PROBLEM"), records.joined("DATA")
-    columns = read_input(records.joined("INPUT"), keep_case=bool(spec.ram or records.named("RAM")))
-    data = spec.data
-    if record and (_names_data(records) or not data):
-        columns = columns or (data.columns if data else ())
-        data = read_data(record, columns, Path(spec.where.file).parent, notes)
-    elif data and columns:
-        data = replace(data, columns=columns)
-    return replace(spec, title=problem.lines[0].text.strip() if problem else "", data=data)
+    spec = replace(spec, title=problem.lines[0].text.strip() if problem else "")
+    columns = read_input(records.joined("INPUT"), keep_case=bool(records.named("RAM")))
+    before = earlier[-1].spec if earlier else None
+    rows = before.data if before else None
+    names_file = record is not None and not (earlier and record.lines[0].text.startswith("*"))
+    if earlier and not before and (not (names_file and columns) or _reads_in_part(earlier[-1].records)):
+        raise InputError(
+            "its data depend on the problem before, which is not run", "Correct that one.", spec.where
+        )
+    if record and names_file:
+        data = read_data(
+            record, columns or (rows.columns if rows else ()), Path(spec.where.file).parent, notes
+        )
+        return replace(spec, data=read_on(data, rows))
+    if not (before and rows):
+        return spec
+    is_simulated = before.simulation or before.has_simulated_data
+    if is_simulated and not records.named("SIMULATION"):
+        if columns and columns != rows.columns:
+            raise InputError(
+                "it renames the items of simulated data", "Repeat the earlier $INPUT.", spec.where
+            )
+        return replace(spec, data=rows, has_simulated_data=True)
+    return replace(spec, data=replace(rows, columns=columns or rows.columns))
+
+
+def _reads_in_part(records: Records) -> bool:
+    return bool(re.search(r"(?i)\bN?REC\w*\s*=", records.text_of("DATA")))
 
 
 def _with_tasks(spec: Spec, records: Records, notes: Notes) -> Spec:
     etas = read_given_etas(records, Path(spec.where.file).parent, notes)
-    steps, allows_covariance = read_steps(records.named("ESTIMATION"), etas, notes)
+    # Only FNLETA=2 takes the etas of a model specification file, which are filled in when the problem runs.
+    of_file = GivenEtas(spec.model_file.name, None) if spec.model_file and not etas else None
+    steps, allows_covariance = read_steps(estimation_records(records), etas or of_file, notes)
+    if of_file:
+        steps = tuple(step if step.etas_are_final else _without_etas(step) for step in steps)
     covariance = read_covariance(records.joined("COVARIANCE"), notes)
     if covariance and steps and steps[-1].etas_are_final:
         message = "$COVARIANCE was skipped, because nothing is estimated under FNLETA=2. Remove one of them."
@@ -127,6 +201,10 @@ def _with_tasks(spec: Spec, records: Records, notes: Notes) -> Spec:
         covariance=covariance if allows_covariance else None,
         simulation=read_simulation(records.joined("SIMULATION"), notes),
     )
+
+
+def _without_etas(step: Estimation) -> Estimation:
+    return replace(step, etas=None, as_written=step.as_written and _without_etas(step.as_written))
 
 
 def _with_model(spec: Spec, records: Records, notes: Notes) -> tuple[Spec, TableContext]:
@@ -197,54 +275,3 @@ def _check_one_model(spec: Spec) -> None:
     present = {"$SUBROUTINES": spec.kinetics, "$PK": spec.code.get("PK"), "$ERROR": spec.code.get("ERROR")}
     if uses_library and (missing := [name for name, record in present.items() if not record]):
         raise InputError(f"the problem has no {missing[0]}", remedy, spec.where)
-
-
-def _follower(first: Spec, records: Records, context: TableContext, notes: Notes) -> Spec:
-    where = _place(records, first.where.file)
-    _check_follows(records, notes.saved_as, where)
-    own = Notes()
-    _screen(records, own)
-    spec = _with_tasks(_with_data(replace(first, where=where), records, own), records, own)
-    _check_rewound(first, spec, own)
-    context = replace(context, columns=spec.data.columns if spec.data else ())
-    tables = read_tables(records.named("TABLE"), context, own)
-    notes.diagnostics += own.diagnostics
-    return replace(spec, tables=tables, ignored_options=tuple(own.ignored))
-
-
-def _names_data(records: Records) -> bool:
-    record = records.joined("DATA")
-    return record is not None and not record.lines[0].text.startswith("*")
-
-
-def _check_data_are_known(records: Records, earlier: list[Records]) -> None:
-    """Without a file of its own, a problem has the data as the one before left them."""
-    if _names_data(records):
-        return
-    where, remedy = records.items[0].where, "Give it a $DATA record."
-    if any(map(_names_data, earlier[1:])):
-        raise InputError("it takes over the data of a problem other than the first", remedy, where)
-    if not records.named("SIMULATION") and any(problem.named("SIMULATION") for problem in earlier):
-        raise InputError("it takes over data that an earlier problem simulated", remedy, where)
-
-
-def _check_rewound(first: Spec, later: Spec, notes: Notes) -> None:
-    """Unless told to rewind a file that was read in part, NM-TRAN reads on from where it stopped."""
-    before, after = first.data, later.data
-    is_read_again = before and after and before.path == after.path and before.where != after.where
-    if is_read_again and before and before.records and "REWIND" not in notes.ignored:
-        raise InputError("it reads on from the first problem's RECORDS", "Add REWIND to $DATA.", later.where)
-
-
-def _check_follows(records: Records, saved_as: str | None, where: Location) -> None:
-    remedy = "Put it in a control file of its own."
-    if (msfi := records.joined("MSFI")) is None:
-        raise InputError("it does not take the first problem's estimates through $MSFI", remedy, where)
-    scanner = Scanner(msfi)
-    scanner.take("=")
-    name = unquote(scanner.expect(rf"{QUOTED}|[^\s,]+", "a file's name")[0])
-    if name.upper() != (saved_as or "").upper():
-        raise InputError(f"the first problem has no MSFO={name}", remedy, msfi.where)
-    for record in records.items:
-        if record.name not in _FOLLOWER_RECORDS:
-            raise InputError(f"it has its own ${record.name}", remedy, record.where)

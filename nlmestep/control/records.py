@@ -10,13 +10,14 @@ from nlmestep.base.errors import InputError, Location
 
 # A shortened name means the first of these that it begins. Synonyms follow a bar.
 _NAMES = """
-    PROBLEM INPUT DATA|INFILE SUBROUTINES|SUBS MODEL ABBREVIATED PRED PK ERROR DES MIX RAM TOL
+    PROBLEM INPUT|INPT DATA|INFILE SUBROUTINES|SUBS MODEL ABBREVIATED PRED PK ERROR DES MIX RAM TOL
     THETA|THETAS|THTA OMEGA|OMEGAS SIGMA|SIGMAS PRIOR THETAP THETAPV OMEGAP OMEGAPD SIGMAP SIGMAPD MSFI
     ESTIMATION|ESTIMATE|ESTM COVARIANCE|COVR SIMULATION|SIMULATE|SIML TABLE|TABLES
     SCATTERPLOT|SCATTERPLOTS|SCATTERS|SCATTERGRAMS SIZES WARNINGS DEFAULT|DEFAULTS CONTR ANNEAL ETAS PHIS
     INFN AES AESINITIAL BIND CHAIN DESIGN|OPTDESIGN INDEX|INDEXES|INDXS LEVEL NONPARAMETRIC OMIT
-    SUPER THETAI|THI THETAR|THR RCOV RCOVI OLKJDF SLKJDF OVARF SVARF TTDF
+    SUPER THETAI|THI THETAR|THR RCOV RCOVI OLKJDF SLKJDF OVARF SVARF TTDF FORMAT
 """
+_LEAST_LIKENESS = 0.6  # difflib's own limit for a close match
 _START = re.compile(r"\s*\$([A-Za-z]*)")
 _LOST_RECORD = re.compile(r"\$[A-Z]{2,}|^INPUT\b")
 _BEFORE_COMMENT = re.compile(r"""(?:[^;'"]|'[^'\s]*'|"[^"\s]*"|['"])*+""")
@@ -51,6 +52,14 @@ class Records:
         lines = [line for record in found for line in record.lines]
         return Record(name, found[0].where, lines) if found else None
 
+    def text_of(self, *names: str) -> str:
+        """These records as a control file would have them, with their comments."""
+        return "".join(
+            f"${record.name} "
+            + "".join(f"{line.text} ;{line.comment}".rstrip(" ;") + "\n" for line in record.lines)
+            for record in self.named(*names)
+        )
+
 
 def complete(word: str, names: str) -> str | None:
     """The name that a word spells or shortens to three letters or more, among `NAME|SYNONYM ...`."""
@@ -67,8 +76,17 @@ def _spellings(names: str) -> list[tuple[str, str]]:
 
 def suggest(word: str, names: str) -> str:
     """The remedy for a word that is not among the names."""
-    close = difflib.get_close_matches(word.upper(), re.findall(r"[-\w]+", names), n=1)
-    return f"Did you mean {close[0]}?" if close else "Correct or remove it."
+    word = word.upper()
+
+    def likeness(name: str) -> float:
+        """The word may be a slip in a shortened name, as INTRE is. A whole name wins a tie."""
+        whole, start = (
+            difflib.SequenceMatcher(None, part, word).ratio() for part in (name, name[: len(word)])
+        )
+        return max(whole, 0.99 * start if len(word) > 3 else 0)
+
+    best = max(re.findall(r"[-\w]+", names), key=likeness, default="")
+    return f"Did you mean {best}?" if likeness(best) >= _LEAST_LIKENESS else "Correct or remove it."
 
 
 def split_problems(lines: Iterable[tuple[str, Location]], file: str) -> list[Records]:

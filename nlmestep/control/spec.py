@@ -6,7 +6,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 from nlmestep.base.errors import Diagnostic, Location
 from nlmestep.control.syntax import Code
@@ -166,6 +166,20 @@ class Estimation:
     integration: Integration = Integration()
     chain: Chain | None = None  # gives the initial values
     as_written: Estimation | None = None  # without what `requested` implies, for another method to take
+    saved_as: str | None = None  # MSFO
+    ext_file: str | None = None  # FILE, which takes this step's table besides <stem>.ext
+
+
+@dataclass(frozen=True)
+class ModelFile:
+    """$MSFI. The spec has the parameters as the earlier run declared them, and starts from its estimates."""
+
+    name: str
+    where: Location
+    problem: int | None = None  # the earlier problem of this control file that writes it, if one does
+    # Its `records`, `estimates`, `method`, `response` and `etas`. None while that problem has not run, or
+    # if the file is missing.
+    content: Mapping[str, Any] | None = None
 
 
 @dataclass(frozen=True)
@@ -199,6 +213,12 @@ class Table:
     cholesky: bool = False  # WRESCHOL
     samples: int = 300  # ESAMPLE
     seed: int = 11456
+    id_format: str | None = None  # IDFORMAT
+    label_format: str | None = None  # LFORMAT and RFORMAT, Fortran's formats for a whole line
+    row_format: str | None = None
+    sorted_by: tuple[str, ...] = ()  # BY, with the names of items
+    excluded_by: tuple[str, ...] = ()  # a row is left out if any of these items is not 0
+    forward: bool = False  # the table follows those that earlier problems wrote to its file
 
 
 @dataclass(frozen=True)
@@ -270,5 +290,8 @@ class Spec:
     ignored_options: tuple[str, ...] = ()  # those that only tune NONMEM's own numerics
     diagnostics: tuple[Diagnostic, ...] = ()
     included: tuple[Path, ...] = ()  # the files that INCLUDE names
-    # Later problems that take this one's estimates through $MSFI. They hold its code and parameters.
+    model_file: ModelFile | None = None
+    declarations: str = ""  # the records that declare the parameters and their prior, for MSFO
+    has_simulated_data: bool = False  # `data` as the problem before left them, after its simulation
+    # The later problems that can run, each complete with what it takes over from those before it.
     followers: tuple[Spec, ...] = ()

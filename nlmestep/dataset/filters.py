@@ -67,12 +67,22 @@ def _is_label(sheet: Sheet, cells: Cells) -> bool:
 
 
 def _first_records(sheet: Sheet, data: DataSpec) -> Sheet:
-    if isinstance(data.records, str):
-        cells = _item(sheet, data.records, data.where)
-        values = label_numbers(cells)[0] if _is_label(sheet, cells) else cells.numbers()
-        differs = (values != values[0]) & ~_equals(cells, cells.text(0))
-        return sheet.select(slice(int(differs.argmax()))) if differs.any() else sheet
-    return sheet.select(slice(min(data.records, len(sheet.lines)))) if data.records else sheet
+    for records in data.passed:
+        if (count := _count(sheet, records, data.where)) == len(sheet.lines):
+            cause = "the earlier problems have read all the rows of this file"
+            raise InputError(cause, "Add REWIND to $DATA, or remove the problem.", data.where)
+        sheet = sheet.select(slice(count, None))
+    return sheet.select(slice(_count(sheet, data.records, data.where))) if data.records else sheet
+
+
+def _count(sheet: Sheet, records: int | str, where: Location) -> int:
+    """How many rows RECORDS takes from the start of the sheet."""
+    if isinstance(records, int):
+        return min(records, len(sheet.lines))
+    cells = _item(sheet, records, where)
+    values = label_numbers(cells)[0] if _is_label(sheet, cells) else cells.numbers()
+    differs = (values != values[0]) & ~_equals(cells, cells.text(0))
+    return int(differs.argmax()) if differs.any() else len(sheet.lines)
 
 
 def _equals(cells: Cells, value: str) -> Bools:

@@ -76,6 +76,8 @@ class DataSpec:
     accept: bool = False  # rows that meet a condition are kept rather than dropped
     null: float = 0.0
     records: int | str | None = None  # a count, or the item whose first run of one value is read
+    passed: tuple[int | str, ...] = ()  # the `records` of earlier problems, after which this one reads on
+    rewind: bool = False
     last20: int = 50
     translations: tuple[Translation, ...] = ()
     missing_values: tuple[float, ...] = ()  # MISDAT: read as 0

@@ -48,7 +48,9 @@ def further_text(outcome: Outcome) -> str:
         elif first is not outcome:
             fit = first.fit
             ending = f"{verdict_word(fit.converged)}, objective {objective(fit.ofv)}" if fit else "done"
-            lines.append(f"{name}, from the estimates of the first: {ending}.")
+            file = first.problem.spec.model_file
+            source = f", from the estimates in {file.name}" if file else ""
+            lines.append(f"{name}{source}: {ending}.")
     return "\n".join(lines)
 
 

@@ -6,6 +6,7 @@ from itertools import chain
 import numpy as np
 
 from nlmestep.base.arrays import Floats
+from nlmestep.base.nonmem_tables import FINAL_ROW
 from nlmestep.covariance.result import Covariance
 from nlmestep.protocol.model import Individuals, Model
 from nlmestep.protocol.parameters import Parameters
@@ -21,7 +22,6 @@ from nlmestep.report.layout import (
 from nlmestep.report.numbers import format_rows
 from nlmestep.steps.printing import METHOD_TITLES
 from nlmestep.steps.results import Fit
-from nlmestep.store.ext_reader import FINAL_ROW
 from nlmestep.store.outcome import Outcome
 
 _GOAL = "Goal Function=MINIMUM VALUE OF OBJECTIVE FUNCTION: "
@@ -29,11 +29,13 @@ _NOT_ESTIMATED = 1e10
 _SUCCESS, _FAILURE = (0, 37), (1, 50)  # NONMEM's status and message codes
 
 
-def side_files(outcome: Outcome) -> dict[str, Iterable[str]]:
-    """The text of each side file that the outcome has content for, by suffix."""
+def side_files(outcome: Outcome, only: Sequence[Fit] | None = None) -> dict[str, Iterable[str]]:
+    """The text of each side file that the outcome has content for, by suffix, from `only` some steps."""
     files: dict[str, list[Iterable[str]]] = {}
     steps = [(part, *step) for part in outcome.parts for step in part.steps]
     for number, (part, fit, covariance) in enumerate(steps, 1):
+        if only is not None and fit not in only:
+            continue
         for suffix, text in _step_tables(fit, covariance if has_errors(covariance) else None).items():
             title = _title(number, method_title(fit), _GOAL if suffix == ".ext" else "", part)
             files.setdefault(suffix, []).extend([[title], text])

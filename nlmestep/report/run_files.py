@@ -8,6 +8,7 @@ from nlmestep.base.errors import InputError
 from nlmestep.control.spec import Chain, Spec
 from nlmestep.report.further_problems import table_files
 from nlmestep.report.listing import listing_text
+from nlmestep.report.model_file import model_file_text
 from nlmestep.report.nonmem_files import chain_text, side_files
 from nlmestep.report.table_files import file_name
 from nlmestep.steps.chain_starts import drawn
@@ -31,7 +32,34 @@ def planned_names(spec: Spec, folder: ResultsFolder) -> list[str]:
         if file_name(table).casefold() in taken:
             cause = f"FILE={table.file} is the name of another file of this run"
             raise InputError(cause, "Give the table a name of its own.", table.where)
-    return [*own, *copy_of_control(spec, folder), *map(file_name, tables), *_chains(spec, folder)]
+    return [
+        *own,
+        *copy_of_control(spec, folder),
+        *map(file_name, tables),
+        *_chains(spec, folder),
+        *_named_by_steps(spec, folder),
+    ]
+
+
+def _named_by_steps(spec: Spec, folder: ResultsFolder) -> list[str]:
+    """The files that MSFO and FILE name, but for a name that another file of the run has."""
+    problems = (spec, *spec.followers)
+    tables = (file_name(table) for part in problems for table in part.tables if table.file)
+    own = (folder.stem + suffix for suffix in _SUFFIXES)
+    taken = set(map(str.casefold, (*own, Path(spec.where.file).name, *tables, *_chains(spec, folder))))
+    steps = [step for part in problems for step in part.steps]
+    for step in steps:
+        if step.saved_as and (not (name := _plain_name(step.saved_as)) or name.casefold() in taken):
+            cause = f"MSFO={step.saved_as} is no file's name, or that of another file of this run"
+            raise InputError(cause, "Give it a name of its own.", step.where)
+    names = (_plain_name(name) for step in steps for name in (step.saved_as, step.ext_file))
+    return [name for name in dict.fromkeys(names) if name and name.casefold() not in taken]
+
+
+def _plain_name(file: str | None) -> str:
+    """Without its folders, since nothing is written outside the results folder. Empty if it is of no use."""
+    name = PureWindowsPath(file or "").name  # which knows both kinds of slash
+    return name if name.isprintable() and not name.startswith(".") and file != "/dev/null" else ""
 
 
 def _chains(spec: Spec, folder: ResultsFolder) -> dict[str, Chain]:
@@ -40,10 +68,18 @@ def _chains(spec: Spec, folder: ResultsFolder) -> dict[str, Chain]:
     others = (*(folder.stem + suffix for suffix in _SUFFIXES), Path(spec.where.file).name, *tables)
     taken, found = set(map(str.casefold, others)), {}
     for chain in (step.chain for step in spec.steps if step.chain and step.chain.count):
-        name = PureWindowsPath(chain.file or "").name  # which knows both kinds of slash
-        is_free = name[:1] not in ("", ".") and name.isprintable() and name.casefold() not in taken
-        found[name if is_free else f"{folder.stem}.chn"] = chain
+        name = _plain_name(chain.file)
+        found[name if name and name.casefold() not in taken else f"{folder.stem}.chn"] = chain
     return found
+
+
+def _step_file(name: str, outcome: Outcome) -> dict[str, Iterable[str]]:
+    """A model specification file holds the last fit that names it, and an .ext file all that do."""
+    fits = [fit for part in outcome.parts for fit, _ in part.steps]
+    if saved := [fit for fit in fits if _plain_name(fit.step.saved_as) == name]:
+        return {name: [model_file_text(saved[-1])]}
+    tables = side_files(outcome, [fit for fit in fits if _plain_name(fit.step.ext_file) == name])
+    return {name: tables[".ext"]} if tables else {}
 
 
 def copy_of_control(spec: Spec, folder: ResultsFolder) -> dict[str, Iterable[str]]:
@@ -62,6 +98,8 @@ def run_files(
     spec, parameters = outcome.problem.spec, outcome.model.parameters
     for name, chain in _chains(spec, folder).items():
         files[name] = chain_text(parameters, drawn(chain, parameters, spec.prior))
+    for name in _named_by_steps(spec, folder):
+        files |= _step_file(name, outcome)
     files[f"{folder.stem}.lst"] = listing_text(outcome, options)
     made_from = {"inputs": inputs, "statements_sha256": statements_digest(spec), "options": options}
     files[folder.record.name] = [to_json(run_record(outcome) | made_from)]

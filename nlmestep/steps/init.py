@@ -18,6 +18,7 @@ from nlmestep.control.spec import Estimation, Spec
 from nlmestep.models.from_spec import model_from_spec, next_subproblem
 from nlmestep.protocol.model import Model, Point
 from nlmestep.protocol.parameters import Parameters
+from nlmestep.steps.model_file import continued, start_of, truth_of
 from nlmestep.steps.options import override
 from nlmestep.steps.results import Problem
 
@@ -96,7 +97,7 @@ def InitStep(
         model, doubts = source.for_step(spec.steps[0]), spec.diagnostics
     else:
         spec = source if isinstance(source, Spec) else read_control(os.fspath(source))
-        spec = override(spec, method=method, maxeval=maxeval, optimizer=optimizer)
+        spec = override(continued(spec), method=method, maxeval=maxeval, optimizer=optimizer)
         if init:  # these values take the place of those that METHOD=CHAIN would give
             chains = (step.chain and replace(step.chain, used=range(0)) for step in spec.steps)
             steps = (replace(step, chain=chain) for step, chain in zip(spec.steps, chains, strict=True))
@@ -104,11 +105,14 @@ def InitStep(
         model, doubts = model_from_spec(spec, data, threads)
     for step in spec.steps[1:]:
         model.for_step(step)  # so that a later step is refused now, not after the first has run
-    x, remarks = _initial_values(model.parameters, {} if init is None else init)
+    x, remarks = _initial_values(
+        model.parameters, start_of(spec, model.parameters), {} if init is None else init
+    )
+    truth = x if init else truth_of(spec, model.parameters, x)
     if spec.simulation and spec.simulation.only:
-        remarks, spec = remarks + [_NOT_ESTIMATED] * bool(spec.steps), replace(spec, steps=())
+        x, remarks, spec = truth, remarks + [_NOT_ESTIMATED] * bool(spec.steps), replace(spec, steps=())
     elif spec.simulation:
-        model = next_subproblem(model, x)
+        model = next_subproblem(model, truth)
     start = model.evaluate(x) if spec.steps else Point(x, math.nan)
     if start.failure and spec.steps[0].maxeval != 0:
         start, remarks = _rescued(model, start, remarks)
@@ -132,8 +136,10 @@ def _rescued(model: Model, start: Point, remarks: list[Diagnostic]) -> tuple[Poi
     return model.evaluate(x), [*remarks, Diagnostic("start-moved", message)]
 
 
-def _initial_values(parameters: Parameters, init: Mapping[str, float]) -> tuple[Floats, list[Diagnostic]]:
-    given, values = _by_index(parameters, init), parameters.expand(parameters.start)
+def _initial_values(
+    parameters: Parameters, start: Floats, init: Mapping[str, float]
+) -> tuple[Floats, list[Diagnostic]]:
+    given, values = _by_index(parameters, init), parameters.expand(start)
     for index, value in given.items():
         item = parameters.items[index]
         if not (item.fixed or item.lower <= value <= item.upper):

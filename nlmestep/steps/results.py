@@ -163,7 +163,7 @@ def method_run(fit: Fit) -> str:
 
 def _counts(model: Model) -> str:
     units = f" in {model.n_units} independent units" if 1 < model.n_units != model.n_observations else ""
-    if any(name.startswith("OMEGA(") for name in model.parameters.names):
+    if any(name.startswith("OMEGA(") for name in model.parameters.names) and model.method not in ("ml", "ls"):
         units = f" of {counted(model.n_units, 'subject')}"
     free = counted(len(model.parameters.free), "parameter")
     return f"{counted(model.n_observations, 'observation')}{units}, {free} to estimate"

@@ -6,10 +6,8 @@ from pathlib import Path
 
 from nlmestep.base.errors import InputError, Location
 from nlmestep.base.limits import MAX_DATA_BYTES
-from nlmestep.base.nonmem_tables import fields_of, number_of, table_number
+from nlmestep.base.nonmem_tables import FINAL_ROW, fields_of, number_of, table_number
 from nlmestep.base.text import read_text
-
-FINAL_ROW = -1_000_000_000  # the rows below it hold standard errors, eigenvalues and the like
 
 _REMEDY = "Give --init the .ext file of a run of this model, with its line of names."
 

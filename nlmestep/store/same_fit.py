@@ -13,7 +13,7 @@ from nlmestep.store.provenance import Overrides, first_inputs, provenance, state
 def has_same_model(record: dict[str, Any], spec: Spec, folder: ResultsFolder) -> bool:
     """Whether a run had these data, and this control file but for edits that change no estimate."""
     stored, now = record["inputs"], provenance(spec, Overrides())
-    if stored["data_sha256"] != now["data_sha256"]:
+    if any(stored.get(key) != now.get(key) for key in ("data_sha256", "model_file")):
         return False
     if stored["control_sha256"] == now["control_sha256"]:
         return True

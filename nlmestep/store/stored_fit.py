@@ -55,7 +55,7 @@ def load_fit(folder: str | os.PathLike[str]) -> Fit:
     """
     path, record = find_record(Path(folder))
     inputs = record["inputs"]
-    spec = read_control(path.with_name(Path(inputs["control"]).name))
+    spec = read_control(path.with_name(Path(inputs["control"]).name), inputs.get("model_file"))
     now = provenance(spec, Overrides(**inputs["overrides"]))
     remedy = "Restore the file as it was, or run the model again."
     if now["control_sha256"] != inputs["control_sha256"]:

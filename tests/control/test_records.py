@@ -127,7 +127,7 @@ def test_table_options():
 
 def test_a_later_problem_follows_through_msfi():
     later = "$PROB two\n$MSFI run.msf\n$SIM (1 NEW) (2 UNI) ONLYSIM NSUB=20 TRUE=FINAL\n"
-    later += "$TABLE Y\n$PROB three\n$THETA 2"
+    later += "$TABLE Y\n$PROB three\n$DESIGN"
     spec = read("$PROB one\n$DATA d\n$THETA 1\n$EST MSFO=run.msf\n$COV", PRED + later)
     (follower,) = spec.followers
     assert (follower.code, follower.thetas, follower.data) == (spec.code, spec.thetas, spec.data)
@@ -162,6 +162,8 @@ def test_ram_keeps_case_and_text():
         ("$INFN\nIF (ICALL.EQ.3) THEN\nOPEN(50,FILE='a')\nWRITE (50,*) THETA\nENDIF", "record-skipped"),
         ("$THETAP 1 FIX", "prior-unused"),
         ("$COV SIRSAMPLE=100", "option-skipped"),
+        ("$EST ETABARCHECK", "option-skipped"),
+        ("$PRED IF (DV.EQ.0) ETASXI(1)=1", "option-skipped"),
         ("$COV FPOSDEF=1", "option-skipped"),
         ("$SIM (1) REWIND CLOCKSEED=1", "option-skipped"),
         ("$NONP UNCOND MSFO=eta.msf", "record-skipped"),
@@ -185,7 +187,10 @@ def test_what_is_skipped_is_reported(records, code):
         ("$EST CENTERING", "CENTERING is not supported"),
         ("$EST LNTWOPI", "LNTWOPI is not supported"),
         ("$LEVEL SID=(3[1])", "LEVEL is not supported"),
-        ("$MSFI a.msf", "--init"),
+        ("$MSFI a.msf\n$THETA 1", "both .MSFI and .THETA"),
+        ("$EST INTRE", "Did you mean INTERACTION"),
+        ("$PRED Y=WGT^0.75", r"Write \*\* for a power"),
+        ("$CHAIN NSAMPLE=2\n$SIM (1)", "CHAIN with .SIMULATION"),
         ("$NONP ETAS", "NONPARAMETRIC ETAS is not supported"),
         ("$EST FNLETA=2", "FNLETA=2 has no etas"),
         ("$OMEGA BLOCK(2) 0.123 0.241 0.456", "not positive definite"),
@@ -237,21 +242,18 @@ def test_final_etas_can_be_called_off():
     assert [step.posthoc for step in read("$EST POSTHOC FNLETA=0\n$EST FNLETA=3").steps] == [False, True]
 
 
-@pytest.mark.parametrize(("option", "followers"), [("", 0), ("REWIND", 1)])
-def test_a_later_problem_does_not_reread_rows_that_nonmem_has_passed(option, followers):
-    text = f"$PROB\n$DATA d RECORDS=5\n{PRED}$EST MSFO=a\n$PROB\n$DATA d {option}\n$MSFI a"
-    assert len(parse_control(text, "m.ctl").followers) == followers
-
-
 @pytest.mark.parametrize(
-    ("first", "second", "run"),
-    [("", "", [2, 3]), ("$SIM (1)", "$DATA *", []), ("", "$SIM (1)", [2]), ("", "$DATA e", [2])],
+    "records",
+    [
+        "$FORMAT FMTN=5",
+        "$INPT ID DV",
+        "$OMIT TIME\n$INDEX ID",
+        "$EST TBOUNDTEST OBOUNDTEST SBOUNDTEST NOTBOUNDTEST NOOBOUNDTEST NOSBOUNDTEST PMADAPT=10",
+        "$CHAIN NSAMPLE=3 ISAMPLE=2\n$EST",
+    ],
 )
-def test_a_later_problem_is_not_given_other_data_than_nonmem_would_keep(first, second, run):
-    text = f"$PROB\n$DATA d\n{PRED}{first}\n$EST MSFO=a\n$PROB\n{second}\n$MSFI a\n$PROB\n$MSFI a"
-    spec = parse_control(text, "m.ctl")
-    assert [follower.number for follower in spec.followers] == run
-    assert codes(spec) == ["problem-skipped"] * (2 - len(run))
+def test_what_nonmem_takes_is_taken(records):
+    assert codes(read(records)) == []
 
 
 def test_blanks_inside_operators():

@@ -1,0 +1,142 @@
+"""The content of NONMEM's binary model specification file, from the text files of the run that wrote it."""
+
+import math
+import re
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from nlmestep.base.errors import InputError, Location
+from nlmestep.base.limits import MAX_CONTROL_BYTES, MAX_DATA_BYTES
+from nlmestep.base.nonmem_tables import FINAL_ROW, fields_of, number_of, table_number
+from nlmestep.base.text import find_file, read_text
+from nlmestep.control.later_problems import PARAMETER_RECORDS, saved_names
+from nlmestep.control.notes import Notes
+from nlmestep.control.records import Records, split_problems
+
+_CONTROL_SUFFIXES = (".lst", ".res", ".out", ".mod", ".ctl")  # a listing first, since nobody edits that later
+_FIXED_ROW = FINAL_ROW - 6
+
+Row = Mapping[str, float]
+
+
+@dataclass
+class _Table:
+    title: str
+    rows: dict[int, Row] = field(default_factory=dict)
+
+
+def content_from_ext(path: Path, control: Path, where: Location, notes: Notes) -> dict[str, Any] | None:
+    """None if no .ext file goes with the file at `path`."""
+    ext, number, records = _run_of(path, control)
+    if ext is None:
+        return None
+    tables = [
+        table for table in _tables(ext) if re.search(rf"Problem={number}\b|^(?!.*Problem=)", table.title)
+    ]
+    if not tables or FINAL_ROW not in tables[-1].rows:
+        cause = f"{ext.name}, which stands in for {path.name}, has no final estimates"
+        raise InputError(cause, "Finish that run first.", where)
+    last = tables[-1]
+    text = records.text_of(*PARAMETER_RECORDS, "PRIOR") if records and records.named("THETA", "OMEGA") else ""
+    message = f"nlmestep cannot read NONMEM's own {path.name}, so the estimates are those in {ext.name}."
+    if not text:
+        first = tables[0].rows.get(0, last.rows[FINAL_ROW])
+        text = "\n".join(_declared(first, last.rows[FINAL_ROW], last.rows.get(_FIXED_ROW, {})))
+        message += " No control file of that run is beside it, so the thetas have no bounds."
+    notes.warn("model-file-replaced", where, f"{message} Check that it is of the run that you mean.")
+    estimates = {name: value for name, value in last.rows[FINAL_ROW].items() if math.isfinite(value)}
+    method = _method(last.title)
+    return {"records": text, "estimates": estimates, "method": method, "response": "prediction", "etas": None}
+
+
+def _run_of(path: Path, control: Path) -> tuple[Path | None, int, Records | None]:
+    """The .ext file of the run whose MSFO names the file, with the number and the records of that problem.
+
+    Failing that, it is the .ext file of the same stem, or the only one in the folder.
+    """
+    try:
+        exts = [ext for ext in sorted(path.parent.iterdir()) if ext.suffix.lower() == ".ext"]
+        is_there, home = path.is_file(), path.parent.resolve() == control.parent.resolve()
+    except (OSError, ValueError):
+        return None, 1, None
+    exts = [ext for ext in exts if not (home and ext.stem == control.stem)]
+    runs = [(ext, *problem) for ext in exts for problem in _problems_beside(ext)]
+    naming = [run for run in runs if path.name.lower() in saved_names(run[2])]
+    alike = [ext for ext in exts if ext.stem.lower() == path.stem.lower()]
+    naming = [run for run in naming if run[0] in alike] or naming
+    if naming:
+        return naming[-1] if len({run[0] for run in naming}) == 1 else (None, 1, None)
+    for ext in alike or exts[:1] * (is_there and len(exts) == 1):
+        return next((run for run in runs if run[0] == ext), (ext, 1, None))
+    return None, 1, None
+
+
+def _problems_beside(ext: Path) -> list[tuple[int, Records]]:
+    for suffix in _CONTROL_SUFFIXES:
+        try:
+            text = read_text(find_file(ext.with_suffix(suffix)), MAX_CONTROL_BYTES)
+            lines = re.split(r"NM-TRAN MESSAGES|\n1NONLINEAR", text)[0].splitlines()
+            return list(
+                enumerate(split_problems(((line, Location(str(ext))) for line in lines), str(ext)), 1)
+            )
+        except InputError:
+            continue
+    return []
+
+
+def _tables(ext: Path) -> list[_Table]:
+    tables: list[_Table] = []
+    title, names = "", list[str]()
+    for line in read_text(ext, MAX_DATA_BYTES).splitlines():
+        fields = fields_of(line)
+        if table_number(line) is not None:
+            title = line
+        elif fields[:1] == ["ITERATION"]:
+            names = [re.sub(r"^THETA\((\d+)\)$", r"THETA\1", name) for name in fields[1:-1]]
+            tables.append(_Table(title))
+        elif tables and len(fields) == len(names) + 2 and re.fullmatch(r"-?\d{1,10}", fields[0]):
+            tables[-1].rows[int(fields[0])] = dict(zip(names, map(number_of, fields[1:-1]), strict=True))
+    return tables
+
+
+def _method(title: str) -> str:
+    suffix = "i" * ("Interaction" in title)
+    if "Laplacian" in title:
+        return f"laplace{suffix}"
+    if "Conditional" in title:
+        return f"foce{suffix}"
+    return "fo" if "First Order" in title or not title else "exact"
+
+
+def _declared(first: Row, final: Row, fixed: Row) -> Iterator[str]:
+    """Records with the first iteration's values, and the blocks that the final covariances show."""
+    for name in filter(lambda name: name.startswith("THETA"), final):
+        yield f"$THETA {first.get(name, final[name])!r}" + " FIX" * bool(fixed.get(name))
+    for matrix in ("OMEGA", "SIGMA"):
+        before: list[str] = []
+        blocks = list(_blocks(matrix, final))
+        for names in blocks:
+            values, is_fixed = [final[name] for name in names], all(fixed.get(name) for name in names)
+            head = f"${matrix} BLOCK({math.isqrt(2 * len(names))})"
+            # The file marks a copy as fixed, like a block that is.
+            if is_fixed and before and values == [final[name] for name in before]:
+                yield f"{head} SAME"
+            elif any(values) or len(blocks) > 1:  # else it is NONMEM's column for a matrix that is absent
+                starts = " ".join(repr(first.get(name, final[name])) for name in names)
+                yield f"{head} {starts}" + " FIX" * (is_fixed or not any(values))
+                before = [] if is_fixed else names
+
+
+def _blocks(matrix: str, values: Row) -> Iterator[list[str]]:
+    """The names in the lower triangle of each diagonal block."""
+    size = next(n for n in range(len(values) + 1) if f"{matrix}({n + 1},{n + 1})" not in values)
+    start = 1
+    for end in range(1, size + 1):
+        below = (
+            values.get(f"{matrix}({i},{j})") for i in range(end + 1, size + 1) for j in range(start, end + 1)
+        )
+        if not any(below):
+            yield [f"{matrix}({i},{j})" for i in range(start, end + 1) for j in range(start, i + 1)]
+            start = end + 1
