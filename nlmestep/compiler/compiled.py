@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import threading
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
 from typing import Any
@@ -18,15 +17,15 @@ from nlmestep.compiler.subject import Inputs, Subject, Values, kept_memory
 from nlmestep.jit.columns import Row
 from nlmestep.jit.dual import plain
 from nlmestep.jit.flow import may_depend
-from nlmestep.jit.kernel import Kernel
+from nlmestep.jit.kernel import COMPILING, Kernel
 from nlmestep.jit.staged import Number, Staged
 from nlmestep.jit.variables import Survey, Tracer
 from nlmestep.pk.compartments import System
 from nlmestep.pk.solver import NO_CLOSED_FORM
 
-_FEW_EVENTS = 10_000
+_ITERATIONS = 30  # of a typical fit
+_MANY_EVENTS = 500_000  # the time to optimise and the time saved both grow with the code, and meet about here
 _RANDOM_VARIANCE = "a residual variance that may depend on the etas"  # a note in the survey
-_COMPILING = threading.Lock()  # threads that need one kernel wait for the first to make it
 
 
 class Compiled:
@@ -54,7 +53,7 @@ class Compiled:
     def kernel(self, build: Callable[..., Tracer], *options: Hashable, general: bool = False) -> Kernel:
         """`build(self, system, *options)`, compiled. A general kernel does without closed forms."""
         key = (build, options, general)
-        with _COMPILING:
+        with COMPILING:  # threads that need one kernel wait for the first to make it
             if key not in self._kernels:
                 system = self.system.without_closed_form() if self.system and general else self.system
                 self._kernels[key] = kernel_of(build(self, system, *options), self.program)
@@ -71,10 +70,11 @@ class Compiled:
 
 
 def kernel_of(k: Tracer, program: Program) -> Kernel:
-    """Optimised code takes four times as long to compile and a third less to run: short fits lose by it."""
-    data = program.data
+    """Optimised from the start if a fit will run it on enough events to repay that, or if it has a solver."""
+    data, free = program.data, len(program.layout.parameters.free)
     events = data.n_rows + np.nansum(data.columns.get("ADDL", 0.0))
-    return Kernel(k, optimise=bool(k.labels) or bool(events > _FEW_EVENTS))
+    calls = (_ITERATIONS + 2 * free) * (2 if k.derivatives.laplacian else 1)  # the search, and then R
+    return Kernel(k, optimise=bool(k.labels) or bool(events * calls > _MANY_EVENTS))
 
 
 def needs_general(reason: InputError) -> bool:

@@ -16,6 +16,9 @@ from nlmestep.jit.staged import FLAG, LANES, REAL, Condition, Scope, Staged
 # In plain instructions. Less code than this runs about as fast as a jump over it.
 _WORTH_SKIPPING = 10
 _CALL_COST = 20
+# The last of n assignments under IF hides the others, so the first has n conditions. Keeping them all would
+# nest n branches, and make compiling quadratic.
+_MOST_NEGATIONS = 3
 
 Conditions = frozenset[Condition]
 
@@ -36,9 +39,17 @@ class Branches:
     def __init__(self, live: Collection[Staged], fixed: Collection[Staged]) -> None:
         self.users: dict[Staged, list[Staged]] = defaultdict(list)
         self._needs: dict[Staged, Conditions] = {}  # for those that may be skipped
-        self._implied: dict[Condition, Conditions] = {}
-        self._fixed = fixed
-        for node in sorted(live, key=lambda node: node.number, reverse=True):
+        self._parts: dict[Condition, Conditions] = {}  # the simple conditions that a compound one implies
+        self._fixed, ordered = fixed, sorted(live, key=lambda node: node.number)
+        for node in ordered:
+            if node.op == "xor":
+                self._parts |= {
+                    (node, value): self._simple((node.args[0], not value)) for value in (True, False)
+                }
+            elif node.op in ("and", "or"):
+                value = node.op == "and"
+                self._parts[node, value] = _joined(*(self._simple((arg, value)) for arg in node.args))
+        for node in reversed(ordered):
             needs = self._needs.get(node, frozenset())
             for position, arg in enumerate(node.args):
                 if not isinstance(arg, Staged):
@@ -46,23 +57,20 @@ class Branches:
                 self.users[arg].append(node)
                 if self._may_skip(arg):
                     is_option = node.op == "select" and position > 0
-                    here = needs | self._with_implied((node.args[0], position == 1)) if is_option else needs
+                    here = (
+                        _joined(needs, self._implied((node.args[0], position == 1))) if is_option else needs
+                    )
                     self._needs[arg] = self._needs[arg] & here if arg in self._needs else here
 
     def _may_skip(self, node: Staged) -> bool:
         """Only arithmetic: an undefined index must never reach an address."""
         return node.type in (REAL, LANES, FLAG) and not node.op.startswith("load") and node not in self._fixed
 
-    def _with_implied(self, condition: Condition) -> Conditions:
-        if condition not in self._implied:
-            flag, value = condition
-            parts: list[Condition] = []
-            if flag.op == "xor":
-                parts = [(flag.args[0], not value)]
-            elif flag.op == ("and" if value else "or"):
-                parts = [(arg, value) for arg in flag.args]
-            self._implied[condition] = frozenset([condition]).union(*map(self._with_implied, parts))
-        return self._implied[condition]
+    def _simple(self, condition: Condition) -> Conditions:
+        return self._parts.get(condition, frozenset([condition]))
+
+    def _implied(self, condition: Condition) -> Conditions:
+        return self._simple(condition) | {condition}
 
     def arrange(
         self, scope: Scope, nodes: Sequence[Staged], known: Collection[Staged], met: Conditions
@@ -84,12 +92,8 @@ class Branches:
                 needed = frozenset().union(*(self._needs.get(node, ()) for node in run))
                 condition = max(common, key=lambda c: (c[0].number, c in needed, c[1]))
                 choices = {node for node in run if condition not in self._needs.get(node, ())}
-                yield Branch(
-                    condition,
-                    run,
-                    choices,
-                    met | self._with_implied(condition) | {(condition[0], not condition[1])},
-                )
+                settled = self._implied(condition) | {(condition[0], not condition[1])}
+                yield Branch(condition, run, choices, met | settled)
             else:
                 yield from run
             start = end
@@ -100,6 +104,11 @@ class Branches:
         if node.op == "select" and self._may_skip(node):
             return needs | {(node.args[0], True), (node.args[0], False)}
         return needs
+
+
+def _joined(outer: Conditions, inner: Conditions) -> Conditions:
+    is_full = sum(not value for _, value in outer) >= _MOST_NEGATIONS
+    return outer.union(condition for condition in inner if condition[1] or not is_full)
 
 
 def _is_call(node: Staged) -> bool:

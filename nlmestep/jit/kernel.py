@@ -1,8 +1,11 @@
 """Compiles a builder's graph for this processor, and calls it."""
 
 import ctypes
+import math
+import threading
 import weakref
 from functools import lru_cache
+from time import thread_time
 from typing import Any
 
 import numpy as np
@@ -11,7 +14,11 @@ from nlmestep.base.errors import InputError
 from nlmestep.jit.builder import Builder
 from nlmestep.jit.ir import ENTRY, Writer
 
+COMPILING = threading.RLock()  # LLVM is used by one thread at a time
+
 _CACHE_LINE = 64
+# Optimising takes about 40 µs a line of IR, and saves a quarter to two thirds of the running time.
+_WAIT_PER_LINE = 1e-4
 
 
 @lru_cache(maxsize=32)
@@ -51,11 +58,17 @@ def _release(engine: Any, context: Any) -> None:
 
 
 class Kernel:
-    """Machine code, called with its arguments by name. A call releases the GIL and shares no memory."""
+    """Machine code, called with its arguments by name. A call releases the GIL and shares no memory.
+
+    Without `optimise` it compiles quickly, and is optimised later if it turns out to run for long. When that
+    happens depends on the clock, so such a kernel fuses no arithmetic, and both versions give the same bits.
+    """
 
     def __init__(self, builder: Builder, *, optimise: bool = True) -> None:
         writer = Writer(builder.graph, builder.frame_size)
-        self._function = _machine_code(writer.text(), optimise)
+        self._ir = writer.text() if optimise else writer.text().replace(" contract ", " ")
+        self._function = _machine_code(self._ir, optimise)
+        self._seconds_to_wait = math.inf if optimise else _WAIT_PER_LINE * self._ir.count("\n")
         self._frame_size = writer.frame_size
         self._reasons, self.labels = builder.reasons, builder.labels
         self._tables = {name: np.ascontiguousarray(values) for name, values in builder.bound.items()}
@@ -68,7 +81,13 @@ class Kernel:
             words[position] = _word(arguments[name])
         frame = np.empty(self._frame_size + _CACHE_LINE // 8)
         address = _word(frame)
-        self._function(address + -address % _CACHE_LINE, (ctypes.c_int64 * len(words))(*words))
+        function, began = self._function, thread_time()
+        function(address + -address % _CACHE_LINE, (ctypes.c_int64 * len(words))(*words))
+        self._seconds_to_wait -= thread_time() - began
+        if self._seconds_to_wait < 0:
+            self._seconds_to_wait = math.inf
+            with COMPILING:
+                self._function = _machine_code(self._ir, True)
 
     def reason(self, failure: int) -> InputError:
         """What a non-zero value of `Builder.failure` means."""

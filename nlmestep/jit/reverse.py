@@ -5,8 +5,6 @@ An adjoint is a vector too. Its lanes belong to WIDTH different sums, and a loop
 
 from collections import defaultdict
 from collections.abc import Collection, Mapping
-from functools import cache, reduce
-from operator import and_
 
 from nlmestep.jit.builder import Array, Builder
 from nlmestep.jit.dual import select
@@ -35,12 +33,12 @@ class Sweep:
         for node in self._nodes[scope]:
             if node in self._totals:
                 adjoints[node] += self._totals[node][first]
-        paths, holds = self._paths(scope, adjoints), cache(_holds)
+        paths, holds = self._paths(scope, adjoints), _Flags()
         for node in filter(paths.__contains__, self._nodes[scope]):
             for source, factor, conditions in self._graph.terms[node]:
                 if source in self._within:
                     before, unmet = adjoints[source], (paths[node] + conditions)[len(paths[source]) :]
-                    adjoints[source] = select(holds(unmet), before + _scaled(adjoints[node], factor), before)
+                    adjoints[source] = select(holds[unmet], before + _scaled(adjoints[node], factor), before)
         for node, adjoint in adjoints.items():
             if node.scope is not scope:
                 self._total(node)[first] += adjoint
@@ -67,8 +65,15 @@ class Sweep:
         return self._totals[node]
 
 
-def _holds(path: Path) -> Number:
-    return reduce(and_, (flag if value else negation(flag) for flag, value in path), True)
+class _Flags(dict[Path, Number]):
+    """Whether all the conditions of a path hold. Paths share their beginnings, and so do their flags."""
+
+    def __missing__(self, path: Path) -> Number:
+        known = next((n for n in range(len(path) - 1, 0, -1) if path[:n] in self), 0)
+        holds = self[path[:known]] if known else True
+        for n, (flag, value) in enumerate(path[known:], known + 1):
+            holds = self[path[:n]] = holds & (flag if value else negation(flag))
+        return holds
 
 
 def _common(a: Path, b: Path) -> Path:
