@@ -24,7 +24,7 @@ def difference(
 
     A column is NaN if the model fails on one side, however short the step.
     """
-    here, steps = _gradients(optimum, active_set, optimum.slope), steps.copy()
+    here, steps = gradients_of(optimum, active_set, optimum.slope), steps.copy()
     above, below = np.full((2, len(here), *steps.shape), math.nan)
     for k in range(len(steps)):
         if found := _central_step(optimum, active_set, steps[:, k], width):
@@ -40,11 +40,11 @@ def _central_step(
     """A step and the gradients at its two ends. It is taken again if its length proves far from right."""
     found, may_grow = None, True
     for _ in range(_TRIES):
-        step = _within_domain(optimum, active_set, step)
+        step = within_domain(optimum, active_set, step)
         if not step.any() or (found and np.array_equal(step, found[0])):
             break
-        above = _gradients_at(optimum, active_set, step)
-        below = None if above is None else _gradients_at(optimum, active_set, -step)
+        above = gradients_at(optimum, active_set, step)
+        below = None if above is None else gradients_at(optimum, active_set, -step)
         if above is None or below is None:
             if found:
                 break
@@ -62,7 +62,7 @@ def _central_step(
     return found
 
 
-def _within_domain(optimum: Optimum, active_set: ActiveSet, step: Floats) -> Floats:
+def within_domain(optimum: Optimum, active_set: ActiveSet, step: Floats) -> Floats:
     """Halved until it is well clear of the bounds, and of the edge of the positive definite matrices."""
     for _ in range(40):
         if all(admits(optimum.domain, active_set.lift(side * step)) for side in (4, -4)):
@@ -71,13 +71,13 @@ def _within_domain(optimum: Optimum, active_set: ActiveSet, step: Floats) -> Flo
     return 0 * step
 
 
-def _gradients_at(optimum: Optimum, active_set: ActiveSet, change: Floats) -> Floats | None:
+def gradients_at(optimum: Optimum, active_set: ActiveSet, change: Floats) -> Floats | None:
     point = optimum.visit(active_set.lift(change))
-    gradients = _gradients(optimum, active_set, optimum.model.differentiate(point)) if point else None
+    gradients = gradients_of(optimum, active_set, optimum.model.differentiate(point)) if point else None
     return gradients if gradients is not None and np.isfinite(gradients).all() else None
 
 
-def _gradients(optimum: Optimum, active_set: ActiveSet, slope: Slope) -> Floats:
+def gradients_of(optimum: Optimum, active_set: ActiveSet, slope: Slope) -> Floats:
     """Of the objective, and of its prior alone."""
     prior = np.zeros_like(slope.gradient)
     if optimum.model.has_prior and slope.scores is not None:

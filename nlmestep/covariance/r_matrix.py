@@ -11,9 +11,10 @@ from nlmestep.covariance.active_set import ActiveSet
 from nlmestep.covariance.boundary import Boundaries, find_boundaries
 from nlmestep.covariance.finite_differences import SHORTEST, difference
 from nlmestep.covariance.identifiability import Fault, Spectrum, examine
+from nlmestep.covariance.one_sided import one_sided
 from nlmestep.covariance.optimum import Optimum
 from nlmestep.covariance.r_accuracy import Measurement
-from nlmestep.protocol.abilities import ExactHessian
+from nlmestep.protocol.abilities import ExactHessian, RandomEffects
 
 ENOUGH_DIGITS = 2.0
 
@@ -55,11 +56,12 @@ class RMatrix:
         return np.setdiff1d(self.measured.moving, self.active_set.moving)
 
 
-def measure_r(optimum: Optimum, counter: StepCounter) -> RMatrix:
+def measure_r(optimum: Optimum, counter: StepCounter, *, for_errors: bool = True) -> RMatrix:
+    """Unless it is `for_errors`, R serves the diagnosis alone, and may have fewer digits."""
     boundaries = find_boundaries(optimum)
     interior = boundaries.active_set
     active_set = interior.only(np.isfinite(interior.gradients(optimum.slope.gradient, optimum.x)))
-    measurement = _measure(optimum, active_set, counter)
+    measurement = _measure(optimum, active_set, counter, for_errors)
     worked = np.isfinite(np.diag(measurement.changes))
     active_set, measurement = active_set.only(worked), measurement.only(worked)
     failed = np.setdiff1d(interior.moving, active_set.moving)
@@ -91,10 +93,14 @@ def remeasured(first: RMatrix, counter: StepCounter) -> RMatrix:
     return best
 
 
-def _measure(optimum: Optimum, active_set: ActiveSet, counter: StepCounter) -> Measurement:
+def _measure(optimum: Optimum, active_set: ActiveSet, counter: StepCounter, for_errors: bool) -> Measurement:
     if isinstance(optimum.model, ExactHessian) and not active_set.singular:
         return Measurement.exact(active_set.form(optimum.model.hessian(optimum.slope.point)) / 2)
     steps = _one_by_one(optimum, active_set, _WIDTH)
+    # Only a mixed model's gradient is costly enough to save on, and the check takes three of them.
+    may_save = isinstance(optimum.model, RandomEffects) and len(steps) > 3
+    if may_save and (measurement := one_sided(optimum, active_set, steps, for_errors, counter.expect)):
+        return measurement
     return difference(optimum, active_set, steps, _WIDTH, counter.expect(len(steps)))
 
 

@@ -64,7 +64,7 @@ def CovStep(
         while True:
             optimum, left_out = optimum_of(fit)  # with the scores, and so S
             _require_parts(matrix, optimum.slope)
-            r = measure_r(optimum, counter)
+            r = measure_r(optimum, counter, for_errors=matrix != "S")
             if matrix in ("RSR", "R") or matrix not in Sandwich(r).estimates:
                 r = remeasured(r, counter)
             movable = may_move(fit) and not left_out and len(saddles) < _MOST_SADDLES

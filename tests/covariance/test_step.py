@@ -11,6 +11,7 @@ import pytest
 from helpers.textbook import GIRTH, HEIGHT, ROOT, SAMPLE, VOLUME, example, fit, normal, normal_rows, trees
 
 from nlmestep import CovStep, EstStep, InitStep, InputError, Likelihood
+from nlmestep.covariance import r_matrix
 from nlmestep.covariance.step import check_matrix
 
 
@@ -58,11 +59,11 @@ def test_an_evaluation_at_the_estimates_gives_the_same_errors(conditional):
     assert list(evaluated.se) == pytest.approx(list(CovStep(conditional).se), rel=1e-4)
 
 
-def test_a_sound_model_costs_two_gradients_a_parameter(conditional, monkeypatch):
+def test_a_sound_model_costs_one_gradient_a_parameter_and_three_for_the_check(conditional, monkeypatch):
     calls, steps, differentiate = [], [], conditional.model.differentiate
     monkeypatch.setattr(conditional.model, "differentiate", lambda at: calls.append(at) or differentiate(at))
     CovStep(conditional, progress=lambda done, total: steps.append((done, total)))
-    assert len(calls) == 22 and steps == [(done, 11) for done in range(1, 12)]
+    assert len(calls) == 14 and steps == [(done, 11) for done in range(1, 12)]
 
 
 def test_a_normal_sample_has_its_closed_forms():
@@ -130,3 +131,12 @@ def test_a_mixed_model_does_without_scipy():
         "CovStep(EstStep(InitStep('controlfiles/theo_fo.ctl'))); assert 'scipy' not in sys.modules"
     )
     subprocess.run([sys.executable, "-c", code], cwd=ROOT, check=True)
+
+
+@pytest.mark.parametrize("matrix", ["RSR", "S"])
+def test_one_sided_differences_give_the_errors_of_central_ones(conditional, monkeypatch, matrix):
+    quick = CovStep(conditional, matrix=matrix).sections["Standard errors from each matrix"]
+    monkeypatch.setattr(r_matrix, "one_sided", lambda *_: None)
+    careful = CovStep(conditional, matrix=matrix).sections["Standard errors from each matrix"]
+    assert not quick.equals(careful)
+    assert quick.to_numpy() == pytest.approx(careful.to_numpy(), rel=3e-4)
