@@ -62,9 +62,11 @@ class Dose:
             given = select(
                 equal(self._code, MODELLED_RATE), self._parameter("R", 1.0, events.infused), self._code
             )
-            implied = select(self.is_infusion, divide(self.amount, given), 0.0)
+            # An eta on the F of a compartment that only gets boluses must not seem to move an infusion's end.
+            infused = self._parameter("F", 1.0, events.infused) * row[events.amount]
+            implied = select(self.is_infusion, divide(infused, given), 0.0)
             self.duration = select(timed, self._parameter("D", 1.0, events.infused), implied)
-            self.rate = select(timed, divide(self.amount, self.duration), given)
+            self.rate = select(timed, divide(infused, self.duration), given)
             self._positive = select(timed, plain(self.duration), plain(given)) > 0
 
     def _parameter(self, prefix: str, default: float, among: Iterable[int]) -> Number:
