@@ -13,6 +13,7 @@ from nlmestep.steps.further_problems import following, subproblems_after
 from nlmestep.steps.model_file import truth_of
 from nlmestep.steps.results import Problem
 from nlmestep.store.outcome import Outcome
+from nlmestep.tables.row_order import with_keys
 
 
 @dataclass(frozen=True)
@@ -74,17 +75,16 @@ def _solve_one(plan: Plan, watcher: Watcher, subproblem: int) -> Outcome:
     if problem.start.failure:
         raise problem.start.failure
     outcome = _estimate(plan, watcher) if spec.steps else Outcome(problem)
+    keyed = [with_keys(table) for table in spec.tables]
     if spec.simulation and spec.simulation.only:
         with watcher.bar("Simulation") as advance:
-            frames, notes = with_simulation(problem.model).simulate(
-                problem.start, spec.tables, progress=advance
-            )
+            frames, notes = with_simulation(problem.model).simulate(problem.start, keyed, progress=advance)
         outcome = replace(outcome, replicates=spec.simulation.subproblems)
     else:
         outcome = replace(outcome, subproblem=subproblem if spec.simulation else 0)
         try:
             frames, notes = (
-                with_tables(outcome.model).tabulate(outcome.point, spec.tables) if spec.tables else ([], [])
+                with_tables(outcome.model).tabulate(outcome.point, keyed) if spec.tables else ([], [])
             )
         except InputError as error:
             if not outcome.fit:

@@ -218,7 +218,8 @@ class Table:
     row_format: str | None = None
     sorted_by: tuple[str, ...] = ()  # BY, with the names of items
     excluded_by: tuple[str, ...] = ()  # a row is left out if any of these items is not 0
-    forward: bool = False  # the table follows those that earlier problems wrote to its file
+    fixed_etas: tuple[int, ...] = ()  # FIXEDETAS, from 1: the population's items hold these at their modes
+    sampled_npd: bool = False  # NPDTYPE=1: NPD draws the residual errors too
 
 
 @dataclass(frozen=True)

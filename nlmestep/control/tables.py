@@ -1,12 +1,15 @@
 """$TABLE."""
 
 import re
+import time
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
 from nlmestep.base.errors import Location
 from nlmestep.base.limits import MAX_RANDOM_EFFECTS
 from nlmestep.control.abbreviations import Abbreviations
+from nlmestep.control.fortran_format import template
 from nlmestep.control.notes import Notes
 from nlmestep.control.records import Record, complete
 from nlmestep.control.scanner import GROUP, NAME, Option, Scanner, Vocabulary, number_list
@@ -19,13 +22,18 @@ _OPTIONS = Vocabulary(
         PRINT NOPRINT FILE= NOHEADER ONEHEADER ONEHEADERALL|ONEHEADERPERFILE NOTITLE NOLABEL APPEND NOAPPEND
         FIRSTONLY|FIRSTRECORDONLY|FIRSTRECONLY LASTONLY|LASTRECORDONLY|LASTRECONLY FIRSTLASTONLY FORMAT=
         WRESCHOL ESAMPLE= SEED= OMITTED BY EXCLUDE_BY
-        LFORMAT= RFORMAT= IDFORMAT= VARCALC= FIXEDETAS= NPDTYPE= INTERPTYPE= CLOCKSEED= FORWARD
+        LFORMAT= RFORMAT= IDFORMAT= VARCALC= FIXEDETAS= NPDTYPE= INTERPTYPE= CLOCKSEED=
     """,
-    ignored="HEADER NOFORWARD UNCONDITIONAL CONDITIONAL NOSUB= PARAFILE= RANMETHOD=",
+    # Tables that name one file always follow each other in it, as FORWARD asks.
+    ignored="HEADER FORWARD NOFORWARD UNCONDITIONAL CONDITIONAL NOSUB= PARAFILE= RANMETHOD=",
 )
 _BUILT_IN = re.compile(r"(?:N|C|CI|E|EC)?(?:PRED|W?RES)I?|NPDE?|OBJI|ETA?[0-9]+|[GH][0-9]+|.*\)")
 _ITEM = rf"{NAME}(?:\s*{GROUP})?|:?[0-9]+"
 _FORMAT = re.compile(r"[,stcq]?(?:[0-9]?P,?)?(?:[FEGD]|ES)[0-9]{1,2}\.[0-9]{1,2}(?:E[0-9])?", re.IGNORECASE)
+_FORMAT_FIELDS = {"IDFORMAT": "id_format", "LFORMAT": "label_format", "RFORMAT": "row_format"}
+_CSV = {"CSV": "c1PG23.16", "QCSV": "q1PG23.16"}
+# The format and the settings of the residuals hold for the later tables too.
+_LASTING = "format id_format label_format row_format cholesky samples seed fixed_etas sampled_npd"
 _APPENDED = ("DV", "PRED", "RES", "WRES")
 
 
@@ -37,7 +45,7 @@ class TableContext:
     variables: frozenset[str]
     n_etas: int
     abbreviations: Abbreviations
-    derivatives: Mapping[str, str]  # COM(n) to the G or H that verbatim code copies there
+    derivatives: Mapping[str, str]  # a variable to the derivative that verbatim code copies there
 
     def knows(self, name: str) -> bool:
         is_item = any(name in column.labels for column in self.columns)
@@ -50,7 +58,7 @@ class TableContext:
         if labelled := re.fullmatch(rf"({NAME})\(({NAME})\)", name):
             match self.abbreviations.resolve(Call(labelled[1], (Name(labelled[2]),))):
                 case Call(array, (Number(number),)):
-                    name = f"{array}({number:g})"
+                    return TableItem(self.item(f"{array}({number:g})").name, name)
         if name not in self.variables:
             name = re.sub(r"^ETA?\(?0*([0-9]+)\)?$", r"ETA\1", name)
         return TableItem(self.derivatives.get(name, name), name)
@@ -59,16 +67,28 @@ class TableContext:
 def read_tables(records: list[Record], context: TableContext, notes: Notes) -> tuple[Table, ...]:
     tables, previous = [], Table(())
     for record in records:
-        items, options = _read_record(Scanner(record), context, notes)
-        given = {option.name for option in options}
+        lists, options = _read_record(Scanner(record), context, notes)
+        items, given = lists[""], {option.name: option for option in options}
+        if "VARCALC" in given:
+            items = _with_errors(items, given["VARCALC"], context, notes)
         if "NOAPPEND" not in given:
             items = [item for item in items if item.name not in _APPENDED[1:] or item.header != item.name]
             items += map(context.item, _APPENDED)
-        # The format and the settings of the residuals hold for the later tables too.
-        kept = {name: getattr(previous, name) for name in ("format", "cholesky", "samples", "seed")}
-        table = Table(tuple(items), record.where, printed=True, **kept)
-        for option in options:
+        table = Table(
+            tuple(items),
+            record.where,
+            printed=True,
+            sorted_by=tuple(item.name for item in lists["BY"]),
+            excluded_by=tuple(item.name for item in lists["EXCLUDE_BY"]),
+            **{name: getattr(previous, name) for name in _LASTING.split()},
+        )
+        for option in _joined_formats(options):
             table = _apply(option, table, notes)
+        if "CLOCKSEED" in given and given["CLOCKSEED"].integer():
+            now = time.localtime()
+            table = replace(
+                table, seed=table.seed + 10_000 * (3600 * now.tm_hour + 60 * now.tm_min + now.tm_sec)
+            )
         previous = table
         if "OMITTED" not in given:
             tables.append(table)
@@ -77,22 +97,45 @@ def read_tables(records: list[Record], context: TableContext, notes: Notes) -> t
 
 def _read_record(
     scanner: Scanner, context: TableContext, notes: Notes
-) -> tuple[list[TableItem], list[Option]]:
-    items: list[TableItem] = []
+) -> tuple[dict[str, list[TableItem]], list[Option]]:
+    """The columns, and the items after BY and after EXCLUDE_BY; and then the options."""
+    lists: dict[str, list[TableItem]] = {"": [], "BY": [], "EXCLUDE_BY": []}
     options: list[Option] = []
-    listing = True  # the names after BY and EXCLUDE_BY are not columns
+    current = lists[""]
     while scanner.more():
         word = scanner.peek(rf"({NAME})\s*(=?)")
         name = word[1].upper() if word else ""
         entry = complete(name, _OPTIONS.names)
-        if word and entry and (not context.knows(name) or (word[2] and entry == f"{name}=")):
-            if option := _OPTIONS.read_one(scanner, notes):
-                options.append(option)
-                listing &= option.name not in ("BY", "EXCLUDE_BY")
+        if entry in lists and not context.knows(name):
+            scanner.take(rf"{NAME}\s*=?")
+            current = lists[entry]
+        elif word and entry and (not context.knows(name) or (word[2] and entry == f"{name}=")):
+            options += filter(None, [_OPTIONS.read_one(scanner, notes)])
         else:
-            found = list(_read_items(scanner, context))
-            items += found if listing else []
-    return items, options
+            current += _read_items(scanner, context)
+    return lists, options
+
+
+def _with_errors(
+    items: list[TableItem], option: Option, context: TableContext, notes: Notes
+) -> list[TableItem]:
+    """VARCALC=1 puts a standard error after each variable of the code."""
+    if option.integer() > 1:
+        message = f"{option} is not followed: only VARCALC=1 is, and no .vpd or .vpt file is written."
+        notes.warn("option-skipped", option.where, f"{message} Use `nlmestep simulate --uncertainty`.")
+    if option.integer() != 1:
+        return items
+    errors = {item: [TableItem(f"{item.name}_SE", f"{item.header}_SE")] for item in items}
+    return [each for item in items for each in (item, *errors[item] * (item.name in context.variables))]
+
+
+def _joined_formats(options: list[Option]) -> list[Option]:
+    """A long LFORMAT or RFORMAT is given in several parts."""
+    joined = [option for option in options if option.name not in ("LFORMAT", "RFORMAT")]
+    for name in ("LFORMAT", "RFORMAT"):
+        if parts := [option for option in options if option.name == name]:
+            joined.append(replace(parts[0], value="".join(part.value for part in parts)))
+    return joined
 
 
 def _read_items(scanner: Scanner, context: TableContext) -> Iterator[TableItem]:
@@ -118,6 +161,14 @@ def _etas(subscripts: str, last: int, where: Location) -> Iterator[TableItem]:
             yield TableItem(f"ETA{number}", f"ETA{number}")
 
 
+def _can_write(option: Option, table: Table) -> bool:
+    try:
+        template(option.value, len(table.items), labels=option.name == "LFORMAT")
+    except ValueError:
+        return False
+    return True
+
+
 def _apply(option: Option, table: Table, notes: Notes) -> Table:
     match option.name:
         case "PRINT" | "NOPRINT":
@@ -138,15 +189,33 @@ def _apply(option: Option, table: Table, notes: Notes) -> Table:
             return replace(table, rows="last")
         case "FIRSTLASTONLY":
             return replace(table, rows="firstlast")
-        case "FORMAT" if _FORMAT.fullmatch(option.value):
-            return replace(table, format=option.value)
+        case "FORMAT" if option.value.upper() in _CSV:
+            return replace(table, format=_CSV[option.value.upper()])
+        case "FORMAT" if found := _FORMAT.match(option.value):  # a limit on the length of lines may follow
+            return replace(table, format=found[0])
+        case "IDFORMAT" | "LFORMAT" | "RFORMAT" if option.value.upper() == "NONE" or _can_write(
+            option, table
+        ):
+            field: dict[str, Any] = {
+                _FORMAT_FIELDS[option.name]: None if option.value.upper() == "NONE" else option.value
+            }
+            return replace(table, **field)
+        case "FIXEDETAS":
+            numbers = number_list(
+                option.value.strip("()").replace("-", ":"), MAX_RANDOM_EFFECTS, option.where
+            )
+            return replace(table, fixed_etas=tuple(numbers))
+        case "NPDTYPE":
+            return replace(table, sampled_npd=bool(option.integer()))
         case "WRESCHOL":
             return replace(table, cholesky=True)
         case "ESAMPLE":
             return replace(table, samples=option.integer(1))
         case "SEED":
             return replace(table, seed=option.integer())
-        case name if name not in ("APPEND", "NOAPPEND", "OMITTED") and option.value != "0":
+        case name if (
+            name not in ("APPEND", "NOAPPEND", "OMITTED", "VARCALC", "CLOCKSEED") and option.value != "0"
+        ):
             message = f"{option} is not supported, and the table is written without it. Remove the option."
             notes.warn("option-skipped", option.where, message)
     return table

@@ -45,8 +45,13 @@ def _interpret(sheet: Sheet, data: DataSpec, events: bool) -> Dataset:
     if "L1" in cells:
         cells.setdefault("ID", cells["L1"])
     columns = {name: texts.numbers(data.null) for name, texts in cells.items()}
-    for values in columns.values():
-        values[np.isin(values, data.missing_values)] = 0
+    codes = {}
+    for name, values in columns.items():
+        if (is_missing := np.isin(values, data.missing_values)).any():
+            codes[name] = dict(
+                zip(sheet.lines[is_missing].tolist(), values[is_missing].tolist(), strict=True)
+            )
+            values[is_missing] = 0
     typed = {}
     for name in cells.keys() & LABEL_ITEMS:
         numbers, typed[name] = label_numbers(cells[name], data.null)
@@ -71,7 +76,7 @@ def _interpret(sheet: Sheet, data: DataSpec, events: bool) -> Dataset:
     dataset = replace(draft, starts=np.append(np.flatnonzero(firsts), len(firsts)))
     diagnostics = (*sheet.diagnostics, *find_traps(dataset, sheet, data, events=events))
     written = {name: texts for name, texts in cells.items() if np.isnan(columns[name]).any()}
-    return replace(dataset, diagnostics=diagnostics, written=written)
+    return replace(dataset, diagnostics=diagnostics, written=written, missing_codes=codes)
 
 
 def _check_unmarked_comments(sheet: Sheet) -> None:

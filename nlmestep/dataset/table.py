@@ -26,6 +26,8 @@ class Dataset:
     diagnostics: tuple[Diagnostic, ...] = ()
     written: Mapping[str, Cells] = field(default_factory=dict)  # the cells of the items that have a NaN
     id_labels: Mapping[float, str] = field(default_factory=dict)  # each ID as typed, if any is not a number
+    # By item, the MISDAT code of each line that has one. The model reads 0 there.
+    missing_codes: Mapping[str, Mapping[int, float]] = field(default_factory=dict)
 
     @property
     def n_rows(self) -> int:
@@ -34,6 +36,14 @@ class Dataset:
     @property
     def n_subjects(self) -> int:
         return len(self.starts) - 1
+
+    def as_read(self) -> dict[str, Floats]:
+        """The columns as tables show them, with the MISDAT codes unless a simulation has replaced those."""
+        columns = dict(self.columns)
+        for name, codes in self.missing_codes.items():
+            read = np.array([codes.get(line, 0.0) for line in self.lines.tolist()])
+            columns[name] = np.where(columns[name] == 0, read, columns[name])
+        return columns
 
     def locate(self, row: int) -> Location:
         return Location(self.file, int(self.lines[row]))

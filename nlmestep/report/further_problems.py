@@ -8,6 +8,7 @@ import pandas as pd
 from nlmestep.report.table_files import file_name, table_text
 from nlmestep.steps.printing import counted, objective, verdict_word
 from nlmestep.store.outcome import Outcome
+from nlmestep.tables.row_order import arranged
 
 
 def table_files(outcome: Outcome) -> dict[str, Iterable[str]]:
@@ -26,7 +27,9 @@ def _tables_in(name: str, outcome: Outcome) -> Iterator[Iterator[str]]:
             for number, table, frame in own:
                 size = len(frame) // count
                 rows: pd.DataFrame = frame.iloc[replicate * size : (replicate + 1) * size]
-                yield table_text(number, table, rows, headed=is_empty or not table.header_once)
+                yield table_text(
+                    number, table, arranged(rows, exclude=True), headed=is_empty or not table.header_once
+                )
                 is_empty = False
 
 

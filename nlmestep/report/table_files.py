@@ -9,6 +9,7 @@ from pathlib import PureWindowsPath
 import pandas as pd
 
 from nlmestep.base.errors import Diagnostic, InputError
+from nlmestep.control.fortran_format import template
 from nlmestep.control.spec import Table
 from nlmestep.report.numbers import format_rows
 
@@ -47,16 +48,11 @@ def review_tables(tables: Iterable[Table]) -> list[Diagnostic]:
 
 def table_text(number: int, table: Table, frame: pd.DataFrame, *, headed: bool = True) -> Iterator[str]:
     """One table, with its title and names as the record asks. A file may hold several."""
-    style = _style(table)
     if table.title and headed:
         yield f"TABLE NO.{number:3d}\n"
     if frame.columns.empty:
         return
-    names = " " + style.separator.join(name.ljust(style.width) for name in frame.columns).rstrip() + "\n"
-    columns = [column.to_numpy(dtype=float) for _, column in frame.items()]
-    identifiers = {item.header for item in table.items if item.name == "ID"}
-    formats = [_column_format(style, column, name in identifiers) for name, column in frame.items()]
-    rows = format_rows(columns, formats, style.separator)
+    names, rows = _names(table, frame), _rows(table, frame)
     if not (table.labels and headed):
         yield from rows
     elif table.one_header or frame.empty:
@@ -66,6 +62,26 @@ def table_text(number: int, table: Table, frame: pd.DataFrame, *, headed: bool =
         lines = (line for block in rows for line in block.splitlines(keepends=True))
         while page := "".join(islice(lines, _ROWS_UNDER_A_HEADER)):
             yield names + page
+
+
+def _names(table: Table, frame: pd.DataFrame) -> str:
+    if table.label_format:
+        return template(table.label_format, frame.shape[1], labels=True) % tuple(frame.columns) + "\n"
+    style = _style(table)
+    return " " + style.separator.join(name.ljust(style.width) for name in frame.columns).rstrip() + "\n"
+
+
+def _rows(table: Table, frame: pd.DataFrame) -> Iterator[str]:
+    if table.row_format:
+        line = template(table.row_format, frame.shape[1]) + "\n"
+        return (line % row for row in (frame + 0.0).itertuples(index=False, name=None))
+    style, identifiers = _style(table), {item.header for item in table.items if item.name == "ID"}
+    formats = [
+        _column_format(style, column, name in identifiers, table.id_format) for name, column in frame.items()
+    ]
+    return format_rows(
+        [column.to_numpy(dtype=float) for _, column in frame.items()], formats, style.separator
+    )
 
 
 def _style(table: Table) -> _Style:
@@ -80,8 +96,11 @@ def _style(table: Table) -> _Style:
     )
 
 
-def _column_format(style: _Style, column: pd.Series, identifies: bool) -> str:
+def _column_format(style: _Style, column: pd.Series, identifies: bool, id_format: str | None) -> str:
     asked = f"%{style.width or ''}.{style.decimals}{style.letter}"
+    if identifies and id_format and re.fullmatch(r"%#?[\d.]+[fEG]", own := template(id_format, 1)):
+        is_bare = own == "%.0f"  # a plain I, which stands at the left of the usual field
+        asked = f"%-{style.width or ''}.0f" if is_bare else own + " " * (style.width - len(own % 0))
     # Rounding must not give two subjects one ID.
     if identifies and any(float(asked % value) != value for value in column.unique()):
         return f"%{style.width or ''}.15g"

@@ -12,13 +12,16 @@ from nlmestep.compiler.dependency_marks import refusals_of
 from nlmestep.compiler.program import Program
 from nlmestep.control.spec import Table
 from nlmestep.tables.expected import Expected
-from nlmestep.tables.items import Items
+from nlmestep.tables.items import Derivative, Items
 from nlmestep.tables.passes import Pass, Rows, offsets_of, rows_of
 from nlmestep.tables.residuals import LINEARISED, Linearised, Observations
 from nlmestep.tables.subject import Request, saved_names
 from nlmestep.tables.whitening import roots_of
 
 _BATCH = 2_000_000  # numbers that one pass over a batch writes
+
+# Of central differences along an eta, in its standard deviations. Their error is about the square of this.
+_STEP = 1e-3
 
 _SPOILT = Diagnostic(
     "residuals-zero",
@@ -40,6 +43,7 @@ class Effects:
     conditional: bool = False  # whether the method linearises Y at the modes, rather than at η = 0
     interaction: bool = False
     added_variance: float = 0.0
+    covariances: Floats | None = None  # subjects × all etas × all etas, if the etas were estimated
 
 
 def describing_y(program: Program, *others: str) -> tuple[str, ...]:
@@ -64,6 +68,9 @@ class Columns:
         self._seeds = np.random.SeedSequence(abs(settings.seed))
         layout, count = program.layout, len(effects.subjects)
         self._omega_root, self._sigma_root = roots_of(program, effects.x)
+        self._held = np.isin(np.array(program.etas) + 1, settings.fixed_etas)
+        self._spreads = np.linalg.norm(self._omega_root, axis=1)
+        self._omega_root = self._omega_root * ~self._held[:, None]
         self._etas = np.zeros((count, len(layout.omega))) if effects.etas is None else effects.etas
         self._populations = np.ones(count) if effects.populations is None else 1.0 * effects.populations
         self._main = self._main_pass()
@@ -74,7 +81,9 @@ class Columns:
     def _main_pass(self) -> Pass | None:
         program, items = self._program, self._items
         families = [LINEARISED[name] for name in items.linearised]
-        kinds = {kind for kind, _ in items.derivatives.values()}
+        kinds = {by.kind for by in items.derivatives.values()} | {
+            "G" for by in items.derivatives.values() if by.etas
+        }
         weighs = any(place == 2 for _, place in families) or bool(items.expected)
         by_eta = "G" in kinds or any(f.slopes and (place == 2 or f.at_modes) for f, place in families)
         about_y = describing_y(program) if families or kinds or items.expected else ()
@@ -122,7 +131,7 @@ class Columns:
                     self._main.run(
                         self._effects.x,
                         self._effects.subjects[batch],
-                        etas * key[0],
+                        etas * (self._held | key[0]),
                         self._populations[batch],
                         switches={"COMACT": key[1]},
                         carry=self._carry.get(key),
@@ -134,14 +143,18 @@ class Columns:
 
         for name in items.variables:
             yield name, run(True, 1 if self._effects.etas is None else 2).values[name]
-        for name, (kind, i) in items.derivatives.items():
-            rows = run(self._effects.conditional)
-            yield name, rows.G[:, program.etas.index(i)] if kind == "G" else rows.H[:, i]
+        if items.errors:
+            yield from self._errors(batch, etas)
+        for name, by in items.derivatives.items():
+            at = etas * (self._held | self._effects.conditional)
+            values = self._derivative(by, run(self._effects.conditional), batch, at)
+            yield name, abs(values) if by.absolute else values
         if not (items.linearised or items.expected):
             return
         observations = self._observations(batch)
         conditional, interaction = self._effects.conditional, self._effects.interaction
-        linearised = Linearised(observations, run(False), run(conditional), etas * conditional, interaction)
+        away = etas * ~self._held  # from the etas of the typical pass
+        linearised = Linearised(observations, run(False), run(conditional), away * conditional, interaction)
         if linearised.spoilt.any():
             self.diagnostics["spoilt"] = _SPOILT
         for name in items.linearised:
@@ -149,12 +162,40 @@ class Columns:
             if family.at_modes and not (
                 family.slopes or conditional
             ):  # individual items after FO with POSTHOC
-                yield name, family.item(place, Linearised(observations, run(False), run(True), etas, False))
+                yield name, family.item(place, Linearised(observations, run(False), run(True), away, False))
             else:
                 yield name, family.item(place, linearised)
         if items.expected:
             expected = self._expected(batch, linearised)
-            yield from ((name, expected.item(name)) for name in items.expected)
+            yield from ((name, expected.item(name, self._settings.sampled_npd)) for name in items.expected)
+
+    def _derivative(self, by: Derivative, rows: Rows, batch: slice, etas: Floats) -> Floats:
+        place = self._program.etas.index
+        if by.again is None:
+            return rows.G[:, place(by.index)] if by.kind == "G" else rows.H[:, by.index]
+        if by.kind == "H":
+            return rows.B[:, by.index, place(by.again)]
+        step = np.diag(_STEP * self._spreads)[place(by.again)]
+        above, below = (self._at(batch, etas + sign * step).G[:, place(by.index)] for sign in (1, -1))
+        return (above - below) / (2 * step.sum())
+
+    def _errors(self, batch: slice, etas: Floats) -> Iterator[tuple[str, Floats]]:
+        """The delta method's, from the covariance of each subject's etas given its data."""
+        assert self._effects.covariances is not None
+        varying = list(self._program.etas)
+        variances, axes = np.linalg.eigh(self._effects.covariances[batch][:, varying][:, :, varying])
+        rows = len(rows_of(self._program.data.starts, self._effects.subjects[batch]))
+        squares = {name: np.zeros(rows) for name in self._items.errors}
+        for step in (_STEP * axes * np.sqrt(variances.clip(0))[:, None, :]).transpose(2, 0, 1):
+            above, below = (self._at(batch, etas + sign * step).values for sign in (1, -1))
+            for name, variable in self._items.errors.items():
+                squares[name] += ((above[variable] - below[variable]) / (2 * _STEP)) ** 2
+        yield from ((name, np.sqrt(total)) for name, total in squares.items())
+
+    def _at(self, batch: slice, etas: Floats) -> Rows:
+        assert self._main
+        subjects, populations = self._effects.subjects[batch], self._populations[batch]
+        return self._note_fault(self._main.run(self._effects.x, subjects, etas, populations))
 
     def _observations(self, batch: slice) -> Observations:
         data, subjects = self._program.data, self._effects.subjects[batch]
@@ -177,10 +218,11 @@ class Columns:
         draws = np.random.default_rng(for_etas).standard_normal(
             (count * len(subjects), len(self._omega_root))
         )
+        held = self._etas[batch][:, list(self._program.etas)] * self._held
         sampled = self._sampler.run(
             self._effects.x,
             np.tile(subjects, count),
-            draws @ self._omega_root.T,
+            draws @ self._omega_root.T + np.tile(held, (count, 1)),
             np.tile(self._populations[batch], count),
             switches={"NPDE_MODE": 1.0},
         )

@@ -34,14 +34,14 @@ class Expected:
         linearised, owners = self._linearised, self._observations.owners
         return np.bincount(owners, linearised.spoilt)[owners] == 0
 
-    def item(self, name: str) -> Floats:
+    def item(self, name: str, sampled_npd: bool = False) -> Floats:
         if name in ("EPRED", "ERES"):
             return self._mean if name == "EPRED" else self._linearised.residual(self._mean)
         if name in ("EWRES", "ECWRES"):
             return self._weighted(conditional=name == "ECWRES")
         from scipy.special import ndtri
 
-        shares = self._marginal_shares() if name == "NPD" else self._decorrelated_shares()
+        shares = self._marginal_shares(sampled_npd) if name == "NPD" else self._decorrelated_shares()
         least = 0.5 / self._count
         return np.where(self._ranked, ndtri(shares.clip(least, 1 - least)), 0.0)
 
@@ -99,9 +99,12 @@ class Expected:
             residuals[block] = r
         return residuals + self._mean
 
-    def _marginal_shares(self) -> Floats:
+    def _marginal_shares(self, sampled: bool) -> Floats:
         from scipy.special import ndtr
 
+        if sampled:
+            y, dv = self._simulated
+            return np.where(np.isnan(y).any(axis=1), np.nan, (y < dv[:, None]).mean(axis=1))
         dv = self._simulated[1] if self._censored.any() else self._observations.dv
         deviations = np.sqrt((self._errors**2).sum(axis=2) + self._observations.added_variance)
         return ndtr((dv[:, None] - self._f) / deviations).mean(axis=1)

@@ -24,9 +24,11 @@ def tabulate(
         items.leave_out(items.objectives, "It needs subjects whose objective is evaluated. Remove the item.")
     if effects.populations is None and program.subpopulations > 1 and "MIXEST" in items.variables:
         items.leave_out(["MIXEST"], "No subpopulation was estimated. Add $ESTIMATION MAXEVAL=0.")
+    if effects.covariances is None:
+        items.leave_out(items.errors, "VARCALC needs estimates of the etas. Write POSTHOC in $ESTIMATION.")
     computed = Columns(program, effects, items, tables[-1])
     rows = rows_of(data.starts, effects.subjects)
-    given = {**data.columns, **items.derived}
+    given = {**data.as_read(), **items.derived}
     columns = computed.compute() | {name: given[name][rows] for name in items.data}
     if program.subproblem:
         simulated = program.subproblem.variables

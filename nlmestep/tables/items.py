@@ -14,8 +14,22 @@ from nlmestep.tables.subject import readable_names
 
 _ALWAYS_BUILT_IN = ("PRED", "RES", "WRES")
 _ETA = re.compile(r"ETA([1-9][0-9]*)")
-_DERIVATIVE = re.compile(r"([GH])0*([1-9][0-9]*)1")
+_DERIVATIVE = re.compile(r"(ABS\()?([GH])(?:0*([1-9][0-9]*)1|\(([1-9][0-9]*),([1-9][0-9]*)\))(?(1)\))")
 _OTHER_CENSORING = frozenset({"DV_LAQ", "CDF_L", "CDF_LA"})
+
+
+@dataclass(frozen=True)
+class Derivative:
+    """Of Y, by an eta (G) or an epsilon (H), and perhaps again by an eta. The indices are from 0."""
+
+    kind: str
+    index: int
+    again: int | None = None
+    absolute: bool = False
+
+    @property
+    def etas(self) -> list[int]:
+        return [self.index] * (self.kind == "G") + ([] if self.again is None else [self.again])
 
 
 @dataclass
@@ -26,7 +40,8 @@ class Items:
     derived: dict[str, Floats] = field(default_factory=dict)  # those of `data` that no column holds
     variables: list[str] = field(default_factory=list)
     etas: dict[str, int] = field(default_factory=dict)  # with the eta's index
-    derivatives: dict[str, tuple[str, int]] = field(default_factory=dict)  # with G or H, and an index
+    derivatives: dict[str, Derivative] = field(default_factory=dict)
+    errors: dict[str, str] = field(default_factory=dict)  # VARCALC's standard errors, with their variables
     linearised: list[str] = field(default_factory=list)
     expected: list[str] = field(default_factory=list)
     objectives: list[str] = field(default_factory=list)
@@ -39,6 +54,7 @@ class Items:
                 if name in kind:
                     kind.remove(name)
             self.derivatives.pop(name, None)
+            self.errors = {error: of for error, of in self.errors.items() if name not in (error, of)}
 
     @property
     def diagnostics(self) -> list[Diagnostic]:
@@ -71,17 +87,18 @@ def sort_items(program: Program, names: Iterable[str]) -> Items:
             items.objectives.append(name)
         elif eta and int(eta[1]) <= n_etas:
             items.etas[name] = int(eta[1]) - 1
-        elif derivative and int(derivative[2]) <= counts[derivative[1]]:
-            items.derivatives[name] = (
-                "H" if program.residual_etas else derivative[1],
-                int(derivative[2]) - 1,
-            )
+        elif derivative and (number := int(derivative[3] or derivative[4])) <= counts[derivative[2]]:
+            kind = "H" if program.residual_etas else derivative[2]
+            again = int(derivative[5]) - 2 if int(derivative[5] or 1) > 1 else None  # G(i,j+1) is by eta j
+            items.derivatives[name] = Derivative(kind, number - 1, again, bool(derivative[1]))
+        elif name.endswith("_SE") and name[:-3] in items.variables:
+            items.errors[name] = name[:-3]
         else:
             items.left_out[name] = (
                 "No data item, variable or built-in item of this model is called so. "
                 "Check the spelling, and that $INPUT does not DROP it."
             )
-    still = [name for name, (kind, i) in items.derivatives.items() if kind == "G" and i not in program.etas]
+    still = [name for name, by in items.derivatives.items() if not set(by.etas) <= set(program.etas)]
     items.leave_out(still, "Y is not differentiated by an eta whose variance is fixed at 0. Remove the item.")
     if "Y" not in program.facts.assigned:
         needy = [*items.linearised, *items.expected, *items.derivatives]

@@ -122,7 +122,7 @@ def test_table_options():
     first, second = spec.tables
     assert (first.file, first.printed, first.one_header, first.rows) == ("a.tab", False, True, "first")
     assert (second.format, second.title, second.labels, len(second.items)) == (",1PE15.8", False, False, 1)
-    assert codes(spec) == ["option-skipped"]
+    assert (second.sorted_by, codes(spec)) == (("CON",), [])
 
 
 def test_a_later_problem_follows_through_msfi():

@@ -268,6 +268,7 @@ class PopulationModel(CodeModel, RandomEffects):
             self._typical(point),
             subjects=self.subjects,
             etas=individuals.etas if individuals.estimated else None,
+            covariances=individuals.covariances if individuals.estimated else None,
             populations=individuals.subpopulations,
             objectives=individuals.ofv,
             conditional=self._engine.approximation.conditional,

@@ -20,6 +20,7 @@ from nlmestep.report.text import diagnostics_text, frame_text, number, text_tabl
 from nlmestep.steps.printing import METHOD_TITLES, paragraph
 from nlmestep.steps.results import Fit, Problem, verdict
 from nlmestep.store.outcome import Outcome
+from nlmestep.tables.row_order import arranged
 
 _MOST_ROWS = 1000  # of a section, or of a table that also has a file
 _AUTHORSHIP = f"""\
@@ -148,6 +149,7 @@ def _tables(outcome: Outcome) -> Lines:
     if printed:
         yield from banner(METHOD_TITLES[outcome.model.method], "TABLES OF DATA AND PREDICTIONS")
     for n, table, frame in printed:
+        frame = arranged(frame, exclude=False)
         yield from (f" TABLE NO.{n:3d}", "")
         if table.file and len(frame) > _MOST_ROWS:
             yield f" ITS {len(frame)} ROWS ARE IN THE FILE {table.file}"
