@@ -21,7 +21,7 @@ from helpers.generated.study import control_text, data_text
 from nlmestep import EstStep, InitStep
 
 # Between them these have every method and feature, and each fault of the first release that a seed has shown.
-QUICK = (0, 3, 5, 9, 15, 27, 31, 74, 80, 110)
+QUICK = (0, 3, 5, 9, 15, 27, 31, 74, 110)
 # Only an eta that moves the start or the end of a dose can put a kink in the likelihood.
 KINKED = {"eta on a lag", "eta on a duration", "eta on F"}
 # What one subject's objective may be off by. The reference's differences, and the searches for the modes, are

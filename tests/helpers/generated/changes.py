@@ -129,11 +129,22 @@ def add_an_unused_eta(study, chance):
     return replace(study, omega=(Block(("ETAUNUSED",), np.array([[0.2]])), *study.omega))
 
 
-def add_a_theta_under_if(study, chance):
-    """Clearance gets a factor of 1 on the second occasion, so one theta acts on some records only."""
-    place = [line.name for line in study.pk].index("CLEAR") + 1
-    pk = (*study.pk[:place], Statement("CLEAR", "CLEAR*LATER", "OCC == 2"), *study.pk[place:])
-    return replace(study, pk=pk, thetas=study.thetas | {"LATER": Value(1.0)})
+def add_thetas_under_if(study, chance):
+    """Factors of 1 on one occasion and for one subject, so that some thetas act on some records only."""
+    place = [line.name for line in study.pk].index("VOL") + 1
+    added = Statement("CLEAR", "CLEAR*LATER", "OCC == 2"), Statement("VOL", "VOL*(1 + OTHER)/2", "ID == 2")
+    thetas = study.thetas | {"LATER": Value(1.0), "OTHER": Value(1.0)}
+    return replace(study, pk=(*study.pk[:place], *added, *study.pk[place:]), thetas=thetas)
+
+
+def add_doses_after_the_end(study, chance):
+    """Sometimes they are so many that the study counts as large, and is compiled with optimisation."""
+    count = chance.choice([1, 1, 1, 20_000])
+
+    def change(rows):
+        return [*rows, _before(rows[-1], TIME=rows[-1]["TIME"], EVID=1, AMT=50, CMT=1, II=1, ADDL=count)]
+
+    return _by_subject(study, change)
 
 
 def _without_library_names(study):
@@ -166,6 +177,7 @@ def as_des_for_the_solver(study, chance):
 # In the order in which they can be applied one after another.
 CHANGES = (
     *(write_out_additional_doses, split_doses, add_empty_records, shift_time, change_units),
-    *(reorder_subjects, reorder_parameters, rescale_an_eta, add_an_unused_eta, add_a_theta_under_if),
+    *(reorder_subjects, reorder_parameters, rescale_an_eta, add_an_unused_eta, add_thetas_under_if),
+    add_doses_after_the_end,
 )
 REWRITES = (as_des_for_the_solver, as_general_linear, as_des)
