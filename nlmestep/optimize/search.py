@@ -72,9 +72,9 @@ def search(
 
 def _settle(state: SearchState, hessian: Floats | None) -> tuple[Status, float]:
     """Descends until the verdict survives a fresh start of the objective's inner searches."""
-    first = None if hessian is None else matrices.in_coordinates(state, hessian)
     rises = 0
     while rises < _MOST_RISES:
+        first = None if hessian is None else matrices.in_coordinates(state, hessian)
         try:
             verdict = _descend(state, first)
         except Diverging:
@@ -83,7 +83,7 @@ def _settle(state: SearchState, hessian: Floats | None) -> tuple[Status, float]:
         before = state.ofv
         if not _moves_on_recheck(state):
             return verdict
-        first, rises = None, rises + (state.ofv > before)
+        rises += state.ofv > before
     return Status.STALLED, _remaining(state, matrices.fresh(state))
 
 

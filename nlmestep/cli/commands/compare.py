@@ -16,6 +16,7 @@ from nlmestep.store.stored_fit import find_record, load_fit
 _FIGURES = {  # by column of the comparison, its title and how to show a value
     "converged": ("Search", verdict_word),
     "ofv": ("Objective", objective),
+    "ofv_error": ("Integration error", lambda value: number(value, ".1g")),
     "delta_ofv": ("Change from the first", lambda value: number(value, "+.6g")),
     "p": ("p, if they are nested", lambda value: number(value, ".3g")),
     "scaled_difference": ("Scaled difference", lambda value: number(value, ".6g")),

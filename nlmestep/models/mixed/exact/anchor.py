@@ -73,9 +73,9 @@ class Anchor:
         return is_same and np.array_equal(integrand.outer.x, self.outer.x)
 
     def values(self, integrand: Integrand) -> tuple[Floats, Floats, Floats]:
-        """Each task's objective, one draw of the error that moving adds, and the share of its nodes lost."""
+        """Each task's objective, one draw of the error that moving adds, and how it thins the nodes."""
         if self._is_at(integrand):
-            return self.integrals.ofv, np.zeros(len(integrand.tasks)), np.zeros(len(integrand.tasks))
+            return self.integrals.ofv, np.zeros(len(integrand.tasks)), np.ones(len(integrand.tasks))
         moving, terms_at = self._moving, integrand.likelihood(gradients=False)
         change, factor = coordinates(integrand.engine, self.outer, integrand.outer)
 
@@ -87,7 +87,7 @@ class Anchor:
         step = np.concatenate([change, (factor - np.identity(len(factor))).ravel()])
         ofv = self.integrals.ofv + (now.ofv - moving.values.ofv) + self._tilt @ step
         error = now.disagreement - moving.values.disagreement - moving.gradients.disagreement @ step
-        return ofv, error, 1 - moving.values.concentration / now.concentration
+        return ofv, error, now.concentration / moving.values.concentration
 
     def gradients(self, integrand: Integrand) -> Gradients:
         moving = self._moving
@@ -124,7 +124,9 @@ class Anchor:
         return _joined(moving.blocks, integrand.engine.map_each(work, moving.blocks))
 
     def _sizes(self, share: float) -> Ints:
-        return size_for(np.maximum(self.integrals.sizes * share, self.integrand.first_size))
+        return size_for(
+            np.maximum(self.integrals.sizes * self.integrals.needed * share, self.integrand.first_size)
+        )
 
     @cached_property
     def _moving(self) -> _Moving:
@@ -189,14 +191,13 @@ class Anchor:
             g, by_direction = np.where(counts, g, 0.0), np.where(counts, by_direction, 0.0)
         each = motion.gradients(v, normalised(weights), g @ self.outer.root, by_direction)
         shares = weights.sum(axis=2, keepdims=True)
-        disagreement = 2 * shares[:, 0] * shares[:, 1] * (each[:, 0] - each[:, 1])
-        return Gradients((shares * each).sum(axis=1), disagreement)
+        return Gradients((shares * each).sum(axis=1), (each[:, 0] - each[:, 1]) / 2)
 
 
 def _values(terms: Floats) -> Values:
     ofv, weights = objective_and_weights(terms)
-    shares = weights.sum(axis=2)
-    return Values(ofv, 2 * (shares[:, 1] - shares[:, 0]), squares(weights).sum(axis=1))
+    logs = np.log(weights.sum(axis=2) + 1e-300)
+    return Values(ofv, logs[:, 1] - logs[:, 0], squares(weights).sum(axis=1))
 
 
 def _joined(blocks: list[Block], results: list) -> list[Floats]:

@@ -55,6 +55,7 @@ class Integrals:
     sizes: Ints
     proposal: Proposal  # matched to this pass
     changes: Floats  # how far that moved it
+    needed: float = 1.0  # the share of the nodes that would have done, had ISAMPLE not asked for more
 
 
 @dataclass(frozen=True, eq=False)
@@ -168,7 +169,8 @@ def integrate(searches: Searches, accuracy: Accuracy, budget: float) -> tuple[In
         shares = over_subpopulations(found.ofv, searches.engine.program.subpopulations)[1].ravel()
         variances = found.variances * shares**2
         if variances.sum() <= (_ACCEPTED * accuracy.error) ** 2 and (sizes >= least).all():
-            break
+            needed = (variances.sum() / (_AIM * accuracy.error) ** 2) ** (1 / rate)
+            return replace(found, needed=min(needed, 1.0)), True
         # Few replicates give a rough variance, so it is mixed with what was expected or is typical.
         expected = (variances + (np.median(variances) if expected is None else expected)) / 2
         expected *= max(1.0, variances.sum() / max(expected.sum(), 1e-300))

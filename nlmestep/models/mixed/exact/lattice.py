@@ -20,6 +20,7 @@ SIZES = np.array([
 ])  # fmt: skip
 
 _TAILS = 5.0  # in SDs. The density falls exponentially up to here, and as a power beyond.
+_MIRRORED_FROM = 6  # etas. Then half the lattice with its mirror image, which cancels skewness, does better.
 _EDGE = 1e-15  # keeps a point off the faces of the cube
 _SEARCHED = 2_000_000  # points of all the candidates for one element of a generating vector
 
@@ -32,10 +33,11 @@ def size_for(wanted: Floats | float) -> Ints:
 def standard_nodes(size: int, shifts: Floats) -> tuple[Floats, Floats]:
     """Nodes u and the logs of their weights, which make Σ w exp(−½ uᵀu) exactly 1.
 
-    `shifts` is … × etas, from 0 to 1. The nodes are … × size × etas.
+    `shifts` is … × etas, from 0 to 1. The nodes are … × about `size` × etas.
     """
     n = shifts.shape[-1]
-    points = _lattice(size, n) + shifts[..., None, :]
+    is_mirrored = n >= _MIRRORED_FROM
+    points = _lattice(int(size_for(0.45 * size)) if is_mirrored else size, n) + shifts[..., None, :]
     points = np.clip(points - np.floor(points), _EDGE, 1 - _EDGE)
     # Wider nodes make the integrand smoother, but waste points. The balance was found by trial.
     width = min(0.55 + 0.28 * math.log(size) / max(n, 1), 1.3)
@@ -43,7 +45,10 @@ def standard_nodes(size: int, shifts: Floats) -> tuple[Floats, Floats]:
     growth = np.exp(np.log(points / rest) * (width / _TAILS))
     nodes = (growth - 1 / growth) * (_TAILS / 2)  # the hyperbolic sine of a logistic variable
     log_weights = np.log((growth + 1 / growth) / (points * rest)) @ np.ones(n)
-    return nodes, log_weights - log_sum(log_weights - 0.5 * squares(nodes))[..., None]
+    log_weights -= log_sum(log_weights - 0.5 * squares(nodes))[..., None]
+    if is_mirrored:
+        return np.concatenate([nodes, -nodes], axis=-2), np.tile(log_weights - math.log(2), 2)
+    return nodes, log_weights
 
 
 def squares(vectors: Floats) -> Floats:

@@ -31,11 +31,14 @@ from nlmestep.protocol.model import Findings, Model, Moments, Point, Slope, Unde
 _LIMIT, _LIMIT_OF_FEW_ETAS = 0.1, 0.005
 # The work of a pass, in data rows, that is spent on a point which a search may leave at once: 0.05 s or so.
 _PASSING_BUDGET = 1.5e6
-# Moved nodes serve until a task has lost this share of their effective number, or until they add more error
-# than the anchor has and than this share of the objective's change.
-_MOST_LOST, _ERROR_SHARE = 0.8, 0.02
 _RELEVANT = 1e-3  # the probability of a subpopulation below which its nodes may be poor
-_SETTLED = 0.3  # the share of the limit that moved nodes may add to the error of an estimate's objective
+# How worn moved nodes may be, as `ExactState.wear` measures it. A search takes new ones after a step, well
+# before its next trial would: values on two sets of nodes differ by their errors, which can stall it.
+_WEAR_OF_ESTIMATE, _WEAR_AFTER_STEP, _WEAR_OF_TRIAL = 0.3, 1.0, 4.0
+_ERROR_SHARE = 0.015  # of the objective's change since the anchor; on the way, such an error does no harm
+# A rise in the objective, in all and for each parameter, so large that its exact size decides nothing.
+_HOPELESS, _HOPELESS_EACH = 100.0, 5.0
+_LOST_IN_NOISE = 5.0  # a gain of fewer standard errors calls for the full accuracy
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +48,16 @@ class ExactState:
     weights: Floats  # subjects × subpopulations: the probability of each, given the data
     errors: Floats  # of each subject's objective
     added_error: float  # the part of the whole error that moving the nodes adds
+    thinning: float  # the largest factor by which that has lowered a task's effective number of nodes
+    change: float  # in the objective since the anchor, without any prior
+
+    @property
+    def anchor_error(self) -> float:
+        return math.sqrt(self.anchor.integrals.variances @ self.weights.ravel() ** 2)
+
+    def wear(self, harmless_error: float) -> float:
+        """1 where moving has added this error, or has cost a task two thirds of its effective nodes."""
+        return max(self.added_error / harmless_error, (self.thinning - 1) / 2)
 
     @property
     def integrand(self) -> Integrand:
@@ -54,8 +67,8 @@ class ExactState:
 class ExactModel(PopulationModel, Integrated):
     """An evaluation moves the nodes of a nearby point if they still fit, and otherwise places new ones.
 
-    A search therefore goes in rounds: where it ends, `recheck` integrates to the full accuracy, until the
-    search no longer moves far from there.
+    A search therefore goes in rounds. On the way its nodes are few. Where it ends, `recheck` integrates to
+    the full accuracy, until the search no longer moves far from there.
     """
 
     def __init__(self, compiled: Compiled, step: Estimation, threads: int, pick: Picker) -> None:
@@ -91,11 +104,9 @@ class ExactModel(PopulationModel, Integrated):
                 if near and isinstance(near.state, ExactState) and (moved := self._moved(searches, near)):
                     return moved
                 if stored is not None:
-                    return self._on_nodes(searches, self._placed(self._searches(np.array(stored)), math.inf))[
-                        0
-                    ]
+                    return self._on_nodes(searches, self._placed(self._searches(np.array(stored)), math.inf))
                 budget = math.inf if self._step.maxeval == 0 and not near else _PASSING_BUDGET
-                return self._on_nodes(searches, self._placed(searches, budget))[0]
+                return self._on_nodes(searches, self._placed(searches, budget))
         except Undefined as failure:
             return Point(x, math.inf, failure=failure)
         except np.linalg.LinAlgError:
@@ -103,11 +114,19 @@ class ExactModel(PopulationModel, Integrated):
 
     def recheck(self, point: Point) -> Point:
         state = self._state(point)
-        if state.anchor.is_final and state.added_error <= _SETTLED * self._accuracy.error:
-            return point
+        harmless = max(self._accuracy.error, state.anchor_error)
+        is_settled = state.anchor.is_final and state.wear(harmless) <= _WEAR_OF_ESTIMATE
+        return point if is_settled else self._on_new_nodes(point, math.inf)
+
+    def _wear(self, point: Point) -> float:
+        state = self._state(point)
+        return state.wear(max(self._accuracy.error, state.anchor_error, _ERROR_SHARE * abs(state.change)))
+
+    def _on_new_nodes(self, point: Point, budget: float) -> Point:
+        searches = self._state(point).searches
         try:
             with np.errstate(all="ignore"):
-                return self._on_nodes(state.searches, self._placed(state.searches, math.inf))[0]
+                return self._on_nodes(searches, self._placed(searches, budget))
         except (Undefined, np.linalg.LinAlgError):
             return point
 
@@ -131,37 +150,41 @@ class ExactModel(PopulationModel, Integrated):
         if not np.array_equal(anchor.integrand.tasks.subjects, self._tasks.subjects):
             return None
         try:
-            point, lost = self._on_nodes(searches, anchor)
+            point = self._on_nodes(searches, anchor)
         except (Undefined, np.linalg.LinAlgError):
             return None
-        ofv, weights = over_subpopulations(anchor.integrals.ofv, self.compiled.program.subpopulations)
-        assert point.unit_ofv is not None
-        allowed = max(
-            self._accuracy.error,
-            math.sqrt(anchor.integrals.variances @ weights.ravel() ** 2),
-            _ERROR_SHARE * abs(point.unit_ofv.sum() - ofv.sum()),
-        )
-        return point if lost <= _MOST_LOST and point.state.added_error <= allowed else None
+        is_hopeless = point.ofv - near.ofv > _HOPELESS + _HOPELESS_EACH * len(point.x)
+        return point if is_hopeless or self._wear(point) <= _WEAR_OF_TRIAL else None
 
-    def _on_nodes(self, searches: Searches, anchor: Anchor) -> tuple[Point, float]:
-        """And the largest share of its effective nodes that a task has lost by moving."""
-        x = searches.outer.x
-        by_task, added, lost = anchor.values(Integrand(self._engine, self._tasks, searches.outer))
-        unit_ofv, weights = over_subpopulations(by_task, self.compiled.program.subpopulations)
+    def _on_nodes(self, searches: Searches, anchor: Anchor) -> Point:
+        x, populations = searches.outer.x, self.compiled.program.subpopulations
+        by_task, added, thinning = anchor.values(Integrand(self._engine, self._tasks, searches.outer))
+        unit_ofv, weights = over_subpopulations(by_task, populations)
         ofv = float(unit_ofv.sum()) + penalty(self._prior, self.compiled.program.layout, x)[0]
         if not (math.isfinite(ofv) and np.isfinite(by_task).all()):
             raise self._not_a_number()
         shares = weights.ravel()
         variances = (anchor.integrals.variances + added**2) * shares**2
         errors = np.sqrt(variances.reshape(weights.shape).sum(axis=1))
-        state = ExactState(searches, anchor, weights, errors, float(np.linalg.norm(added * shares)))
-        point = Point(x, ofv, unit_ofv, state=state, error=float(np.linalg.norm(errors)))
-        return point, float(lost[shares > _RELEVANT].max())
+        state = ExactState(
+            searches,
+            anchor,
+            weights,
+            errors,
+            float(np.linalg.norm(added * shares)),
+            float(thinning[shares > _RELEVANT].max()),
+            float(unit_ofv.sum() - over_subpopulations(anchor.integrals.ofv, populations)[0].sum()),
+        )
+        return Point(x, ofv, unit_ofv, state=state, error=float(np.linalg.norm(errors)))
 
     def _not_a_number(self) -> Undefined:
         return Undefined("the objective is not a number", "Change the initial estimates.", self._step.where)
 
     def differentiate(self, point: Point) -> Slope:
+        """The slope's point is on new nodes if the old ones are worn."""
+        if self._wear(point) > _WEAR_AFTER_STEP:
+            is_near_end = abs(self._state(point).change) < _LOST_IN_NOISE * (point.error or 0.0)
+            point = self._on_new_nodes(point, math.inf if is_near_end else _PASSING_BUDGET)
         state, engine = self._state(point), self._engine
         outer, count = state.searches.outer, len(engine.directions)
         factor = coordinates(engine, state.anchor.outer, outer)[1]

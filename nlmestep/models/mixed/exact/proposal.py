@@ -73,7 +73,7 @@ class Proposal:
         lattices = [standard_nodes(size, shifts[:, :, 1 + mode]) for mode in range(count)]
         wide, wide_weights = standard_nodes(int(size_for(size * _WIDE_SHARE)), shifts[:, :, 0])
         placed = [means[:, i] + u @ roots[:, i].swapaxes(-1, -2) for i, (u, _) in enumerate(lattices)]
-        z = np.concatenate([*placed, wide], axis=2)
+        z, size = np.concatenate([*placed, wide], axis=2), placed[0].shape[2]
         weights = np.concatenate(
             [*(w + log_dets[:, i] for i, (_, w) in enumerate(lattices)), wide_weights], 2
         )
@@ -98,7 +98,7 @@ class Proposal:
         """The means and roots that the weighted nodes suggest, and how far that is from the present ones.
 
         The noise of the moments is mostly shared by those of the normal distribution, which are known. What
-        is left is damped where few nodes carry the weight.
+        is left would spoil a proposal for many etas, so only the part of a move that stands out from it is made.
         """
         means, roots, change = self.means[tasks], self.roots[tasks], np.zeros(len(tasks))
         n = means.shape[-1]
@@ -112,14 +112,22 @@ class Proposal:
             shared = np.minimum(own, normal).sum(axis=1)[:, None]
             shift -= shared * normal_shift
             spread -= shared[..., None] * (normal_spread - np.identity(n))
-            trust = 1 / (1 + n * np.maximum(squares(own), own.sum(axis=1) == 0))[:, None]
             values, vectors = np.linalg.eigh(spread)
-            values = 1 + trust * (np.maximum(values, 0.0) - 1)
+            noise, radii = (own - shared * normal) ** 2, squares(u - shift[:, None])
+            # A few nodes with all the weight would show neither a spread nor its noise.
+            damping = (1 / (1 + n * squares(own)) * own.any(axis=1))[:, None]
+            shift = damping * _shrunk(shift, (noise * radii).sum(axis=1))
+            values = 1 + damping * _shrunk(np.maximum(values, 0.0) - 1, (noise * radii**2).sum(axis=1))
             factor = np.linalg.cholesky((vectors * values[:, None]) @ vectors.swapaxes(-1, -2))
-            means[:, mode] += (roots[:, mode] @ (trust * shift)[..., None])[..., 0]
+            means[:, mode] += (roots[:, mode] @ shift[..., None])[..., 0]
             roots[:, mode] = roots[:, mode] @ factor
-            change = np.maximum(change, squares(trust * shift) + (values - 1 - np.log(values)).sum(axis=1))
+            change = np.maximum(change, squares(shift) + (values - 1 - np.log(values)).sum(axis=1))
         return means, roots, change
+
+
+def _shrunk(vectors: Floats, noise: Floats) -> Floats:
+    """As James and Stein shrink an estimate whose squared error is expected to be `noise`."""
+    return vectors * np.maximum(1 - noise / (squares(vectors) + 1e-300), 0.0)[:, None]
 
 
 def normalised(weights: Floats) -> Floats:
