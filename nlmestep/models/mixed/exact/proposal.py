@@ -98,7 +98,7 @@ class Proposal:
         """The means and roots that the weighted nodes suggest, and how far that is from the present ones.
 
         The noise of the moments is mostly shared by those of the normal distribution, which are known. What
-        is left would spoil a proposal for many etas, so only the part of a move that stands out from it is made.
+        is left would spoil a proposal for many etas, so a move is made only as far as it stands out.
         """
         means, roots, change = self.means[tasks], self.roots[tasks], np.zeros(len(tasks))
         n = means.shape[-1]
