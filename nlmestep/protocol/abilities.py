@@ -5,13 +5,14 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal
 
-from nlmestep.base.arrays import Floats
+from nlmestep.base.arrays import Bools, Floats
 from nlmestep.base.errors import Diagnostic, InputError
 from nlmestep.protocol.model import Individuals, Model, Point
 
 if TYPE_CHECKING:
+    import numpy as np
     import pandas as pd
 
     from nlmestep.control.spec import Table
@@ -88,6 +89,25 @@ class Replication:
     seed: int | None = None
     data: pd.DataFrame | None = None
     typed_ids: bool = False  # whether an ID that is text is given as such, and not as its number
+    hazard: str | None = None  # the variable to draw events from, where their likelihood does not show it
+    parameters: Floats | None = None  # samples × free parameters, in place of the point's
+    subjects: Literal["new", "typical"] | Individuals = "new"
+
+
+@dataclass(frozen=True, eq=False)
+class Endpoints:
+    """What each record of a model's data observes, as its code shows."""
+
+    # continuous, censored (it has a limit), categorical, count, event, or unknown for another likelihood.
+    # It is empty where nothing is drawn.
+    kinds: np.ndarray
+    observed: Floats  # DV, with categories that the likelihood cannot tell apart made one
+    is_censored: Bools
+    lloq: Floats  # on every record of the kind "censored" that has such a limit; NaN on the others
+    uloq: Floats
+    key: str | None = None  # the data item that tells categories, counts and events apart, if one is needed
+    repeated: bool = False  # whether a subject can have several events
+    is_drawn_by_code: bool = False  # under ICALL=4; the simulated records are then always the data's own
 
 
 class Simulates(Tables):
@@ -99,7 +119,16 @@ class Simulates(Tables):
         replication: Replication | None = None,
         progress: Callable[[int, int], None] | None = None,
     ) -> tuple[list[pd.DataFrame], list[Diagnostic]]:
-        """As `tabulate`, but on simulated data, with the replicates one below another."""
+        """As `tabulate`, but on simulated data, with the replicates one below another.
+
+        Events get records of their own, so each replicate has other rows: one for each event, and one where
+        follow-up ends without an event. The item IREP then numbers the replicates, and a frame's index is
+        the data record that each row stands for.
+        """
+
+    @abstractmethod
+    def endpoints(self, point: Point, hazard: str | None = None) -> Endpoints:
+        """The kind of each record's observation. Nothing is simulated."""
 
 
 def unit_values(model: Model, column: str) -> Floats:

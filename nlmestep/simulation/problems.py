@@ -12,19 +12,25 @@ from nlmestep.compiler import reachability
 from nlmestep.compiler.compiled import Compiled
 from nlmestep.compiler.data_checks import check_data
 from nlmestep.compiler.program import Program, Subproblem
-from nlmestep.compiler.skipped_rows import with_items
+from nlmestep.compiler.skipped_rows import synonyms, with_items
 from nlmestep.control.spec import RandomSource, Simulation
 from nlmestep.dataset.faults import fault_at
 from nlmestep.protocol.abilities import Replication
 from nlmestep.simulation.checks import check_estimable
 from nlmestep.simulation.design import on_design
+from nlmestep.simulation.draws import Draws
+from nlmestep.simulation.likelihoods import Likelihoods, to_draw_from
+from nlmestep.simulation.plan import plan_of
 from nlmestep.simulation.simulator import Simulator
 from nlmestep.simulation.subject import invoked, source_of
+from nlmestep.tables.columns import Effects
 
 _SEED = 0
 
 
-def requested(program: Program, replication: Replication) -> tuple[Program, list[Diagnostic]]:
+def requested(
+    program: Program, replication: Replication, likelihoods: Likelihoods
+) -> tuple[Program, list[Diagnostic]]:
     """For independent replicates, from the sources of the control file's first $SIMULATION if it has one."""
     spec, seed, frame, doubts = program.spec, replication.seed, replication.data, []
     simulation = next((problem.simulation for problem in (spec, *spec.followers) if problem.simulation), None)
@@ -44,7 +50,7 @@ def requested(program: Program, replication: Replication) -> tuple[Program, list
     )
     if frame is None:
         return Program(spec, program.all_data).unabridged, doubts
-    designed = Program(*on_design(program, spec, frame))
+    designed = Program(*on_design(program, spec, frame, likelihoods.censorings))
     return designed.unabridged, [*doubts, *designed.data.diagnostics, *check_data(designed)]
 
 
@@ -61,13 +67,24 @@ def next_program(compiled: Compiled, x: Floats) -> Program:
     template = program.subproblem.template if program.subproblem else program.all_data
     if simulation.rewind and program.subproblem:
         whole = Program(program.spec, template, program.subproblem).unabridged
-    simulator = Simulator(whole, x, compiled.response, names)
+    effects = Effects(x, np.arange(whole.data.n_subjects), response=compiled.response)
+    # What was drawn for an earlier subproblem may lack a category, so the data as read say what there is.
+    likelihoods = to_draw_from(Program(program.spec, template).unabridged, x, compiled.response)
+    plan = plan_of(whole, x, compiled.response, likelihoods)
+    if plan and plan.grid:
+        cause = "times of events cannot be drawn for an estimation that follows"
+        raise InputError(
+            cause, "Write ONLYSIMULATION, and fit the table in a run of its own.", simulation.where
+        )
+    simulator = Simulator(whole, effects, names, likelihoods, plan, Draws())
     simulator.check()
     before = simulator.first()
     made = simulator.replicate(
         before.number + 1, replace(before, carry=None) if simulation.rewind else before
     )
     items = dict(made.items)
+    if plan:
+        items |= dict.fromkeys(synonyms(whole.data, "DV"), plan.as_recorded(items["DV"]))
     if "MDV" in items:  # rows that estimation skips stay so
         items = {**items, "MDV": items["MDV"] + 100 * (template.columns["MDV"] >= 100)}
     data = with_items(program.all_data, items)

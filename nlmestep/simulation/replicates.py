@@ -1,72 +1,79 @@
-"""The tables of a simulation that is not followed by estimation, with their replicates one below another."""
+"""The tables of a simulation that is not followed by estimation, a replicate at a time or all together."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
-from nlmestep.base.arrays import Floats
+from nlmestep.base.arrays import Floats, Ints
 from nlmestep.base.errors import Diagnostic
 from nlmestep.compiler.dependency_marks import refusals_of
 from nlmestep.compiler.program import Program
 from nlmestep.control.spec import Table
+from nlmestep.simulation.drawing import HAZARD_STEP
+from nlmestep.simulation.draws import Draws
+from nlmestep.simulation.likelihoods import Likelihoods
+from nlmestep.simulation.plan import plan_of
 from nlmestep.simulation.simulator import Replicate, Simulator
 from nlmestep.tables.columns import Effects, describing_y, drop_unknowable
 from nlmestep.tables.frames import frame_of
-from nlmestep.tables.items import Items, sort_items
+from nlmestep.tables.items import sort_items
 from nlmestep.tables.passes import Pass, Rows
 from nlmestep.tables.subject import Request, Varies, saved_names
 
 _TYPICAL = ("PRED", "RES", "WRES")
 _ROWS_FOR_THREADS = 2000  # in fewer, Python's share of a replicate is too large for threads to help
+_ROWS_IN_HAND = 1_000_000  # that threads may make before the caller has seen them
+_RECORD = "data record"  # a column that no table item can name
 
 
-def simulate_tables(
-    program: Program,
-    effects: Effects,
-    tables: Sequence[Table],
-    threads: int,
-    progress: Callable[[int, int], None] | None,
-) -> tuple[list[pd.DataFrame], list[Diagnostic]]:
-    simulation, data = program.spec.simulation, program.data
-    assert simulation
-    items = sort_items(program, (item.name for table in tables for item in table.items))
-    fitted = [*items.linearised, *items.expected, *items.derivatives, *items.objectives]
-    items.leave_out(
-        (name for name in fitted if name not in _TYPICAL),
-        "They need a fit to the simulated data. Remove ONLYSIMULATION and add $ESTIMATION MAXEVAL=0.",
-    )
-    maker = _Maker(program, effects, items)
-    count, made, undefined = simulation.subproblems, dict[str, Floats](), 0
-    for done, (number, columns) in enumerate(maker.replicates(threads), 1):
-        undefined += int((~np.isfinite(columns["DV"]) & (data.columns["MDV"] == 0)).sum())
-        for name in maker.names:
-            if name not in made:
-                made[name] = np.empty((count, data.n_rows))
-            made[name][number - 1] = columns[name]
-        if progress:
-            progress(done, count)
-    firsts = np.arange(count)[:, None] * data.n_rows + data.starts[:-1]
-    offsets, stacked = np.append(firsts, count * data.n_rows), {name: made[name].ravel() for name in made}
-    doubts = items.diagnostics + maker.doubts + maker.failures
-    if undefined:
-        message = f"{undefined} simulated observations are not numbers. Guard the expression that gives them."
-        doubts.append(Diagnostic("simulation-not-finite", message))
-    return [frame_of(table, stacked, offsets) for table in tables], doubts
+@dataclass(frozen=True, eq=False)
+class Setting:
+    program: Program  # on the records to simulate
+    effects: Effects
+    likelihoods: Likelihoods
+    draws: Draws
+    doubts: Sequence[Diagnostic] = ()  # about the design
 
 
-class _Maker:
-    """Makes the columns of one replicate. PRED, and variables saved under COMACT, are those at η = 0."""
+@dataclass(frozen=True, eq=False)
+class Made:
+    """One replicate. With events its rows are not the data's, and differ from those of the next."""
 
-    def __init__(self, program: Program, effects: Effects, items: Items) -> None:
-        self._program, self._effects, self._items = program, effects, items
-        self.failures: list[Diagnostic] = []
-        self._saved = saved_names(program)
+    number: int
+    columns: dict[str, Floats]
+    records: Ints  # the row of the data that each of its rows stands for
+    offsets: Ints  # each subject's first row, then the number of rows
+
+
+class Replicates:
+    """Makes the columns of each replicate. PRED, and variables saved under COMACT, are those at η = 0."""
+
+    def __init__(self, setting: Setting, names: Iterable[str]) -> None:
+        program, effects, likelihoods, draws = (
+            setting.program,
+            setting.effects,
+            setting.likelihoods,
+            setting.draws,
+        )
+        assert program.spec.simulation
+        self.count = program.spec.simulation.subproblems
+        self.plan = plan_of(program, effects.x, effects.response, likelihoods)
+        self._program = program = self.plan.program if self.plan else program
+        self._effects, self._likelihoods, self._draws = effects, likelihoods, draws
+        self._items = items = sort_items(program, names)
+        fitted = [*items.linearised, *items.expected, *items.derivatives, *items.objectives]
+        items.leave_out(
+            (name for name in fitted if name not in _TYPICAL),
+            "They need a fit to the simulated data. Remove ONLYSIMULATION and add $ESTIMATION MAXEVAL=0.",
+        )
+        self._failures: list[Diagnostic] = []
+        self._undefined, self._saved = 0, saved_names(program)
         self._simulator = self._new_simulator()
         self._simulator.check()
-        self.doubts = self._simulator.doubts()
+        self._doubts = [*setting.doubts, *self._simulator.doubts()]
         if refusals_of(self._simulator.rows.survey, unassigned=False):
             drop_unknowable(program, items)
             self._simulator = self._new_simulator()
@@ -78,27 +85,58 @@ class _Maker:
             self._typical = Pass(program, Request(names, changing=self._simulator.changing))
             self._varies = any(isinstance(note, Varies) for note, _ in self._typical.survey.notes)
 
-    def _new_simulator(self) -> Simulator:
-        effects, items = self._effects, self._items
-        names = [*items.variables, *(f"ETA({i + 1})" for i in items.etas.values()), "MIXNUM"]
-        return Simulator(self._program, effects.x, effects.response, names, effects.added_variance)
+    @property
+    def has_own_rows(self) -> bool:
+        return bool(self.plan and self.plan.grid)
 
-    def replicates(self, threads: int) -> Iterator[tuple[int, dict[str, Floats]]]:
-        simulation, simulator = self._program.spec.simulation, self._simulator
+    @property
+    def diagnostics(self) -> list[Diagnostic]:
+        """Of the replicates that have been made so far."""
+        doubts = self._items.diagnostics + self._doubts + self._failures
+        if self._undefined:
+            message = f"{self._undefined} simulated observations are not numbers."
+            doubts.append(
+                Diagnostic("simulation-not-finite", f"{message} Guard the expression that gives them.")
+            )
+        return doubts
+
+    def each(self, threads: int) -> Iterator[Made]:
+        for made in self._each(threads):
+            self._undefined += int((~np.isfinite(made.columns["DV"]) & (made.columns["MDV"] == 0)).sum())
+            yield made
+
+    def _new_simulator(self) -> Simulator:
+        items = self._items
+        names = [*items.variables, *(f"ETA({i + 1})" for i in items.etas.values()), "MIXNUM"]
+        return Simulator(self._program, self._effects, names, self._likelihoods, self.plan, self._draws)
+
+    def _each(self, threads: int) -> Iterator[Made]:
+        simulation, simulator, n_rows = (
+            self._program.spec.simulation,
+            self._simulator,
+            self._program.data.n_rows,
+        )
         assert simulation
-        numbers, before = range(1, simulation.subproblems + 1), replace(simulator.first(), carry=None)
-        is_slow = self._program.data.n_rows >= _ROWS_FOR_THREADS or "DES" in self._program.blocks
+        numbers, before = range(1, self.count + 1), replace(simulator.first(), carry=None)
+        is_slow = n_rows >= _ROWS_FOR_THREADS or "DES" in self._program.blocks
         if simulation.rewind and threads > 1 and is_slow:
+            batch = int(np.clip(_ROWS_IN_HAND // n_rows, threads, 8 * threads))
             with ThreadPoolExecutor(threads) as pool:
-                for first in range(0, len(numbers), 8 * threads):
-                    some = numbers[first : first + 8 * threads]
-                    made = pool.map(lambda number: self._columns(simulator.replicate(number, before)), some)
-                    yield from zip(some, made, strict=True)
+                for first in range(0, len(numbers), batch):
+                    some = numbers[first : first + batch]
+                    yield from pool.map(lambda number: self._made(simulator.replicate(number, before)), some)
             return
         latest = before
         for number in numbers:
             latest = simulator.replicate(number, before if simulation.rewind else latest)
-            yield number, self._columns(latest)
+            yield self._made(latest)
+
+    def _made(self, replicate: Replicate) -> Made:
+        columns, data = self._columns(replicate), self._program.data
+        if self.plan and self.plan.grid:
+            steps, (uniforms, generator) = columns[HAZARD_STEP], self._simulator.uniforms(replicate.number)
+            return Made(replicate.number, *self.plan.grid.records(columns, steps, uniforms, generator))
+        return Made(replicate.number, columns, np.arange(data.n_rows), data.starts)
 
     def _columns(self, replicate: Replicate) -> dict[str, Floats]:
         columns = {**replicate.variables, **self._program.data.columns, **replicate.items}
@@ -119,15 +157,41 @@ class _Maker:
             return self._lasting[copying]
         assert self._typical
         data = self._program.data
+        items = self.plan.as_quantified(replicate.items) if self.plan else replicate.items
         rows = self._typical.run(
-            self._effects.x,
+            replicate.x,
             np.arange(data.n_subjects),
             np.zeros((data.n_subjects, len(self._program.etas))),
             replicate.variables["MIXNUM"][data.starts[:-1]],
             switches={"IREP": replicate.number, "COMACT": copying},
-            arguments={f"item {name}": item for name, item in replicate.items.items()},
+            arguments={f"item {name}": item for name, item in items.items()},
         )
-        self.failures = self.failures or rows.doubts
-        if not self._varies:
+        self._failures = self._failures or rows.doubts
+        if not self._varies and replicate.x is self._effects.x:
             self._lasting[copying] = rows
         return rows
+
+
+def simulate_tables(
+    replicates: Replicates,
+    tables: Sequence[Table],
+    threads: int,
+    progress: Callable[[int, int], None] | None,
+) -> list[pd.DataFrame]:
+    """Where the replicates have rows of their own, a frame's index is the record that each stands for."""
+    parts: dict[str, list[np.ndarray]] = {name: [] for name in (*replicates.names, _RECORD)}
+    firsts, n_rows = [], 0
+    for done, made in enumerate(replicates.each(threads), 1):
+        for name in replicates.names:
+            parts[name].append(np.ascontiguousarray(made.columns[name]))  # a view would keep all its columns
+        parts[_RECORD] += [made.records] if replicates.has_own_rows else []
+        firsts.append(n_rows + made.offsets[:-1])
+        n_rows += len(made.records)
+        if progress:
+            progress(done, replicates.count)
+    stacked = {name: np.concatenate(parts.pop(name), dtype=float) for name in list(parts) if parts[name]}
+    offsets = np.append(np.concatenate(firsts), n_rows)
+    frames = [frame_of(table, stacked, offsets) for table in tables]
+    for frame in (frame for frame in frames if _RECORD in stacked and len(frame) == n_rows):
+        frame.index = pd.Index(stacked[_RECORD].astype(np.int64))
+    return frames

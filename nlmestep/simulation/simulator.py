@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -12,13 +13,17 @@ from nlmestep.compiler.program import Program
 from nlmestep.compiler.skipped_rows import synonyms
 from nlmestep.dataset.faults import fault_at
 from nlmestep.simulation.checks import changed_items, streams_of
+from nlmestep.simulation.drawing import DRAWN, HAZARD_STEP, DrawingSubject
+from nlmestep.simulation.draws import Draws
+from nlmestep.simulation.likelihoods import OWN_BLOCK, Likelihoods
+from nlmestep.simulation.plan import Plan
+from nlmestep.simulation.streams import EFFECTS, LIKELIHOODS, seeded
 from nlmestep.simulation.subject import EXHAUSTED, SETS_DV, SETS_Y, SimulatedSubject
-from nlmestep.tables.columns import describing_y
+from nlmestep.tables.columns import Effects, describing_y
 from nlmestep.tables.passes import Pass, Rows
 from nlmestep.tables.subject import Request, Varies
 from nlmestep.tables.whitening import roots_of
 
-_EFFECTS = -1  # the stream of the etas, epsilons and subpopulations
 _MOST_DRAWS = 100_000_000  # from one source in one replicate
 
 
@@ -28,30 +33,40 @@ class Replicate:
     items: Mapping[str, Floats]  # the data items that it changes, under each of their names
     variables: Mapping[str, Floats]
     carry: Floats | None
+    x: Floats  # the free parameters that it was drawn with
 
 
 class Simulator:
     """Each replicate has random streams of its own, so none depends on how many there are.
 
-    `added_variance` is that of errors added to Y, for least squares.
+    `plan` says how the rows of `program` are drawn from `likelihoods`, if any are.
     """
 
     def __init__(
-        self, program: Program, x: Floats, response: str, names: Sequence[str], added_variance: float = 0.0
+        self,
+        program: Program,
+        effects: Effects,
+        names: Sequence[str],
+        likelihoods: Likelihoods,
+        plan: Plan | None,
+        draws: Draws,
     ) -> None:
         assert program.spec.simulation
-        self.program, self._x, self._simulation = program, x, program.spec.simulation
-        self._is_likelihood, self._added_sd = response in ("likelihood", "-2ll"), np.sqrt(added_variance)
+        self.program, self._x, self._simulation = program, effects.x, program.spec.simulation
+        self._likelihoods, self._plan, self._draws = likelihoods, plan, draws
+        self._is_likelihood = effects.response in ("likelihood", "-2ll")
+        self._added_sd = np.sqrt(effects.added_variance) * draws.has_errors  # for least squares
         data = program.data
         self._changed, self._streams = changed_items(program), streams_of(program)
-        self.changing = tuple(
-            dict.fromkeys(s for item in ("DV", *self._changed) for s in synonyms(data, item))
-        )
+        changing = ("DV", *self._changed, *(plan.changing if plan else ()))
+        self.changing = tuple(dict.fromkeys(s for item in changing for s in synonyms(data, item)))
         self._sets_dv = not set(self._changed).isdisjoint(synonyms(data, "DV"))
         marks = (SETS_Y, SETS_DV) if self._is_likelihood or "F_FLAG" in program.facts.assigned else ()
+        marks = (DRAWN, HAZARD_STEP) if plan else marks
         written = tuple(dict.fromkeys([*names, *self._changed, *describing_y(program), *marks]))
-        self.rows = Pass(program, Request(written, changing=self.changing), SimulatedSubject)
-        self._omega_root, self._sigma_root = roots_of(program, x)
+        kind = partial(DrawingSubject, likelihoods=likelihoods) if plan else SimulatedSubject
+        self.rows = Pass(program, Request(written, changing=self.changing), kind)
+        self._roots = roots_of(program, self._x)
         self._groups = np.cumsum(program.column("NEWL2").values == 1, dtype=np.int64) - 1
         self._subjects, self._enough = np.arange(data.n_subjects), data.n_rows + 100
 
@@ -67,6 +82,11 @@ class Simulator:
 
     def doubts(self) -> list[Diagnostic]:
         program, names = self.program, synonyms(self.program.data, "DV")
+        doubts = self._likelihoods.doubts + (self._plan.grid.doubts if self._plan and self._plan.grid else [])
+        if self._likelihoods.endpoints or any(
+            way.item == "DV" or way.limit_is_dv for way in self._likelihoods.censorings
+        ):
+            return doubts  # such a likelihood reads the DV that is drawn
         if self._sets_dv or "Y" not in program.facts.assigned or program.facts.read.isdisjoint(names):
             return []
         survey = Pass(program, Request(("Y",), changing=self.changing), SimulatedSubject).survey
@@ -83,46 +103,69 @@ class Simulator:
         """What the first replicate starts from."""
         earlier = self.program.subproblem
         items = {name: self.program.data.columns[name] for name in self.changing}
-        return Replicate(earlier.number if earlier else 0, items, {}, earlier.carry if earlier else None)
+        number, carry = (earlier.number, earlier.carry) if earlier else (0, None)
+        return Replicate(number, items, {}, carry, self._x)
 
     def replicate(self, number: int, before: Replicate) -> Replicate:
         """Starts from the data and the carried variables that `before` leaves."""
-        generator, data = self._generator(number, _EFFECTS), self.program.data
-        etas = generator.standard_normal((data.n_subjects, len(self._omega_root))) @ self._omega_root.T
-        errors = generator.standard_normal((self._groups[-1] + 1, len(self._sigma_root))) @ self._sigma_root.T
-        rows = self._run(number, before, etas, errors, generator.random(data.n_subjects))
+        generator, data, draws = seeded(self._simulation, number, EFFECTS), self.program.data, self._draws
+        x = self._x if draws.parameters is None else draws.parameters[number - 1]
+        omega_root, sigma_root = self._roots if x is self._x else roots_of(self.program, x)
+        sigma_root = sigma_root * draws.has_errors
+        etas: Floats = generator.standard_normal((data.n_subjects, len(omega_root))) @ omega_root.T
+        errors = generator.standard_normal((self._groups[-1] + 1, len(sigma_root))) @ sigma_root.T
+        populations: Floats = generator.random(data.n_subjects)
+        if draws.twins is not None:
+            etas, populations = etas[draws.twins], populations[draws.twins]
+        etas = draws.etas(number) if draws.etas else etas
+        populations = populations if draws.populations is None else -1.0 * draws.populations
+        given = self._plan.as_quantified(before.items) if self._plan else before.items
+        arguments: dict[str, np.ndarray | int] = {f"item {name}": item for name, item in given.items()}
+        arguments |= {"groups": self._groups, "omega root": omega_root, "sigma root": sigma_root}
+        arguments |= self._plan.arguments(self.uniforms(number)[0]) if self._plan else {}
+        rows = self._run(number, before.carry, x, etas, errors, populations, arguments)
         items = {
             **before.items,
             **{s: rows.values[name].copy() for name in self._changed for s in synonyms(data, name)},
         }
         observed = (before.items.get("MDV", data.columns["MDV"]) == 0) | (items.get("MDV", 1) == 0)
+        if self._plan:
+            items |= self._plan.items_after(np.where(observed, rows.values[DRAWN], items["DV"]))
+            return Replicate(number, items, rows.values, rows.carry, x)
         takes_y = observed & self._takes_y(rows, observed)
         y = rows.values.get("Y", 0.0)
         y = y + self._added_sd * generator.standard_normal(data.n_rows) if self._added_sd else y
         items |= dict.fromkeys(synonyms(data, "DV"), np.where(takes_y, y, items["DV"]))
-        return Replicate(number, items, rows.values, rows.carry)
+        return Replicate(number, items, rows.values, rows.carry, x)
 
-    def _generator(self, number: int, stream: int) -> np.random.Generator:
-        first, own = (self._simulation.sources[place] for place in (0, max(stream, 1) - 1))
-        seconds = [first.second_seed, own.second_seed] if first.second_seed or own.second_seed else []
-        return np.random.default_rng([first.seed, own.seed, stream - _EFFECTS, number, *seconds])
+    def uniforms(self, number: int) -> tuple[Floats, np.random.Generator]:
+        """The number that picks each row's category or event, and the stream that follows those."""
+        generator = seeded(self._simulation, number, LIKELIHOODS)
+        return generator.random(self.program.data.n_rows), generator
 
-    def _run(self, number: int, before: Replicate, etas: Floats, errors: Floats, uniforms: Floats) -> Rows:
-        arguments: dict[str, np.ndarray | int] = {f"item {name}": item for name, item in before.items.items()}
-        arguments |= {"groups": self._groups, "omega root": self._omega_root, "sigma root": self._sigma_root}
+    def _run(
+        self,
+        number: int,
+        carry: Floats | None,
+        x: Floats,
+        etas: Floats,
+        errors: Floats,
+        populations: Floats,
+        arguments: dict[str, np.ndarray | int],
+    ) -> Rows:
         count = self._enough
         while True:
             for stream, kind in self._streams.items():
-                generator = self._generator(number, stream)
+                generator = seeded(self._simulation, number, stream)
                 draw = generator.random if kind == "uniform" else generator.standard_normal
                 arguments[f"stream {stream}"] = draw(count)
             rows = self.rows.run(
-                self._x,
+                x,
                 self._subjects,
                 etas,
-                uniforms,
+                populations,
                 switches={"IREP": number},
-                carry=before.carry,
+                carry=carry,
                 arguments=arguments | {"drawn": count},
                 scratch={
                     "errors": errors,
@@ -155,10 +198,11 @@ class Simulator:
         is_likelihood = (rows.values.get("F_FLAG", 0.0) != 0) | self._is_likelihood
         takes_y = ~np.asarray(is_likelihood) | (rows.values[SETS_Y] > 0)
         if (lacking := observed & ~takes_y & (rows.values[SETS_DV] == 0)).any():
+            if self._likelihoods.refusal:
+                raise self._likelihoods.refusal
             error = InputError(
-                "Y is a likelihood, from which no observation can be simulated",
-                "Under IF (ICALL.EQ.4), assign the simulated observation to DV and Y. For censored data "
-                "that is the ordinary Y with its EPS.",
+                "Y is a likelihood, and the code draws no observation for this record",
+                f"{OWN_BLOCK} For censored data that is the ordinary Y with its EPS.",
                 program.spec.code[program.last_block].where,
             )
             raise fault_at(program.data, int(lacking.argmax()), error)

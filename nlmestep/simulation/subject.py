@@ -41,7 +41,7 @@ def source_of(call: syntax.Invoke) -> int:
 
 
 class SimulatedSubject(TabledSubject):
-    """The argument `populations` holds a uniform number for each task, which picks its subpopulation."""
+    """The argument `populations` picks each task's subpopulation: a uniform number, or minus its own."""
 
     unchangeable = TabledSubject.unchangeable - {"DV", "MDV"}
 
@@ -83,8 +83,9 @@ class SimulatedSubject(TabledSubject):
         number, own, below = 1.0, self._given["MIXP(1)"](), 0.0
         for i in range(1, self._program.subpopulations):
             below = below + self._given[f"MIXP({i})"]()
-            number = select(uniform >= below, i + 1.0, number)
-            own = select(uniform >= below, self._given[f"MIXP({i + 1})"](), own)
+            is_later = (uniform >= below) | (uniform < -i)
+            number = select(is_later, i + 1.0, number)
+            own = select(is_later, self._given[f"MIXP({i + 1})"](), own)
         self._given |= {"MIXNUM": lambda: number, "MIXEST": lambda: number, "MIXP": lambda: own}
 
     def _error_place(self, i: int) -> Number:

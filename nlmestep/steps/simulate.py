@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from nlmestep.base.errors import InputError, expect
-from nlmestep.control.spec import Table
+from nlmestep.control.spec import Table, TableItem
 from nlmestep.protocol.abilities import Replication, with_simulation
 from nlmestep.steps.results import Fit, Problem
 from nlmestep.steps.tab import distinct, named_items, with_doubts
@@ -24,6 +24,7 @@ def simulate(
     items: str | Iterable[str] | None = None,
     data: pd.DataFrame | None = None,
     progress: Callable[[int, int], None] | None = None,
+    hazard: str | None = None,
 ) -> pd.DataFrame:
     """Independent replicates of the data, with new etas and epsilons.
 
@@ -42,6 +43,8 @@ def simulate(
         Records to use in place of the model's own. They need no DV.
     progress : callable, optional
         Called as `progress(done, total)` after each replicate.
+    hazard : str, optional
+        The variable that holds the hazard, for events whose likelihood does not show it.
 
     Returns
     -------
@@ -68,11 +71,12 @@ def simulate(
         wanted = [*named_items(with_simulation(source.model).default_items(None)), *listed]
     else:
         wanted = named_items(items)
-    replication = Replication(samples, seed, data, typed_ids=True)
+    replication = Replication(samples, seed, data, typed_ids=True, hazard=hazard)
     [frame], doubts = with_simulation(source.model).simulate(
-        point, [Table(distinct(wanted))], replication, progress
+        point, [Table((TableItem("IREP", "replicate"), *distinct(wanted)))], replication, progress
     )
-    frame.insert(0, "replicate", np.repeat(np.arange(1, samples + 1), len(frame) // samples))
+    frame["replicate"] = frame["replicate"].astype(np.int64)
+    frame.index = pd.RangeIndex(len(frame))
     return with_doubts(frame, doubts)
 
 

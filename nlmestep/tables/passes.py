@@ -1,7 +1,7 @@
 """Kernels that go through every row of some subjects, and what they give."""
 
 import threading
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -55,7 +55,9 @@ def rows_of(starts: Ints, subjects: Ints) -> Ints:
 class Pass:
     """Has a survey of its own, since what a table shows need not reach the objective."""
 
-    def __init__(self, program: Program, request: Request, kind: type[TabledSubject] = TabledSubject) -> None:
+    def __init__(
+        self, program: Program, request: Request, kind: Callable[..., TabledSubject] = TabledSubject
+    ) -> None:
         self.program, self.request, self._kind = program, request, kind
         self.survey: Survey = self._trace(Tracer(), program.system).surveyed()
         self._n_carried = len(kept_memory(Tracer(survey=self.survey), program).used)

@@ -14,12 +14,13 @@ from nlmestep.base.errors import Diagnostic, InputError
 from nlmestep.compiler.compiled import Compiled
 from nlmestep.control.spec import Table
 from nlmestep.dataset.labels import with_typed_ids
-from nlmestep.protocol.abilities import Replication, Simulates
+from nlmestep.protocol.abilities import Endpoints, Replication, Simulates
 from nlmestep.protocol.model import Model, Point
 
 if TYPE_CHECKING:
     import pandas as pd
 
+    from nlmestep.simulation.replicates import Setting
     from nlmestep.tables.columns import Effects
 
 
@@ -89,19 +90,38 @@ class CodeModel(Model, Simulates):
         replication: Replication | None = None,
         progress: Callable[[int, int], None] | None = None,
     ) -> tuple[list[pd.DataFrame], list[Diagnostic]]:
-        from nlmestep.simulation.problems import requested
-        from nlmestep.simulation.replicates import simulate_tables
+        from nlmestep.simulation.replicates import Replicates, simulate_tables
 
-        program, doubts = self.compiled.program.unabridged, list[Diagnostic]()
-        if replication:
-            frame = replication.data
-            frame = self.renamed(frame) if self.renamed and frame is not None else frame
-            program, doubts = requested(self.compiled.program, replace(replication, data=frame))
-        frames, notes = simulate_tables(program, self._typical(point), tables, self.threads, progress)
+        setting = self.setting(point, replication)
+        replicates = Replicates(setting, (item.name for table in tables for item in table.items))
+        frames = simulate_tables(replicates, tables, self.threads, progress)
         if replication and replication.typed_ids:
             headers = [item.header for table in tables for item in table.items if item.name == "ID"]
-            frames = [with_typed_ids(frame, program.data.id_labels, headers) for frame in frames]
-        return frames, doubts + notes
+            frames = [with_typed_ids(frame, setting.program.data.id_labels, headers) for frame in frames]
+        return frames, replicates.diagnostics
+
+    def setting(self, point: Point, replication: Replication | None) -> Setting:
+        """What to simulate: these replicates, or those of $SIMULATION."""
+        from nlmestep.simulation.draws import Draws, draws_of
+        from nlmestep.simulation.likelihoods import to_draw_from
+        from nlmestep.simulation.problems import requested
+        from nlmestep.simulation.replicates import Setting
+
+        own, hazard = self.compiled.program, replication.hazard if replication else None
+        likelihoods = to_draw_from(own.unabridged, point.x, self.compiled.response, hazard)
+        if replication is None:
+            return Setting(own.unabridged, self._typical(point), likelihoods, Draws())
+        frame = replication.data
+        frame = self.renamed(frame) if self.renamed and frame is not None else frame
+        program, doubts = requested(own, replace(replication, data=frame), likelihoods)
+        return Setting(
+            program, self._typical(point), likelihoods, draws_of(program, own, replication), doubts
+        )
+
+    def endpoints(self, point: Point, hazard: str | None = None) -> Endpoints:
+        from nlmestep.simulation.plan import endpoints_of
+
+        return endpoints_of(self.compiled.program.unabridged, point.x, self.compiled.response, hazard)
 
     def _typical(self, point: Point) -> Effects:
         from nlmestep.tables.columns import Effects

@@ -1,0 +1,63 @@
+"""Data with further observations between their records, which leave every prediction as it was."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from nlmestep.base.arrays import Bools, Floats, Ints
+from nlmestep.base.errors import InputError
+from nlmestep.compiler.skipped_rows import with_items
+from nlmestep.dataset.faults import fault_at
+from nlmestep.dataset.spec import DOSE_ITEMS
+from nlmestep.dataset.table import Dataset
+
+
+@dataclass(frozen=True, eq=False)
+class Refined:
+    data: Dataset
+    sources: Ints  # the record that each row is, or takes its covariates from
+    added: Ints  # where each of the new observations is, in the order in which they were given
+
+
+def subjects_of(data: Dataset) -> Ints:
+    """The subject of each row, from 0."""
+    return np.repeat(np.arange(data.n_subjects), np.diff(data.starts))
+
+
+def on_rows(data: Dataset, rows: Ints, starts: Ints) -> Dataset:
+    """These rows, which may repeat. The names of one item go on sharing their array."""
+    taken = {id(values): values[rows] for values in data.columns.values()}
+    return replace(
+        data,
+        columns={name: taken[id(values)] for name, values in data.columns.items()},
+        starts=starts,
+        lines=data.lines[rows],
+        written={name: replace(cells, codes=cells.codes[rows]) for name, cells in data.written.items()},
+    )
+
+
+def with_times(data: Dataset, like: Bools, subjects: Ints, times: Floats) -> Refined:
+    """Adds an observation for each of `subjects` and `times`, before any record at that time.
+
+    It has the covariates of the next record, since those are in force on the way there. An item that is the
+    same on all the rows `like`, such as CMT or DVID, has that value.
+    """
+    owners, own_times = subjects_of(data), data.columns["TIME"]
+    if (backwards := (np.diff(own_times) < 0) & (np.diff(owners) == 0)).any():
+        error = InputError("TIME starts again within a subject", "Give each period an ID of its own.")
+        raise fault_at(data, int(backwards.argmax()) + 1, error)
+    owners = np.concatenate([subjects, owners])
+    order = np.lexsort((np.concatenate([times, own_times]), owners))
+    is_added, owners = order < len(times), owners[order]
+    sources = np.minimum(np.cumsum(~is_added) - ~is_added, data.starts[owners + 1] - 1)
+    refined = on_rows(data, sources, np.searchsorted(owners, np.arange(data.n_subjects + 1)))
+    shared = {name: values[like][0] for name, values in data.columns.items() if np.ptp(values[like]) == 0}
+    given: Mapping[str, Floats | float] = {
+        **{name: value for name, value in shared.items() if np.ptp(data.columns[name]) != 0 and name != "ID"},
+        **{name: 0.0 for name in (*DOSE_ITEMS, "EVID", "MDV") if name in data.columns},
+        **{name: data.columns[name][like][0] for name in ("CMT", "PCMT") if name in data.columns},
+        "TIME": np.concatenate([times, own_times])[order],
+    }
+    items = {name: np.where(is_added, value, refined.columns[name]) for name, value in given.items()}
+    return Refined(with_items(refined, items), sources, np.argsort(order)[: len(times)])
