@@ -1,6 +1,6 @@
 """Times a fit with its standard errors against lavaan and semopy, from data already in memory.
 
-    python benchmarks/sem.py [--semopy PYTHON] [--repeats 3] [--rounds 6]
+    python benchmarks/sem.py [--semopy PYTHON] [--repeats 3] [--rounds 6] [--only MODEL] [--against PROGRAM]
 
 Needs Rscript with lavaan, and a Python with semopy. In each round a program runs once unmeasured and then
 `repeats` times, and the least CPU time counts. Rounds take turns, so that a slow minute of the machine
@@ -41,7 +41,8 @@ given <- commandArgs(TRUE)
 syntax <- paste(readLines(given[1]), collapse = "\\n")
 data <- read.csv(given[2])
 run <- function() {
-  if (given[3] == "RSR") sem(syntax, data, se = "robust.huber.white", information = "observed")
+  if (given[3] == "WLSMV") sem(syntax, data, ordered = TRUE, estimator = "WLSMV")
+  else if (given[3] == "RSR") sem(syntax, data, se = "robust.huber.white", information = "observed")
   else sem(syntax, data)
 }
 table <- parTable(run())
@@ -72,11 +73,20 @@ def ten_factors() -> tuple[str, pd.DataFrame]:
     return syntax, pd.DataFrame(scores, columns=names)
 
 
+def thirty_items() -> tuple[str, pd.DataFrame]:
+    """30 ratings from 1 to 5, of 5 of those factors."""
+    syntax, scores = ten_factors()
+    ratings = scores.iloc[:, :30].apply(lambda column: 1 + np.searchsorted([-1.6, -0.5, 0.4, 1.4], column))
+    return "".join(syntax.splitlines(keepends=True)[:5]), ratings
+
+
 def ours(syntax: str, data: pd.DataFrame, matrix: str, repeats: int) -> tuple[float, float]:
     seconds = []
     for _ in range(repeats + 1):
         began = time.process_time()
-        errors = CovStep(EstStep(InitStep(RAM(syntax, data))), matrix=matrix).se
+        ordinal = matrix == "WLSMV"
+        fit = EstStep(InitStep(RAM(syntax, data, ordered=ordinal)))
+        errors = CovStep(fit, matrix=None if ordinal else matrix).se
         seconds.append(time.process_time() - began)
     return min(seconds[1:]), errors[errors.index.str.endswith("=~x2")].iloc[0]
 
@@ -96,13 +106,18 @@ def main() -> None:
     parser.add_argument("--semopy", default=sys.executable, metavar="PYTHON")
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--rounds", type=int, default=6)
+    parser.add_argument("--only", choices=["democracy", "10 factors", "30 items"], metavar="MODEL")
+    parser.add_argument("--against", choices=["lavaan", "semopy"], metavar="PROGRAM")
     arguments = parser.parse_args()
     democracy = pd.read_csv(Path(__file__).parents[1] / "data" / "democracy.csv")
     lavaan, semopy = ("Rscript", LAVAAN), (arguments.semopy, SEMOPY)
     rivals = [("EXPECTED", "lavaan", lavaan), ("EXPECTED", "semopy", semopy), ("RSR", "lavaan", lavaan)]
     rows = []
-    for title, (syntax, data) in {"democracy": (DEMOCRACY, democracy), "10 factors": ten_factors()}.items():
-        for matrix, rival, program in rivals:
+    models = {"democracy": (DEMOCRACY, democracy), "10 factors": ten_factors(), "30 items": thirty_items()}
+    for title, (syntax, data) in models.items():
+        for matrix, rival, program in [("WLSMV", "lavaan", lavaan)] if title == "30 items" else rivals:
+            if arguments.only not in (None, title) or arguments.against not in (None, rival):
+                continue
             work = (syntax, data, matrix, arguments.repeats)
             rounds = [(ours(*work), theirs(*program, *work)) for _ in range(arguments.rounds)]
             (own, own_error), (other, error) = map(min, zip(*rounds, strict=True))

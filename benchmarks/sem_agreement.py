@@ -26,11 +26,11 @@ def main() -> int:
     parser.add_argument("--keep", type=Path, metavar="FOLDER")
     arguments = parser.parse_args()
     seeds = range(arguments.first, arguments.first + arguments.models)
+    cases = {seed: generated(seed) for seed in seeds}
     with tempfile.TemporaryDirectory() as scratch:
-        theirs = lavaan_figures(seeds, arguments.keep or Path(scratch))
+        theirs = lavaan_figures(cases, arguments.keep or Path(scratch))
     counts: dict[str, Counter[str]] = {}
-    for seed in seeds:
-        case = generated(seed)
+    for seed, case in cases.items():
         count = counts.setdefault(case.method, Counter())
         count["Models"] += 1
         if "error" in theirs[seed]:

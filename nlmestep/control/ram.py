@@ -17,12 +17,12 @@ _OPTIONS = Vocabulary(
 _QUOTED = r""""[^"\n]*"|'[^'\n]*'|`[^`\n]*`"""
 _OPERATOR = re.compile(r"~|:=|==|[<>|]")
 _ITEM = rf"{_QUOTED}|[^\s,()=]+"
-_SWITCH = r"(?-i:POSITIVE|ORTHOGONAL|GROWTH|STD[._]LV)\b"
 _IN_PARENTHESES = rf"\((?:{_QUOTED}|[^()])*+\)"
-# Without parentheses a list ends at a blank without a comma, or at another option.
+# Without parentheses a list ends at a blank without a comma, or at another option. A variable may be called
+# growth, so only EQUAL's list ends at such a word.
 _LIST = (
-    rf"(EQUAL|ORDERED|PARTIAL)\s*=\s*({_IN_PARENTHESES}|"
-    rf"(?:{_ITEM})(?:\s*,\s*(?![\w.]+\s*=|{_SWITCH}|positive\b)(?:{_ITEM}))*)"
+    rf"((EQUAL)|ORDERED|PARTIAL)\s*=\s*({_IN_PARENTHESES}|(?:{_ITEM})"
+    rf"(?:\s*,\s*(?![\w.]+\s*=|STD[._]LV\b)(?(2)(?!(?:POSITIVE|ORTHOGONAL|GROWTH)\b))(?:{_ITEM}))*)"
 )
 
 
@@ -83,7 +83,7 @@ def _options(scanner: Scanner, notes: Notes) -> tuple[dict[str, Option], dict[st
     given, lists = {}, {name: list[str]() for name in ("EQUAL", "ORDERED", "PARTIAL")}
     while scanner.more():
         if listed := scanner.take(_LIST):
-            lists[listed[1].upper()] += _items(listed[1].upper(), listed[2])
+            lists[listed[1].upper()] += _items(listed[1].upper(), listed[3])
         elif scanner.take(r"STD\.LV(?:\s*=\s*(?:TRUE|YES|1))?(?![^\s,])"):
             given["STD_LV"] = Option("RAM", "STD.LV", "", scanner.line.where)
         elif dotted := scanner.take(r"FIXED\.X\s*=\s*(\w+)"):

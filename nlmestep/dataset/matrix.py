@@ -83,7 +83,16 @@ def _lines(data: DataSpec) -> tuple[list[_Row], list[_Row]]:
             rows.insert(0, found)
         elif found.cells:
             above.append(found)
+    if len(above) > 1 and _is_first_row(above[0].cells, above[1].cells, len(rows)):
+        rows.insert(0, above.pop(0))
     return above + comments, rows
+
+
+def _is_first_row(cells: list[str], header: list[str], others: int) -> bool:
+    """Whether a line without numbers is a triangle's first row, as the header has a name to spare."""
+    if len(cells) == 1:
+        return len(header) == others + 1 > 2
+    return len(cells) == 2 and len(header) > others and header[-others - 1] == cells[0]
 
 
 def _is_mistyped(cell: str) -> bool:
@@ -144,7 +153,8 @@ def _square(rows: list[_Row], names: list[str]) -> Floats:
     values = [_row_values(row.cells, name, row.where) for row, name in zip(rows, names, strict=True)]
     # The shape is the one that most rows fit, so that the faulty row is the one that is blamed.
     shapes = [(0 * places, places + 1), (0 * places, 0 * places + size), (places, 0 * places + size)]
-    firsts, ends = max(shapes, key=lambda shape: np.sum(shape[1] - shape[0] == list(map(len, values))))
+    votes = np.append(1.5, np.ones(size - 1))  # the first row breaks a tie
+    firsts, ends = max(shapes, key=lambda shape: votes @ (shape[1] - shape[0] == list(map(len, values))))
     matrix = np.full((size, size), np.nan)
     for k, (row, found) in enumerate(zip(rows, values, strict=True)):
         if len(found) != ends[k] - firsts[k]:

@@ -2,7 +2,8 @@
 
 import json
 import subprocess
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -10,13 +11,16 @@ import pandas as pd
 from nlmestep import RAM, CovStep, EstStep, InitStep, PostHocEta, likelihood_ratio_test
 
 METHODS = ("wlsmv", "mlr", "mlm", "wlsmv", "gls", "wls", "mlr", "wlsmv", "ml", "wlsmv")
+SEEDS = (2, 3, 4, 17, 21, 22, 23, 28, 30, 32, 33, 35, 44, 50, 56, 59, 78, 85, 101, 102)
 SCORED_ROWS = 4
+DATA = Path(__file__).parents[2] / "data"
+STORED = Path(__file__).with_name("lavaan_generated.json")
 _PRELUDE = """
 suppressMessages(library(lavaan))
-figures <- function(stem, syntax, nested, scores, ...) {
+figures <- function(stem, model, nested, scores) {
   data <- read.csv(paste0(stem, ".csv"))
-  run <- function(text) do.call("sem", list(text, data = data, warn = FALSE, ...))
-  fit <- run(syntax)
+  run <- function(arguments) do.call("sem", c(arguments, list(data = data, warn = FALSE)))
+  fit <- run(model)
   if (!lavInspect(fit, "converged")) stop("no convergence")
   named <- function(table, column) {
     group <- if (is.null(table$group)) 1 else table$group
@@ -29,8 +33,8 @@ figures <- function(stem, syntax, nested, scores, ...) {
   out <- list(estimate = named(table, "est"), se = named(table[table$free > 0 | table$op == ":=", ], "se"),
               standardized = named(standardized, "est.std"), standardized_se = named(standardized, "se"),
               fit = as.list(fitMeasures(fit)))
-  if (nzchar(nested)) {
-    out$test <- list(statistic = lavTestLRT(fit, run(paste(syntax, nested)))[2, "Chisq diff"])
+  if (length(nested)) {
+    out$test <- list(statistic = lavTestLRT(fit, run(nested))[2, "Chisq diff"])
   }
   for (method in scores) out[[method]] <- as.list(as.data.frame(head(lavPredict(fit, method = method), %d)))
   out
@@ -48,15 +52,48 @@ class Generated:
     syntax: str
     frame: pd.DataFrame
     options: dict
-    nested: str  # a further statement, for a difference test
-    scores: tuple[str, ...]
+    nested: str | dict = ""  # a further statement or other options, for a difference test
+    scores: tuple[str, ...] = ()
 
     @property
     def title(self):
         return f"{self.method} {self.syntax} {self.options}"
 
-    def fit(self, addition=""):
-        return EstStep(InitStep(RAM(self.syntax + addition, self.frame, **self.options), method=self.method))
+    def restricted(self):
+        if isinstance(self.nested, dict):
+            return replace(self, options=self.options | self.nested)
+        return replace(self, syntax=self.syntax + self.nested)
+
+    def fit(self):
+        return EstStep(InitStep(RAM(self.syntax, self.frame, **self.options), method=self.method))
+
+
+def written():
+    """What the generator does not reach."""
+    frame = pd.read_csv(DATA / "ratings.csv")
+    rare = frame.assign(rare=((frame.worry1 == 5) & (frame.sleep2 == 1)).astype(int))
+    worry, sleep = (f"{name} =~ {' + '.join(f'{name}{k}' for k in '1234')}" for name in ("worry", "sleep"))
+    ordinal, groups = {"ordered": True}, {"ordered": True, "group": "shifts"}
+    scalar, theta = {"equal": ["loadings", "thresholds"]}, {"parameterization": "theta"}
+    gappy = frame.assign(
+        age=frame.age.mask(frame.index % 7 == 0), worry1=frame.worry1.mask(frame.index % 5 == 0)
+    )
+    cases = {
+        "empty cell": ("f =~ sleep1 + sleep2 + sleep3 + sleep4 + rare", rare, ordinal),
+        "thresholds": (f"{worry}; worry1 | a*t1 + -0.2*t2; worry3 | a*t1 + b*t4; d := b - a", frame, ordinal),
+        "scales": (f"{worry}; worry2 ~*~ NA*worry2; worry1 | a*t1; worry2 | a*t1", frame, ordinal),
+        "mediator": (
+            "worry1 ~ a*age; sleep1 ~ b*worry1 + shifts; d := a*b",
+            frame,
+            {"ordered": ["worry1", "sleep1"]},
+        ),
+        "second order": (f"{worry}; {sleep}; g =~ 1*worry + 1*sleep", frame, ordinal),
+        "metric": (f"{worry}; {sleep}", frame, groups, {"equal": ["loadings"]}),
+        "scalar": (worry, frame, groups | scalar | {"partial": ["worry2|t1"]}, {"partial": []}),
+        "strict": (worry, frame, groups | scalar | theta, {"equal": ["loadings", "thresholds", "residuals"]}),
+        "pairwise": (f"{worry} + age", gappy, {"ordered": ["worry2", "worry3", "worry4"], "pairwise": True}),
+    }
+    return {name: Generated("wlsmv", *parts) for name, parts in cases.items()}
 
 
 def generated(seed):
@@ -105,6 +142,7 @@ def generated(seed):
         grouped or options.keys() & {"pairwise", "orthogonal"} or set("<>") & set(syntax) or "==" in syntax
     )
     kinds = ("EBM",) if "ordered" in options else ("regression", "Bartlett")
+    kinds = () if "parameterization" in options else kinds  # lavaan's own differ from those under delta
     nested = ""
     if simple and chance(0.6):
         syntax, nested = syntax + "; u1 ~~ r*u2", "; r == 0"
@@ -138,24 +176,25 @@ def _make_ordinal(random, frame, options, names):
         options["parameterization"] = "theta"
 
 
-def lavaan_figures(seeds, folder):
-    """By seed. Those that the folder lacks are made, by one R process."""
+def lavaan_figures(cases, folder):
+    """For cases by name. Those that the folder lacks are made, by one R process."""
     folder.mkdir(parents=True, exist_ok=True)
     calls = []
-    for seed in seeds:
-        if not (folder / f"{seed}.json").exists():
-            case = generated(seed)
-            case.frame.to_csv(folder / f"{seed}.csv", index=False)
-            calls.append(_call(folder / str(seed), case))
+    for name, case in cases.items():
+        if not (folder / f"{name}.json").exists():
+            case.frame.to_csv(folder / f"{name}.csv", index=False)
+            nested = _arguments(case.restricted()) if case.nested else "NULL"
+            stem, scores = json.dumps(str(folder / str(name))), json.dumps(case.scores)[1:-1]
+            calls.append(f"store({stem}, {_arguments(case)}, {nested}, c({scores}))\n")
     if calls:
         subprocess.run(["Rscript", "-"], input=_PRELUDE + "".join(calls), text=True, check=True)
-    return {seed: json.loads((folder / f"{seed}.json").read_text()) for seed in seeds}
+    return {name: json.loads((folder / f"{name}.json").read_text()) for name in cases}
 
 
-def _call(stem, case):
+def _arguments(case):
     def in_r(value):
         if isinstance(value, list | tuple):
-            return f"c({', '.join(map(in_r, value))})" if value else "character()"
+            return f"c({', '.join(map(in_r, value))})"
         return str(value).upper() if isinstance(value, bool) else json.dumps(value)
 
     names = {"equal": "group.equal", "partial": "group.partial", "means": "meanstructure"}
@@ -166,9 +205,8 @@ def _call(stem, case):
     options |= {"missing": "pairwise"} if options.pop("pairwise", False) else {}
     # Our ML has the sandwich by default, which lavaan's has only with clusters.
     options["estimator"] = "MLR" if case.method == "ml" and "cluster" not in options else case.method.upper()
-    arguments = [in_r(value) for value in (str(stem), case.syntax, case.nested, case.scores)]
-    arguments += [f"{key} = {in_r(value)}" for key, value in options.items()]
-    return f"store({', '.join(arguments)})\n"
+    named = ", ".join(f"{key} = {in_r(value)}" for key, value in options.items())
+    return f"list({in_r(case.syntax)}, {named})"
 
 
 def our_figures(case):
@@ -185,7 +223,7 @@ def our_figures(case):
         "fit": {lavaan_name(name): value for name, value in fit.findings.statistics.items()},
     }
     if case.nested:
-        figures["test"] = likelihood_ratio_test(case.fit(case.nested), fit).to_dict()
+        figures["test"] = likelihood_ratio_test(case.restricted().fit(), fit).to_dict()
     for kind in case.scores:
         scores = PostHocEta(fit, method=kind.replace("EBM", "regression"))
         figures[kind] = scores.head(SCORED_ROWS).to_dict("list")
@@ -220,3 +258,8 @@ def differences(case, theirs, tolerance=2e-3):
     if gap > 1e-3 or (gap < -1e-3 and found):
         return "Higher here" if gap > 0 else "Lower here", compared, found
     return "Differ" if found else "Agree", compared, found
+
+
+def stored_cases():
+    """Those whose figures the tests keep. Between them the seeds have each option with each estimator."""
+    return {str(seed): generated(seed) for seed in SEEDS} | written()

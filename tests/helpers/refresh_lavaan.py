@@ -1,4 +1,4 @@
-"""Fits every case with lavaan's sem() and stores the figures in lavaan.json. Needs Rscript."""
+"""Fits every case with lavaan's sem() and stores the figures in two JSON files. Needs Rscript."""
 
 import json
 import subprocess
@@ -6,6 +6,7 @@ import tempfile
 from pathlib import Path
 
 import pandas as pd
+from generated_sem import STORED, lavaan_figures, our_figures, stored_cases
 from lavaan_cases import CASES, FIGURES
 
 PRELUDE = """
@@ -71,3 +72,11 @@ with tempfile.TemporaryDirectory() as folder:
     subprocess.run(["Rscript", "-"], input=script, text=True, check=True)
     lines = [f"{json.dumps(name)}: {json.dumps(figures(stems[name], case))}" for name, case in CASES.items()]
 FIGURES.write_text("{\n" + ",\n".join(lines) + "\n}\n")
+
+with tempfile.TemporaryDirectory() as folder:
+    cases, lines = stored_cases(), []
+    for name, found in lavaan_figures(cases, Path(folder)).items():
+        reported = our_figures(cases[name])[1]["fit"]
+        found["fit"] = {index: value for index, value in found["fit"].items() if index in reported}
+        lines.append(f"{json.dumps(name)}: {json.dumps(found, separators=(',', ':'))}")
+STORED.write_text("{\n" + ",\n".join(lines) + "\n}\n")

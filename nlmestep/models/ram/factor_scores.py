@@ -44,9 +44,8 @@ def by_bartlett(diagram: Diagram, implied: Implied, sample: Sample) -> Floats:
             'Use method="regression".',
         )
     p, means = len(diagram.observed), _means(diagram, implied, sample)
-    is_indicator = np.isin(diagram.observed, [arrow.rhs for arrow in diagram.arrows if arrow.op == "=~"])
-    # The indicators are regressed on all that causes them. The other observed variables just fit themselves.
-    is_indicator &= ~implied.B[:, :p].any(axis=0)
+    # Variables that end a chain of paths are regressed on their causes. The others just fit themselves.
+    is_indicator = implied.B[:p].any(axis=1) & ~implied.B[:, :p].any(axis=0)
     design = np.hstack([np.diag(~is_indicator), np.zeros((p, len(diagram.latent)))])
     design[is_indicator] = implied.B[:p][is_indicator]
     scores = np.empty((sample.n, len(diagram.latent)))

@@ -92,7 +92,7 @@ class Sample:
         return 1.0 if self.clusters is None else len(self.members) / (len(self.members) - 1)
 
 
-def by_unit(samples: Sequence[Sample], blocks: Sequence[Floats], *, inflated: bool = True) -> Floats:
+def by_unit(samples: Sequence[Sample], blocks: Sequence[Floats]) -> Floats:
     """From a row for each row of each group to a row for each independent unit."""
     places = [sample.units if sample.clusters is None else sample.clusters for sample in samples]
     totals = np.zeros(
@@ -103,7 +103,7 @@ def by_unit(samples: Sequence[Sample], blocks: Sequence[Floats], *, inflated: bo
         if sample.clusters is None:
             totals[place] = block
         else:
-            np.add.at(totals, place, block * np.sqrt(sample.inflation if inflated else 1.0))
+            np.add.at(totals, place, block * np.sqrt(sample.inflation))
     return totals
 
 

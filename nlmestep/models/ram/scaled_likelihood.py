@@ -30,7 +30,7 @@ class LikelihoodScaling:
     def mean(self, terms: Sequence[GroupLikelihood], jacobians: Floats) -> float:
         samples = [term.sample for term in terms]
         blocks = [term.scores() @ J for term, J in zip(terms, jacobians, strict=True)]
-        scores = by_unit(samples, blocks, inflated=not self._of_moments)
+        scores = by_unit(samples, blocks)
         hessian = sum(J.T @ self._hessian(term) @ J for term, J in zip(terms, jacobians, strict=True))
         own = float(np.sum(generalized_inverse(np.asarray(hessian)) * (scores.T @ scores))) / 2
         if self._of_moments:
@@ -62,7 +62,7 @@ class LikelihoodScaling:
     @cached_property
     def _unrestricted(self) -> float:
         if all(term.sample.is_complete for term in self._terms):
-            return sum(_complete_trace(t, t.sample.covariance) * t.sample.inflation for t in self._terms)
+            return sum(_complete_trace(t, t.sample.covariance) for t in self._terms)
         return sum(float(np.sum(part.covariance * part.information)) for part in self._incomplete)
 
     @cached_property
@@ -93,7 +93,7 @@ def _complete_trace(term: GroupLikelihood, covariance: Floats) -> float:
         parts = [(u[rows], v[rows]) for rows in sample.members]
         of_means = sum(np.sum((a - b).sum(axis=0) ** 2) for a, b in parts)
         of_covariances = sum(np.sum((a.T @ a - b.T @ b - len(a) * centre) ** 2) for a, b in parts)
-    return float(term.means * of_means + of_covariances / 2) / sample.n
+    return float(term.means * of_means + of_covariances / 2) * sample.inflation / sample.n
 
 
 class _Unrestricted:
