@@ -46,7 +46,7 @@ def _write(folder, name, data, body):
     return path
 
 
-def _with_doses(data):
+def with_doses(data):
     doses = pd.DataFrame({"ID": data["ID"].unique(), "TIME": 0.0, "AMT": DOSE, "DV": 0.0})
     return pd.concat([doses, data]).sort_values("ID", kind="stable")
 
@@ -55,7 +55,7 @@ def oral(folder, form, subjects, samples=8):
     data = oral_data(subjects, samples)
     parameters = "$THETA (0,1) (0,40) (0,2)\n$OMEGA 0.1 0.1 0.1\n$SIGMA 0.05 0.1\n"
     body = f"{ORAL_CODE[form]}{parameters}$ESTIMATION METHOD=COND INTERACTION\n$COVARIANCE\n"
-    return _write(folder, f"{form}_{subjects}x{samples}", data if form == "pred" else _with_doses(data), body)
+    return _write(folder, f"{form}_{subjects}x{samples}", data if form == "pred" else with_doses(data), body)
 
 
 def _log_normal(folder, name, header, names, rest):
@@ -63,7 +63,7 @@ def _log_normal(folder, name, header, names, rest):
     thetas = " ".join(f"(0,{1 + i / 10})" for i in range(len(names)))
     parameters = f"$THETA {thetas}\n$OMEGA (0.1)x{len(names)}\n$SIGMA 0.05 0.1\n"
     body = f"{header}$PK\n{individual}{rest}$ERROR\n{_RESIDUAL}{parameters}$ESTIMATION METHOD=COND INTER\n"
-    return _write(folder, name, _with_doses(oral_data(2)), body)
+    return _write(folder, name, with_doses(oral_data(2)), body)
 
 
 def two_compartments(folder):

@@ -1,0 +1,106 @@
+"""How a gradient's cost grows with the thetas, and compiling with the code.
+
+python benchmarks/many_thetas.py
+"""
+
+import tempfile
+from pathlib import Path
+from time import process_time
+
+import numpy as np
+import pandas as pd
+from workloads import ORAL_CODE, oral_data, with_doses
+
+from nlmestep import InitStep
+
+_ITEM = """\
+IF (ITEM.EQ.{item}) THEN
+  DISC = THETA({first})
+  B1 = THETA({first}+1)
+  B2 = B1 + THETA({first}+2)
+  B3 = B2 + THETA({first}+3)
+  B4 = B3 + THETA({first}+4)
+ENDIF
+"""
+
+
+def _write(folder, name, data, body):
+    data.to_csv(folder / f"{name}.csv", index=False)
+    path = folder / f"{name}.ctl"
+    path.write_text(f"$PROBLEM {name}\n$INPUT {' '.join(data)}\n$DATA {name}.csv IGNORE=@\n{body}")
+    return path
+
+
+def covariates(folder, form, thetas, subjects=500):
+    """The oral model, with each further theta the effect of a subject's covariate on KA, V or CL."""
+    data, extra = oral_data(subjects), range(4, thetas + 1)
+    data = data if form == "pred" else with_doses(data).reset_index(drop=True)
+    values = np.random.default_rng(2).standard_normal((subjects, len(extra))).round(3)
+    data = data.join(pd.DataFrame(values[data["ID"] - 1], columns=[f"X{i}" for i in extra]))
+    code = ORAL_CODE[form]
+    for eta in (1, 2, 3):
+        effects = "".join(f"  E{eta} = E{eta}*(1 + THETA({i})*X{i})\n" for i in extra if i % 3 + 1 == eta)
+        code = code.replace("  KA =", f"  E{eta} = 1\n{effects}  KA =", 1)
+        code = code.replace(f"*EXP(ETA({eta}))", f"*E{eta}*EXP(ETA({eta}))")
+    parameters = f"$THETA (0,1.5) (0,32) (0,2.8) (0.001)x{len(extra)}\n$OMEGA 0.1 0.1 0.1\n$SIGMA 0.05 0.1\n"
+    return _write(folder, f"{form}_{thetas}", data, f"{code}{parameters}$ESTIMATION METHOD=COND INTERACTION\n")
+
+
+def items(folder, thetas, subjects=100, rows=40):
+    """Graded responses, with five thetas for each item, and an IF for each item and for each of its grades."""
+    count, rng = thetas // 5, np.random.default_rng(3)
+    order = np.arange(subjects * rows)
+    data = pd.DataFrame({"ID": order // rows + 1, "TIME": order % rows / rows, "ITEM": order % count + 1})
+    data["DV"] = rng.integers(0, 5, len(data))
+    code = "$PRED\nSTATE = ETA(1) + ETA(2)*TIME\n"
+    code += "".join(_ITEM.format(item=i + 1, first=5 * i + 1) for i in range(count))
+    code += "".join(f"G{j} = 1/(1 + EXP(DISC*(B{j} - STATE)))\n" for j in range(1, 5)) + "G0 = 1\nG5 = 0\n"
+    for item, grade in np.ndindex(count, 5):
+        code += f"IF (ITEM.EQ.{item + 1}.AND.DV.EQ.{grade}) Y = G{grade} - G{grade + 1}\n"
+    parameters = "$THETA\n" + "(0,1) -1.5 (0,1) (0,1) (0,1)\n" * count + "$OMEGA 1 FIX 0.2\n"
+    return _write(folder, f"items_{thetas}", data, f"{code}{parameters}$ESTIMATION METHOD=COND LAPLACE LIKE\n")
+
+
+def _prepared(path):
+    """A function that takes one gradient, and the CPU seconds up to the first."""
+    began = process_time()
+    problem = InitStep(path, threads=1)
+    problem.model.differentiate(problem.start)
+    return lambda: problem.model.differentiate(problem.start), process_time() - began
+
+
+def _seconds(work, least=0.2):
+    began, count = process_time(), 0
+    while process_time() - began < least:
+        work()
+        count += 1
+    return (process_time() - began) / count
+
+
+def gradient_seconds(*paths):
+    """For each model, the least of five alternating rounds. A kernel that runs so long gets optimised."""
+    gradients = [_prepared(path)[0] for path in paths]
+    return np.min([[_seconds(gradient) for gradient in gradients] for _ in range(5)], axis=0)
+
+
+def rows(folder):
+    """Of the table of targets: the work, the target, the figure, whether it is met, and the detail."""
+    models = {
+        "covariates in `$PRED`": lambda thetas: covariates(folder, "pred", thetas),
+        "covariates in `$PK`, closed form": lambda thetas: covariates(folder, "advan2", thetas),
+        "covariates in `$PK`, ODE solver": lambda thetas: covariates(folder, "solver", thetas),
+        "items under IF, Laplace": lambda thetas: items(folder, thetas),
+    }
+    for name, model in models.items():
+        few, many = gradient_seconds(model(10), model(100))
+        detail = f"{1e3 * many:.2f} ms against {1e3 * few:.2f} ms"
+        yield f"One gradient, 100 ÷ 10 thetas: {name}", "≤ 2", many / few, many <= 2 * few, detail
+    short, long = (_prepared(items(folder, thetas, subjects=300))[1] for thetas in (50, 200))
+    detail = f"{long:.2f} s against {short:.2f} s"
+    yield "Reading and compiling, 40 ÷ 10 items", "≤ 4", long / short, long <= 4 * short, detail
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as name:
+        for work, target, figure, met, detail in rows(Path(name)):
+            print(f"| {work} | {target} | {figure:.3g} | {'yes' if met else '**no**'} | {detail} |", flush=True)
