@@ -43,7 +43,9 @@ def covariates(folder, form, thetas, subjects=500):
         code = code.replace("  KA =", f"  E{eta} = 1\n{effects}  KA =", 1)
         code = code.replace(f"*EXP(ETA({eta}))", f"*E{eta}*EXP(ETA({eta}))")
     parameters = f"$THETA (0,1.5) (0,32) (0,2.8) (0.001)x{len(extra)}\n$OMEGA 0.1 0.1 0.1\n$SIGMA 0.05 0.1\n"
-    return _write(folder, f"{form}_{thetas}", data, f"{code}{parameters}$ESTIMATION METHOD=COND INTERACTION\n")
+    return _write(
+        folder, f"{form}_{thetas}", data, f"{code}{parameters}$ESTIMATION METHOD=COND INTERACTION\n"
+    )
 
 
 def items(folder, thetas, subjects=100, rows=40):
@@ -58,7 +60,9 @@ def items(folder, thetas, subjects=100, rows=40):
     for item, grade in np.ndindex(count, 5):
         code += f"IF (ITEM.EQ.{item + 1}.AND.DV.EQ.{grade}) Y = G{grade} - G{grade + 1}\n"
     parameters = "$THETA\n" + "(0,1) -1.5 (0,1) (0,1) (0,1)\n" * count + "$OMEGA 1 FIX 0.2\n"
-    return _write(folder, f"items_{thetas}", data, f"{code}{parameters}$ESTIMATION METHOD=COND LAPLACE LIKE\n")
+    return _write(
+        folder, f"items_{thetas}", data, f"{code}{parameters}$ESTIMATION METHOD=COND LAPLACE LIKE\n"
+    )
 
 
 def _prepared(path):
@@ -103,4 +107,6 @@ def rows(folder):
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as name:
         for work, target, figure, met, detail in rows(Path(name)):
-            print(f"| {work} | {target} | {figure:.3g} | {'yes' if met else '**no**'} | {detail} |", flush=True)
+            print(
+                f"| {work} | {target} | {figure:.3g} | {'yes' if met else '**no**'} | {detail} |", flush=True
+            )

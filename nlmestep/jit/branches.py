@@ -15,7 +15,7 @@ from nlmestep.jit.staged import FLAG, LANES, REAL, Condition, Scope, Staged
 
 # In plain instructions. Less code than this runs about as fast as a jump over it.
 _WORTH_SKIPPING = 10
-_CALL_COST = 20
+_CALL_COST, _SELECT_COST = 20, 2
 # The last of n assignments under IF hides the others, so the first has n conditions. Keeping them all would
 # nest n branches, and make compiling quadratic.
 _MOST_NEGATIONS = 3
@@ -56,10 +56,9 @@ class Branches:
                     continue
                 self.users[arg].append(node)
                 if self._may_skip(arg):
-                    is_option = node.op == "select" and position > 0
-                    here = (
-                        _joined(needs, self._implied((node.args[0], position == 1))) if is_option else needs
-                    )
+                    here = needs
+                    for condition in _conditions_of_use(node, position):
+                        here = _joined(here, self._implied(condition))
                     self._needs[arg] = self._needs[arg] & here if arg in self._needs else here
 
     def _may_skip(self, node: Staged) -> bool:
@@ -87,7 +86,7 @@ class Branches:
             while common and end < len(nodes) and (shared := common & self._options(nodes[end])):
                 common, end = shared, end + 1
             run = nodes[start:end]
-            if common and sum(_CALL_COST if _is_call(node) else 1 for node in run) >= _WORTH_SKIPPING:
+            if common and sum(map(_cost, run)) >= _WORTH_SKIPPING:
                 # The latest flag is the most specific. Of its two sides, that with the code comes first.
                 needed = frozenset().union(*(self._needs.get(node, ()) for node in run))
                 condition = max(common, key=lambda c: (c[0].number, c in needed, c[1]))
@@ -106,10 +105,22 @@ class Branches:
         return needs
 
 
+def _conditions_of_use(node: Staged, position: int) -> Iterator[Condition]:
+    """Of an instruction's use of one argument."""
+    if node.op == "select" and position > 0:
+        yield node.args[0], position == 1
+    scope = node.scope
+    while scope.parent and scope is not node.args[position].scope:
+        if scope.kind == "branch":
+            yield scope.controls[0].args[0], True
+        scope = scope.parent
+
+
 def _joined(outer: Conditions, inner: Conditions) -> Conditions:
     is_full = sum(not value for _, value in outer) >= _MOST_NEGATIONS
     return outer.union(condition for condition in inner if condition[1] or not is_full)
 
 
-def _is_call(node: Staged) -> bool:
-    return node.op.startswith("@") and not node.op.startswith("@llvm.")
+def _cost(node: Staged) -> int:
+    is_call = node.op.startswith("@") and not node.op.startswith("@llvm.")
+    return _CALL_COST if is_call else _SELECT_COST if node.op == "select" else 1
