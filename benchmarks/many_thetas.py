@@ -49,7 +49,7 @@ def covariates(folder, form, thetas, subjects=500):
 
 
 def items(folder, thetas, subjects=100, rows=40):
-    """Graded responses, with five thetas for each item, and an IF for each item and for each of its grades."""
+    """Graded responses, with five thetas for each item, and an IF for each item and each of its grades."""
     count, rng = thetas // 5, np.random.default_rng(3)
     order = np.arange(subjects * rows)
     data = pd.DataFrame({"ID": order // rows + 1, "TIME": order % rows / rows, "ITEM": order % count + 1})
