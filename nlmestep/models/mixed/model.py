@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, fields, replace
 from functools import partial
@@ -178,7 +178,7 @@ class PopulationModel(CodeModel, RandomEffects):
         if self._final and method.conditional:
             remedy = "Remove FNLETA=2, so that the etas are estimated."
             raise InputError("the objective has no gradient at etas that are given", remedy, self._step.where)
-        tangents = engine.tangents(state.outer)
+        tangents, places = engine.tangents(state.outer), _as_slice(engine.directions)
 
         def work(block: slice) -> tuple[Floats, Drift | None]:
             arguments, drift = (state.outer, self._tasks[block], state.modes[block], tangents), None
@@ -188,19 +188,19 @@ class PopulationModel(CodeModel, RandomEffects):
                 else:
                     gradients = first_order_gradients(*arguments)
                 scores = gradients.by_omega.reshape(len(gradients.by_omega), -1) @ self._omega_map
-            scores[:, engine.directions] += gradients.by_direction
+            scores[:, places] += gradients.by_direction
             return scores, drift
 
         try:
             blocks, drifts = zip(*engine.map(work, len(self._tasks)), strict=True)
         except np.linalg.LinAlgError:
             return Slope(point, np.full(len(point.x), math.nan))
-        scores = np.concatenate(blocks)
+        scores = _joined(blocks)
         if len(scores) > self.n_units:
             scores = np.einsum("sp,spx->sx", state.weights, scores.reshape(*state.weights.shape, -1))
         gradient = scores.sum(axis=0) + penalty(self._prior, self.compiled.program.layout, point.x)[1]
         drift = (
-            Drift(*(np.concatenate([getattr(d, f.name) for d in drifts]) for f in fields(Drift)))
+            Drift(*(_joined([getattr(d, f.name) for d in drifts]) for f in fields(Drift)))
             if method.conditional
             else None
         )
@@ -274,3 +274,12 @@ class PopulationModel(CodeModel, RandomEffects):
             conditional=self._engine.approximation.conditional,
             interaction=self._engine.approximation.interaction or self._step.fo_interaction,
         )
+
+
+def _as_slice(places: list[int]) -> slice | list[int]:
+    """The ascending places as a slice if they are the first ones, which is usual and much quicker."""
+    return slice(len(places)) if not places or places[-1] == len(places) - 1 else places
+
+
+def _joined(blocks: Sequence[Floats]) -> Floats:
+    return blocks[0] if len(blocks) == 1 else np.concatenate(blocks)
