@@ -11,6 +11,7 @@ from .analyses.profile.profile_likelihood import Profile, profile
 from .analyses.sir.importance_resampling import SIR, sir
 from .analyses.vpc.predictive_check import VPC, vpc
 from .base.errors import Diagnostic, InputError
+from .bayes.posterior import Posterior
 from .covariance.result import Covariance
 from .covariance.step import CovStep
 from .models.least_squares import LeastSquares
@@ -33,6 +34,7 @@ __all__ = [  # noqa: RUF022
     "Problem", "Profile", "RAM", "SIR", "TabStep", "VPC", "bootstrap", "compare", "delta_method",
     "hypothesis_test", "likelihood_ratio_test", "load_fit", "parameter_table",
     "Invariance", "invariance",
+    "Posterior",
     "profile", "simulate", "sir", "vpc",
 ]  # fmt: skip
 __version__: str

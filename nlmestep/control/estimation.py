@@ -11,14 +11,14 @@ from nlmestep.control.scanner import Option, Scanner, Vocabulary
 from nlmestep.control.spec import CovarianceRequest, Estimation, GivenEtas
 
 _SAMPLING_OPTIONS = """
-    BAYES_PHI_STORE= BIONLY= CALPHA= CINTERVAL= CITER=|CNSAMP CLOCKSEED= CONSTRAIN= DERCONT=
+    BAYES_PHI_STORE= CALPHA= CINTERVAL= CITER=|CNSAMP CLOCKSEED= CONSTRAIN= DERCONT=
     ETASAMPLES= GRD= GRDQ= IACCEPTL= IKAPPA= ISAMPLE_M1= ISAMPLE_M1A=
     ISAMPLE_M1B= ISAMPLE_M2= ISAMPLE_M3= ISCALE_MAX= ISCALE_MIN= KAPPA= LEVCENTER= LEVWT= MADAPT= MAPCOV=
     MAPITER= MAPINTER= MAPITERS= MASSRESET= MUM= NUTS_BASE= NUTS_DELTA= NUTS_EPARAM=
     NUTS_GAMMA= NUTS_INIT= NUTS_MASS= NUTS_MAXDEPTH= NUTS_OPARAM= NUTS_REG= NUTS_SPARAM= NUTS_STEPINTER=
-    NUTS_STEPITER= NUTS_TERM= NUTS_TEST= NUTS_TRANSFORM= OACCEPT= OLKJDF= OSAMPLE_M1= OSAMPLE_M2= OSAMPLE_M3=
-    OVARF= PACCEPT= PSAMPLE_M1= PSAMPLE_M2= PSAMPLE_M3= PSCALE_MAX= PSCALE_MIN= RANMETHOD=
-    SELECT= SLKJDF= SVARF= THIN= TPU= TTDF=
+    NUTS_STEPITER= NUTS_TERM= NUTS_TEST= NUTS_TRANSFORM= OACCEPT= OSAMPLE_M1= OSAMPLE_M2= OSAMPLE_M3=
+    PACCEPT= PSAMPLE_M1= PSAMPLE_M2= PSAMPLE_M3= PSCALE_MAX= PSCALE_MIN= RANMETHOD=
+    SELECT= THIN= TPU=
 """
 _ESTIMATION = Vocabulary(
     supported=f"""
@@ -110,7 +110,8 @@ def read_steps(
         if file := given.pop("FILE", None):
             settings.step = replace(settings.step, ext_file=file.value)
         for name in filter(lambda name: f"{name}=" in chain.OPTIONS.split(), given):
-            notes.ignore(name)
+            if not (name == "SEED" and settings.family in sampling.BAYESIAN_METHODS):
+                notes.ignore(name)
         sampling.note_ignored(given, settings.family, notes)
         settings.for_sampling.update(given)
         if "OMITTED" not in given:
@@ -131,8 +132,9 @@ def _step(settings: _Settings, where: Location) -> Estimation:
         posthoc=settings.step.posthoc and settings.final_etas > 0,
         fo_interaction=settings.method == "fo" and bool(settings.interaction),
         where=where,
+        sampling=settings.for_sampling.of_posterior(settings.family),
     )
-    if (family := settings.family or "") in (*sampling.EXACT_METHODS, "ITS"):
+    if (family := settings.family or "") in (*sampling.EXACT_METHODS, *sampling.BAYESIAN_METHODS, "ITS"):
         step = settings.for_sampling.step(step, family, settings.interaction is not False, settings.laplace)
     if settings.final_etas != 2:
         return step

@@ -26,6 +26,7 @@ from nlmestep.control.later_problems import (
 )
 from nlmestep.control.model_file import declarations, read_model_file, read_name
 from nlmestep.control.notes import Notes
+from nlmestep.control.prior_shapes import with_prior_shapes
 from nlmestep.control.priors import Blocks, Estimates, read_prior
 from nlmestep.control.ram import read_ram
 from nlmestep.control.records import Record, Records, split_problems
@@ -42,9 +43,7 @@ _IGNORED = ("SIZES", "WARNINGS", "DEFAULT", "CONTR", "ANNEAL", "SCATTERPLOT", "F
 _REFUSED = {
     "AES AESINITIAL": "Write the equilibrium as an explicit formula in $DES.",
     "THETAI THETAR": "Transform the thetas in the model's code.",
-    "BIND DESIGN LEVEL SUPER RCOV RCOVI OLKJDF SLKJDF OVARF SVARF TTDF": (
-        "It would change the results. Remove it to run without."
-    ),
+    "BIND DESIGN LEVEL SUPER RCOV RCOVI": "It would change the results. Remove it to run without.",
 }
 _UNCONSTRAINED = ((1e6,),)
 
@@ -95,7 +94,7 @@ def _read_problem(
         spec, complete = replace(spec, model_file=file), with_parameters_of(records, source)
     spec, context = _with_model(_with_tasks(spec, records, notes), complete, notes)
     spec = replace(
-        spec,
+        with_prior_shapes(spec, complete),
         prior=spec.prior if has_prior else None,
         declarations=complete.text_of(*PARAMETER_RECORDS, "PRIOR"),
         tables=read_tables(records.named("TABLE"), context, notes),

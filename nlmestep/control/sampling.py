@@ -1,16 +1,19 @@
-"""What NONMEM's EM methods ask for, as steps of the methods that have the same target."""
+"""What NONMEM's EM methods and samplers ask for, as steps of the methods that have the same target."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
 
+from nlmestep.control import prior_shapes
 from nlmestep.control.notes import Notes
 from nlmestep.control.scanner import Option
-from nlmestep.control.spec import Estimation, Integration
+from nlmestep.control.spec import Estimation, Integration, Sampling
 
 EXACT_METHODS = ("EXACT", "SAEM", "IMP", "IMPMAP", "DIRECT")
-OPTIONS = "AUTO= EONLY= NITER= NBURN= ISAMPLE= STDOBJ= PHITYPE="
+BAYESIAN_METHODS = ("BAYES", "NUTS")
+OPTIONS = "AUTO= EONLY= NITER= NBURN= ISAMPLE= STDOBJ= PHITYPE= BIONLY= OLKJDF= OVARF= SLKJDF= SVARF= TTDF="
 
+_BAYES_DRAWS = 10_000  # NONMEM's NITER for METHOD=BAYES
 _DEFAULT = "-100"  # NONMEM's value for "as if it had not been written"
 _PRESET = ("NOPRIOR", "EONLY", "NITER", "NBURN", "ISAMPLE", "STDOBJ")  # what AUTO sets, of those we follow
 
@@ -36,8 +39,24 @@ class SamplingOptions:
         option = self.get(name)
         return option.integer() if option else None
 
+    def of_posterior(self, family: str | None) -> Sampling:
+        """Every step has these, since `--method bayes` can take its place."""
+        only_etas, seed = self.get("BIONLY"), self.get("SEED")
+        if family in BAYESIAN_METHODS and only_etas and only_etas.integer():
+            raise only_etas.unsupported("Remove it, or give the parameters priors that are very narrow.")
+        draws = self.integer("NITER") or (_BAYES_DRAWS if family == "BAYES" else Sampling.draws)
+        return Sampling(
+            draws if family in BAYESIAN_METHODS else max(draws, Sampling.draws),
+            abs(seed.integer(-(2**63))) if seed else Sampling.seed,
+            prior_shapes.of_options(self.written),
+        )
+
     def step(self, step: Estimation, family: str, interaction: bool, laplace: bool) -> Estimation:
-        """The step of ITS or of one of `EXACT_METHODS`, given it as a classical method would read it."""
+        """The step of ITS, an exact or a Bayesian method, given it as a classical method would read it."""
+        if family in BAYESIAN_METHODS:
+            target = Integration(interaction, adds_mu=not self.integer("PHITYPE"))
+            sampled = replace(step, method="bayes", maxeval=None, integration=target)
+            return replace(sampled, requested=family.lower(), as_written=step)
         if family == "EXACT":
             maxeval, use_prior = step.maxeval, step.use_prior
         else:  # NONMEM's EM methods count iterations, and take no notice of MAXEVAL
@@ -66,8 +85,10 @@ def note_ignored(given: dict[str, Option], family: str | None, notes: Notes) -> 
     """Lists those of a record's `OPTIONS` that its own method has no use for."""
     followed = {"AUTO", "EONLY"} if family in (*EXACT_METHODS, "ITS") else set()
     followed |= {"ISAMPLE", "STDOBJ", "PHITYPE"} if family in EXACT_METHODS else set()
+    can_idle = bool(followed)
+    followed |= {"NITER", "PHITYPE", *prior_shapes.NAMES} if family in BAYESIAN_METHODS else set()
     for name, option in given.items():
-        is_idle = name in ("NITER", "NBURN") and option.value == "0" and bool(followed)
+        is_idle = name in ("NITER", "NBURN") and option.value == "0" and can_idle
         if f"{name}=" in OPTIONS.split() and name not in followed and not is_idle:
             notes.ignore(name)
 

@@ -126,6 +126,16 @@ class Integration:
 
 
 @dataclass(frozen=True)
+class Sampling:
+    """What a Bayesian step is asked for. Its `Integration` says whether there is interaction."""
+
+    draws: int = 4000  # NITER: the fewest, in all the chains together
+    seed: int = 11456
+    # OLKJDF and its kin: one value for all, or a value for each theta or for each row of the matrix.
+    prior_options: Mapping[str, float | tuple[float, ...]] = field(default_factory=dict, hash=False)
+
+
+@dataclass(frozen=True)
 class Chain:
     """METHOD=CHAIN: `count` sets of initial values to draw, or else the `rows` of a file."""
 
@@ -145,8 +155,8 @@ class Chain:
 class Estimation:
     """One $ESTIMATION step, with the options it inherits filled in.
 
-    `method` is fo, foce, focei, laplace, laplacei, exact, ml or ls. None leaves it to the model (FO for a
-    mixed one). Any other name, such as hybrid, is a method we refuse unless it is overridden.
+    `method` is fo, foce, focei, laplace, laplacei, exact, bayes, ml or ls. None leaves it to the model (FO
+    for a mixed one). Any other name, such as hybrid, is a method we refuse unless it is overridden.
     """
 
     method: str | None = None
@@ -164,6 +174,7 @@ class Estimation:
     etas_are_final: bool = False  # FNLETA=2: an evaluation takes `etas` as they are
     requested: str | None = None  # the control file's word, such as saem, where `method` stands in for it
     integration: Integration = Integration()
+    sampling: Sampling = Sampling()
     chain: Chain | None = None  # gives the initial values
     as_written: Estimation | None = None  # without what `requested` implies, for another method to take
     saved_as: str | None = None  # MSFO

@@ -4,7 +4,8 @@ import ctypes
 import math
 import threading
 import weakref
-from functools import lru_cache
+from collections.abc import Callable
+from functools import lru_cache, partial
 from time import thread_time
 from typing import Any
 
@@ -88,6 +89,17 @@ class Kernel:
             self._seconds_to_wait = math.inf
             with COMPILING:
                 self._function = _machine_code(self._ir, True)
+
+    def bind(self, **arguments: np.ndarray | int) -> Callable[[], None]:
+        """A call on these very arrays, which it keeps alive. It costs under a microsecond, for one thread."""
+        words = self._template.copy()
+        for position, name in self._open:
+            words[position] = _word(arguments[name])
+        frame = np.empty(self._frame_size + _CACHE_LINE // 8)
+        address = ctypes.c_void_p(_word(frame) + -_word(frame) % _CACHE_LINE)
+        call = partial(self._function, address, (ctypes.c_int64 * len(words))(*words))
+        vars(call)["arrays"] = (frame, arguments, self._tables)
+        return call
 
     def reason(self, failure: int) -> InputError:
         """What a non-zero value of `Builder.failure` means."""

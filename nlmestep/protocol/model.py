@@ -138,7 +138,8 @@ class Model(ABC):
 
     def for_step(self, step: Estimation) -> Model:
         """The model under this step's method. Raises `InputError` if that does not suit it."""
-        if step.method not in (None, self.method):
+        is_sampled = step.method == "bayes" and self.method == "ml"
+        if step.method not in (None, self.method) and not is_sampled:
             raise InputError(
                 f"method {step.method} does not suit this model", f"Use {self.method}.", step.where
             )

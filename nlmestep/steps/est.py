@@ -1,7 +1,8 @@
 """EstStep: the search for the estimates."""
 
 import math
-from collections.abc import Sequence
+import os
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from time import perf_counter
 
@@ -10,6 +11,7 @@ import pandas as pd
 
 from nlmestep.base.arrays import Floats
 from nlmestep.base.errors import Diagnostic, InputError
+from nlmestep.bayes.requirements import Execution
 from nlmestep.control.spec import Estimation
 from nlmestep.optimize.search_state import Iterate, Progress
 from nlmestep.protocol.abilities import Integrated
@@ -17,7 +19,7 @@ from nlmestep.protocol.model import Model, Point
 from nlmestep.steps.approximate_start import minimise_by_way_of
 from nlmestep.steps.chain_starts import chain_start
 from nlmestep.steps.minimise import Minimum, minimise
-from nlmestep.steps.options import override
+from nlmestep.steps.options import override, with_sampling
 from nlmestep.steps.results import Fit, Problem
 from nlmestep.steps.solver_check import check_solver, tightened
 
@@ -29,6 +31,12 @@ def EstStep(
     maxeval: int | None = None,
     optimizer: str | None = None,
     progress: Progress | None = None,
+    draws: int | None = None,
+    seed: int | None = None,
+    jobs: int | None = None,
+    scheduler: str | None = None,
+    journal: str | os.PathLike[str] | None = None,
+    chain_progress: Callable[[int, int], None] | None = None,
 ) -> Fit:
     """Runs each estimation step from the estimates of the one before, and returns the last one's fit.
 
@@ -37,13 +45,20 @@ def EstStep(
     problem : Problem
         The result of `InitStep`.
     method : str, optional
-        A method such as "fo", "focei", "laplace" or "exact". One step of it replaces all $ESTIMATION records.
+        A method such as "fo", "focei", "exact" or "bayes". One step of it replaces all $ESTIMATION records.
     maxeval : int, optional
         The most evaluations of the objective; 0 evaluates only.
     optimizer : str, optional
         The search algorithm, such as "bfgs" or "newton".
     progress : callable, optional
         Called as `progress(iteration, ofv, x)` at each iteration, with the free parameters.
+    draws, seed : int, optional
+        For a Bayesian step, the least number of draws and their seed. They override NITER and SEED.
+    jobs, scheduler, journal : optional
+        Where its chains run, and a file that keeps the finished ones, as in `bootstrap`. By default the
+        chains of a slow model run on as many processes as the problem has threads.
+    chain_progress : callable, optional
+        Called as `chain_progress(done, total)` while the chains run, from another thread.
 
     Returns
     -------
@@ -64,11 +79,16 @@ def EstStep(
         )
     steps = override(problem.spec, method=method, maxeval=maxeval, optimizer=optimizer).steps
     steps = steps or (Estimation(maxeval=0 if problem.spec.text else None),)
+    steps = with_sampling(steps, draws, seed)
     # A step that does not suit the model is refused before any time is spent on the others.
     models = [problem.model.for_step(step) for step in steps]
     fit = None
     for model, step in zip(models, steps, strict=True):
         fit = _run(problem, model, step, fit, progress)
+        if step.method == "bayes" and step.maxeval != 0:
+            from nlmestep.steps.sampling import sampled
+
+            fit = sampled(fit, Execution(jobs, scheduler, journal, chain_progress))
     assert fit is not None
     return fit
 

@@ -1,6 +1,8 @@
 """Options that override a control file's $ESTIMATION records."""
 
 from dataclasses import replace
+from numbers import Integral
+from typing import Any
 
 from nlmestep.base.errors import InputError
 from nlmestep.compiler.analysis import assigned_in
@@ -14,6 +16,7 @@ METHODS = (
     "laplace",
     "laplacei",
     "exact",
+    "bayes",
     "ml",
     "ls",
     "mlr",
@@ -47,6 +50,20 @@ def override(
     return spec
 
 
+def with_sampling(
+    steps: tuple[Estimation, ...], draws: int | None, seed: int | None
+) -> tuple[Estimation, ...]:
+    """The steps with these in place of NITER and SEED."""
+    given = {name: value for name, value in (("draws", draws), ("seed", seed)) if value is not None}
+    for name, value in given.items():
+        if not (isinstance(value, Integral) and value >= (name == "draws")):
+            raise InputError(f"{name} is {value!r}", f"Give a whole number, {int(name == 'draws')} or more.")
+        if not any(step.method == "bayes" for step in steps):
+            raise InputError(f"{name} is given, but no step samples", 'Add method="bayes".')
+    whole: dict[str, Any] = {name: int(value) for name, value in given.items()}
+    return tuple(replace(step, sampling=replace(step.sampling, **whole)) for step in steps)
+
+
 def _overridden(
     steps: tuple[Estimation, ...], method: str | None, maxeval: int | None, optimizer: str | None
 ) -> tuple[Estimation, ...]:
@@ -64,6 +81,8 @@ def _under(step: Estimation, method: str) -> Estimation:
     written = replace(step.as_written or step, method=method, fo_interaction=False, chain=None)
     if method == "exact":
         return replace(written, use_prior=step.use_prior, integration=step.integration)
+    if method == "bayes":
+        return replace(written, maxeval=None, integration=step.integration)
     return written
 
 
@@ -82,6 +101,10 @@ def method_refusal(spec: Spec) -> InputError | None:
 
 
 def _check(step: Estimation) -> None:
+    if step.method == "bayes" and step.maxeval != 0:
+        from nlmestep.bayes.requirements import require_sampler
+
+        require_sampler(step.where)
     if step.optimizer not in (None, *OPTIMIZERS):
         raise InputError(
             f"there is no optimizer called {step.optimizer}",

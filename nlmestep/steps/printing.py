@@ -17,6 +17,7 @@ METHOD_TITLES = {
     "laplace": "Laplacian Conditional Estimation",
     "laplacei": "Laplacian Conditional Estimation with Interaction",
     "exact": "Exact Likelihood",
+    "bayes": "MCMC Bayesian Analysis",
     "ml": "Maximum Likelihood",
     "ls": "Least Squares",
     "mlr": "Maximum Likelihood with Robust Errors (MLR)",

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -20,6 +21,9 @@ from nlmestep.steps.printing import (
     parameter_table,
     verdict_word,
 )
+
+if TYPE_CHECKING:
+    from nlmestep.bayes.posterior import Posterior
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -64,11 +68,11 @@ class Fit(Printed):
     Attributes
     ----------
     ofv : float
-        The objective at the estimates.
+        The objective at the estimates. After sampling, the mean of the joint objective over the draws.
     ofv_error : float or None
         Its standard error from numerical integration, under the exact likelihood.
     estimates : Series
-        The parameters by name, fixed ones included.
+        The parameters by name, fixed ones included. After sampling, their posterior means.
     converged : bool or None
         None after an evaluation alone.
     message : str
@@ -85,6 +89,8 @@ class Fit(Printed):
         What was fitted.
     previous : Fit or None
         The fit of the step before.
+    posterior : Posterior or None
+        The draws of a Bayesian step. Its `iterations` are those of the search for the mode.
     """
 
     problem: Problem
@@ -99,10 +105,15 @@ class Fit(Printed):
     diagnostics: tuple[Diagnostic, ...]
     seconds: float
     previous: Fit | None = None
+    posterior: Posterior | None = None
+
+    @property
+    def method(self) -> str:
+        return "bayes" if self.posterior else self.model.method
 
     @property
     def ofv(self) -> float:
-        return self.point.ofv
+        return float(self.posterior.objectives.mean()) if self.posterior else self.point.ofv
 
     @property
     def ofv_error(self) -> float | None:
@@ -117,6 +128,8 @@ class Fit(Printed):
         return f"{heading(self.problem)}\n{verdict(self)}"
 
     def _table(self) -> pd.DataFrame:
+        if self.posterior:
+            return self.posterior.summary
         return parameter_table(self.model.parameters, estimate=self.estimates.to_numpy())
 
     def _figures(self) -> pd.DataFrame | None:
@@ -142,7 +155,11 @@ def verdict(fit: Fit) -> str:
     line = f"{method_run(fit)}: {verdict_word(fit.converged)}"
     value = f"Objective {objective(fit.ofv)}{' (with the prior)' * fit.model.has_prior}"
     value += "" if fit.ofv_error is None else f" (integration error {fit.ofv_error:.1g})"
-    if fit.previous and fit.point is fit.previous.point:
+    if fit.posterior:
+        line += f": {fit.message}"
+        value = paragraph(fit.posterior.sampler)
+        value += f"\nMean joint objective {objective(fit.ofv)}, which is not for comparing models"
+    elif fit.previous and fit.point is fit.previous.point:
         line += ", as the step before had found"
         line += f": {fit.message}" * (fit.converged is False)
     elif fit.converged is not None:
@@ -157,8 +174,8 @@ def verdict(fit: Fit) -> str:
 def method_run(fit: Fit) -> str:
     """The method that was run, and the one that was asked for if that is another."""
     asked = fit.step.requested
-    stands_in = asked not in (None, "exact", "chain")
-    return METHOD_TITLES[fit.model.method] + f" (run in place of {str(asked).upper()})" * stands_in
+    stands_in = asked not in (None, "exact", "chain") and not fit.posterior
+    return METHOD_TITLES[fit.method] + f" (run in place of {str(asked).upper()})" * stands_in
 
 
 def _counts(model: Model) -> str:

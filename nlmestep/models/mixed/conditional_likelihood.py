@@ -5,7 +5,7 @@ As everywhere, l leaves out ln 2π for each normal observation, and includes a s
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
 
@@ -69,6 +69,30 @@ class ConditionalLikelihood:
         l[failed], slopes[failed] = np.inf, 0.0
         split = len(self._engine.directions) * self._gradients
         return Likelihoods(l, failed, slopes[..., split:], slopes[..., :split], first)
+
+    @staticmethod
+    def bound(
+        engine: Engine, tasks: Tasks, x: Floats, etas: Floats, l: Floats, slopes: Floats, failures: Floats
+    ) -> Callable[[], None] | None:
+        """A bare call at one point for each task, which fills the last three arrays from those before.
+
+        Where it marks a failure, the class itself must be asked. None if the subjects inherit values.
+        """
+        if engine.inherits:
+            return None
+        kernel = engine.compiled.kernel(_build, engine.approximation.interaction, True, False)
+        return kernel.bind(
+            x=x,
+            tasks=len(tasks),
+            subjects=tasks.subjects,
+            populations=tasks.populations,
+            points=1,
+            etas=etas,
+            wanted=np.ones(len(tasks), dtype=np.int64),
+            l=l,
+            slopes=slopes,
+            failures=failures,
+        )
 
     def _run(
         self, tasks: Tasks, etas: Floats, wanted: Bools, chain: bool = False, general: bool = False

@@ -13,13 +13,17 @@ def mixed_model(compiled: Compiled, step: Estimation, threads: int) -> Populatio
         from nlmestep.models.mixed.exact.model import ExactModel
 
         return ExactModel(compiled, step, threads, mixed_model)
+    if step.method == "bayes":
+        from nlmestep.models.mixed.joint.model import SampledModel
+
+        return SampledModel(compiled, step, threads, mixed_model)
     _check_approximation(compiled, step.method or "fo", step)
     return PopulationModel(compiled, step, threads, mixed_model)
 
 
 def _check_approximation(compiled: Compiled, method: str, step: Estimation) -> None:
     if method not in APPROXIMATIONS:
-        remedy = f"Choose one of {', '.join(APPROXIMATIONS)}, exact, or remove the etas."
+        remedy = f"Choose one of {', '.join(APPROXIMATIONS)}, exact, bayes, or remove the etas."
         raise InputError(f"method {method} does not suit a model with etas", remedy, step.where)
     flags = compiled.program.likelihood_marks
     if (

@@ -125,6 +125,8 @@ class RamModel(Model, ExactHessian, FactorScores, Restarts, UnitData):
     def for_step(self, step: Estimation) -> Model:
         if step.response != "prediction":
             raise InputError("LIKELIHOOD and -2LL do not suit a RAM model", "Remove it.", step.where)
+        if step.method == "bayes":
+            return self._for_sampling(step.where)
         if step.method is None or step.method == self.method:
             return self
         methods.require_suitable(step.method, self.stated, self.samples, step.where)
@@ -160,6 +162,18 @@ class RamModel(Model, ExactHessian, FactorScores, Restarts, UnitData):
                     diagram, term.implied, sample, codes[sample.units]
                 )
         return pd.DataFrame(scores, rows.frame.index[rows.places], list(diagram.latent))
+
+    def _for_sampling(self, where: Location | None) -> Model:
+        """A posterior gives no weight to negative variances."""
+        if self.stated.ordered or self.samples[0].clusters is not None:
+            cause = "a RAM model with ordinal variables or CLUSTER= has no likelihood to sample from"
+            raise InputError(cause, "Use WLSMV or MLR, or remove that option.", where)
+        if self.method == "ml" and self.record.positive:
+            return self
+        other = copy.copy(self)
+        other.method, other.record = "ml", replace(self.record, positive=True)
+        other._parametrise()
+        return other
 
     def _take(self, data: Rows | tuple[Sample, ...]) -> None:
         self.rows = data if isinstance(data, Rows) else None

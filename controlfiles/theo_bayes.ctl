@@ -1,0 +1,28 @@
+$PROBLEM Theophylline, one oral dose of 320 mg: draws from the posterior
+$INPUT ID AMT=DROP TIME DV BWT
+$DATA ../data/theo.csv IGNORE=@
+$PRED
+  KA = EXP(THETA(1) + ETA(1))
+  V  = EXP(THETA(2) + ETA(2))
+  K  = EXP(THETA(3) + ETA(3))
+  IPRED = 320/V*KA/(KA - K)*(EXP(-K*TIME) - EXP(-KA*TIME))
+  Y = IPRED + EPS(1)
+$THETA
+  0.5   ; LOG_KA
+  3.5   ; LOG_V
+  -2.5  ; LOG_K
+$OMEGA BLOCK(3)
+  0.2              ; IIV_KA
+  0.01  0.2        ; IIV_V
+  0.01  0.01  0.2  ; IIV_K
+$SIGMA
+  0.5  ; ADDITIVE
+$PRIOR NWPRI
+$THETAP (0.5 FIX) (3.5 FIX) (-2.5 FIX)
+$THETAPV BLOCK(3) FIX VALUES(1, 0)
+$OMEGAP BLOCK(3) FIX 0.3  0 0.05  0 0 0.05
+$OMEGAPD (4 FIX)
+$SIGMAP 0.5 FIX
+$SIGMAPD (2 FIX)
+$ESTIMATION METHOD=BAYES NITER=4000 SEED=2024
+$COVARIANCE
