@@ -1,24 +1,85 @@
 """Tasks on a Dask cluster, whose workers need no shared file system."""
 
 import logging
+import math
+import time
 import uuid
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import contextmanager
-from functools import partial
 from typing import Any
 
 from nlmestep.base.errors import InputError
 from nlmestep.jobs.payload import Payload, pack
 
+_SECONDS_BETWEEN_COUNTS = 2.0  # asking for the workers takes as long as a short task
+
+
+class Cluster:
+    def __init__(self, client: Any, address: str, payload: Payload) -> None:
+        self._client, self._address = client, address
+        # The result of a task, unlike scattered data, is made again if the workers that hold it die.
+        self._payload = client.submit(_keep, payload, pure=False)
+        self._threads, self._counted = 1, -math.inf
+
+    def run(self, tasks: Sequence[Any]) -> Iterator[tuple[int, Any]]:
+        """Each task's index and result, in the order in which they finish."""
+        from distributed import as_completed
+
+        if not tasks:
+            return
+        round_id = uuid.uuid4().hex
+        indices = {f"nlmestep-{round_id}-{index}": index for index in range(len(tasks))}
+        packed = [pack(task) for task in tasks]
+        with self._explained():
+            futures = self._client.map(_apply, packed, key=list(indices), payload=self._payload)
+            for future in as_completed(futures, loop=self._client.loop):
+                yield indices[future.key], future.result()
+
+    def threads(self) -> int:
+        """How many tasks can run at once, as workers come and go; at least 1."""
+        if time.monotonic() > self._counted + _SECONDS_BETWEEN_COUNTS:
+            with self._explained():
+                self._threads = max(sum(self._client.nthreads().values()), 1)
+            self._counted = time.monotonic()
+        return self._threads
+
+    @contextmanager
+    def _explained(self) -> Iterator[None]:
+        from distributed import KilledWorker
+        from distributed.comm import CommClosedError
+
+        try:
+            yield
+        except KilledWorker as error:
+            remedy = "They may lack memory. Run without a scheduler, with one job, to see the cause."
+            raise InputError("one task has killed several workers in turn", remedy) from error
+        except Exception as error:
+            if self._client.status == "running" and not isinstance(error, CancelledError | CommClosedError):
+                raise
+            remedy = "Start it again, and then this."
+            raise InputError(f"the scheduler at {self._address} was lost", remedy) from error
+
 
 @contextmanager
-def cluster(address: str, payload: Payload) -> Iterator[Callable[[Sequence[Any]], Iterator[tuple[int, Any]]]]:
-    with _connect(address) as client:
+def cluster(address: str, payload: Payload) -> Iterator[Cluster]:
+    # Dask logs a traceback when it loses its scheduler, which is told in a plain error instead.
+    with _silenced("distributed.client"), _connect(address) as client:
         if not client.nthreads():  # as while they wait in a queue
             logging.getLogger("nlmestep").warning("Waiting for a worker to join %s", address)
-        # The result of a task, unlike scattered data, is made again if the workers that hold it die.
-        yield partial(_run, client, address, client.submit(_keep, payload, pure=False))
+        yield Cluster(client, address, payload)
+
+
+@contextmanager
+def _silenced(logger: str) -> Iterator[None]:
+    def drop(record: logging.LogRecord) -> bool:
+        return False
+
+    logging.getLogger(logger).addFilter(drop)
+    try:
+        yield
+    finally:
+        logging.getLogger(logger).removeFilter(drop)
 
 
 def _connect(address: str) -> Any:
@@ -34,27 +95,6 @@ def _connect(address: str) -> Any:
     except (OSError, ValueError, TypeError) as error:
         remedy = "Start one with `dask scheduler` and give the address it prints, such as tcp://host:8786."
         raise InputError(f"no Dask scheduler answers at {address}: {error}", remedy) from None
-
-
-def _run(client: Any, address: str, payload: Any, tasks: Sequence[Any]) -> Iterator[tuple[int, Any]]:
-    from distributed import KilledWorker, as_completed
-
-    if not tasks:
-        return
-    round_id = uuid.uuid4().hex
-    indices = {f"nlmestep-{round_id}-{index}": index for index in range(len(tasks))}
-    packed = [pack(task) for task in tasks]
-    finished = as_completed(client.map(_apply, packed, key=list(indices), payload=payload), loop=client.loop)
-    try:
-        for future in finished:
-            yield indices[future.key], future.result()
-    except KilledWorker as error:
-        remedy = "They may lack memory. Run without a scheduler, with one job, to see the cause."
-        raise InputError("one task has killed several workers in turn", remedy) from error
-    except (CancelledError, OSError) as error:
-        if client.status == "running" and isinstance(error, OSError):
-            raise
-        raise InputError(f"the scheduler at {address} was lost", "Start it again, and then this.") from error
 
 
 def _keep(payload: Payload) -> Payload:

@@ -52,8 +52,8 @@ def workers(
     if scheduler is not None:
         from nlmestep.jobs.dask_cluster import cluster
 
-        with cluster(scheduler, Payload(function, shared)) as run:
-            yield run
+        with cluster(scheduler, Payload(function, shared)) as remote:
+            yield remote.run
     else:
         with closing(_Processes(function, shared, jobs)) as processes:
             yield processes.run

@@ -1,17 +1,23 @@
 """A real Dask scheduler and two worker processes, all on loopback."""
 
+import itertools
 import json
+import os
 import socket
 import subprocess
 import sys
 import time
 from contextlib import ExitStack
 
+import numpy as np
 import pytest
 from helpers.textbook import fit, normal
 from helpers.workspace import nlmestep, record
 
 from nlmestep import InputError, bootstrap, sir
+from nlmestep.jobs.blocks import map_blocks, spread_over
+from nlmestep.jobs.dask_cluster import Cluster
+from nlmestep.models.mixed import engine
 
 dask, Client = pytest.importorskip("dask"), pytest.importorskip("distributed").Client
 
@@ -68,6 +74,60 @@ def test_a_cluster_gives_the_serial_results_though_a_worker_is_killed(folder, cl
         pytest.raises(InputError, match="lost"),
     ):
         bootstrap(fitted, 200, scheduler=address, progress=kill(scheduler, 2))
+
+
+@pytest.fixture
+def small_blocks(monkeypatch):
+    """So that the twelve subjects of theophylline make six blocks."""
+    monkeypatch.setitem(engine._BLOCK_ROWS, "closed form", 24)
+
+
+def test_one_fit_on_a_cluster_has_the_local_bits(folder, cluster, small_blocks, monkeypatch, capfd):
+    address, scheduler, workers = cluster
+    rounds, run, fatal = itertools.count(), Cluster.run, {20: workers[0]}
+
+    def run_and_kill(self, tasks):
+        if process := fatal.get(next(rounds)):
+            process.kill()
+        return run(self, tasks)
+
+    monkeypatch.setattr(Cluster, "run", run_and_kill)
+    for method in ("laplacei", "fo", "exact"):
+        words = ["run", "theo.ctl", "--method", method, "--matrix", "RSR", "--quiet", "--out"]
+        assert nlmestep(*words, "remote", "--scheduler", address) == nlmestep(*words, "local") == 0
+        remote, local = record("remote/theo.json"), record("local/theo.json")
+        assert all(remote[key] == local[key] for key in ("ofv", "estimates", "covariance", "diagnostics"))
+    assert workers[0].wait(timeout=10) != 0
+
+    fatal[next(rounds) + 5] = scheduler
+    with dask.config.set({"distributed.comm.timeouts.connect": "1s"}):
+        assert nlmestep(*words, "remote", "--scheduler", address) == 2
+    said = capfd.readouterr().err
+    assert "was lost" in said and "Traceback" not in said
+
+
+def test_blocks_on_a_cluster_keep_their_residents_and_fail_as_at_home(cluster):
+    class Counter:
+        calls = 0
+
+    def count(block):
+        counter.calls += 1
+        return os.getpid(), counter.calls
+
+    def refuse(block):
+        if block > 2:
+            raise InputError(f"block {block}", "")
+
+    counter, array = Counter(), np.zeros(4)
+    with spread_over(cluster[0]):
+        calls = [call for _ in range(4) for call in map_blocks(count, range(4), 1, (Counter,))]
+        with pytest.raises(InputError, match="block 3"):
+            map_blocks(refuse, range(6), 1, ())
+        with pytest.raises(ValueError, match="read-only"):
+            map_blocks(array.fill, range(4), 1, ())
+    by_process = dict(sorted(calls))
+    assert os.getpid() not in by_process
+    assert sum(by_process.values()) == 16  # no worker began again with a new counter
 
 
 def test_a_scheduler_that_does_not_answer_is_named():

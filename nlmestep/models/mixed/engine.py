@@ -3,11 +3,9 @@
 from __future__ import annotations
 
 import math
-import os
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from functools import cached_property
 from typing import TypeVar
 
 import numpy as np
@@ -15,11 +13,13 @@ import numpy as np
 from nlmestep.base.arrays import Floats, Ints
 from nlmestep.base.errors import InputError
 from nlmestep.compiler.compiled import Compiled, needs_general
+from nlmestep.compiler.program import Program
 from nlmestep.compiler.seeding import directions_of
 from nlmestep.compiler.subject import kept_memory
 from nlmestep.dataset.faults import fault_at
 from nlmestep.jit.staged import padded
 from nlmestep.jit.variables import Tracer
+from nlmestep.jobs.blocks import map_blocks
 from nlmestep.models.mixed.mode_record import mode_type
 from nlmestep.models.mixed.mode_search import build_search
 from nlmestep.models.mixed.subject_pass import Approximation
@@ -73,12 +73,6 @@ class OuterParameters:
         return np.linalg.inv(self.root)
 
 
-@cache
-def _pool(threads: int, process: int) -> ThreadPoolExecutor:
-    """Starting threads takes as long as a block does. A forked process has none of its parent's."""
-    return ThreadPoolExecutor(threads)
-
-
 class Engine:
     def __init__(self, compiled: Compiled, approximation: Approximation, threads: int) -> None:
         self.compiled, self.approximation, self.threads = compiled, approximation, threads
@@ -119,9 +113,7 @@ class Engine:
 
     def map_each(self, work: Callable[[Block], T], blocks: list[Block]) -> list[T]:
         """For work that comes in blocks of its own, which must not depend on the number of threads."""
-        if self.threads == 1 or len(blocks) <= 1:
-            return [work(block) for block in blocks]
-        return list(_pool(self.threads, os.getpid()).map(work, blocks))
+        return map_blocks(work, blocks, self.threads, resident=(Engine, Compiled, Program))
 
     def map_modes(self, search: Callable[[slice], np.ndarray], count: int) -> np.ndarray:
         # NumPy would join records a field at a time.

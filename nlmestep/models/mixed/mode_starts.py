@@ -18,7 +18,7 @@ from nlmestep.dataset.faults import fault_at
 from nlmestep.models.mixed.engine import Engine, OuterParameters, Tasks
 from nlmestep.models.mixed.gradients import Drift
 from nlmestep.models.mixed.kinks import has_kinks, timing_etas
-from nlmestep.models.mixed.objective import inner_objective, task_objectives, times, use_exact_curvature
+from nlmestep.models.mixed.objective import inner_objective, task_objectives, times, with_exact_curvature
 from nlmestep.protocol.model import Undefined
 
 DISTINCT = 1e-3  # two searches whose inner objectives differ by more have found different modes
@@ -158,7 +158,9 @@ class Searches:
         for task in range(len(modes)):
             one = slice(task, task + 1)
             try:
-                use_exact_curvature(self.engine, self.outer, self.tasks[one], modes[one], along_etas)
+                modes[one] = with_exact_curvature(
+                    self.engine, self.outer, self.tasks[one], modes[one], along_etas
+                )
             except Undefined:
                 modes["log_det"][task] = np.inf
         return task_objectives(self.outer, modes, conditional=True)

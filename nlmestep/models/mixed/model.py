@@ -159,9 +159,9 @@ class PopulationModel(CodeModel, RandomEffects):
         outer = searches.outer
         engine, method = self._engine, self._engine.approximation
         if method.laplacian and engine.n:
-            modes, along_etas = modes.copy(), engine.tangents(outer, only_etas=True)
-            engine.map(
-                lambda b: objective.use_exact_curvature(engine, outer, self._tasks[b], modes[b], along_etas),
+            tasks, found, along_etas = self._tasks, modes, engine.tangents(outer, only_etas=True)
+            modes = engine.map_modes(
+                lambda b: objective.with_exact_curvature(engine, outer, tasks[b], found[b], along_etas),
                 len(modes),
             )
         by_task = objective.task_objectives(outer, modes, method.conditional)

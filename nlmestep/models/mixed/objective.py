@@ -55,11 +55,11 @@ def over_subpopulations(by_task: Floats, count: int) -> tuple[Floats, Floats]:
     return least - 2 * np.log(total), weights / total[:, None]
 
 
-def use_exact_curvature(
+def with_exact_curvature(
     engine: Engine, outer: OuterParameters, tasks: Tasks, modes: np.ndarray, along_etas: Tangents
-) -> None:
-    """Replaces Fisher's H in the modes by Laplace's ½ ∂g/∂η."""
-    identity = np.identity(engine.n)
+) -> np.ndarray:
+    """The modes with Laplace's ½ ∂g/∂η in place of Fisher's H."""
+    modes, identity = modes.copy(), np.identity(engine.n)
     d = along_etas(tasks, modes["z"] @ outer.root.T, np.broadcast_to(identity, modes["H"].shape))
     hessians = d[..., G_SUMS : G_SUMS + engine.n]
     modes["H"] = 0.25 * (hessians + hessians.transpose(0, 2, 1))
@@ -75,3 +75,4 @@ def use_exact_curvature(
         fault = fault_at(data, int(row), InputError(cause, "Change the initial estimates, or try MCETA."))
         raise Undefined(fault.cause, fault.remedy, fault.where)
     modes["log_det"], modes["inverse"] = log_det, np.linalg.inv(whitened)
+    return modes
