@@ -14,6 +14,7 @@ _CORRELATION = 0.95
 ILL_CONDITIONED = 1000  # a condition number
 HIGH_SHRINKAGE = 30  # percent
 _DISAGREEMENT = 2.0  # a ratio of standard errors
+_NOISY = 0.05  # a share of a standard error
 _MOST_PAIRS = 5
 
 
@@ -21,6 +22,24 @@ def why_doubtful(fit: Fit, sandwich: Sandwich, estimate: Estimate) -> Iterator[D
     yield from _disagreement(sandwich)
     yield from _collinearity(sandwich, estimate)
     yield from _shrinkage(fit, sandwich)
+    yield from _integration_noise(sandwich, estimate)
+
+
+def _integration_noise(sandwich: Sandwich, estimate: Estimate) -> Iterator[Diagnostic]:
+    """A change E in R changes R⁻¹ by −R⁻¹ER⁻¹. Differences do not show it, since the objective is smooth."""
+    spectrum, optimum = sandwich.r_matrix.spectrum, sandwich.r_matrix.optimum
+    if estimate.matrix not in ("R", "RSR") or not spectrum.measurement.noise_changes.any():
+        return
+    basis = spectrum.basis(rising_only=True)
+    inverse = basis @ np.linalg.solve(basis.T @ spectrum.measurement.r @ basis, basis.T)
+    shares = abs(np.diag(inverse @ spectrum.measurement.noise @ inverse)) / np.diag(inverse) / 2
+    if (noisy := estimate.known & (shares > _NOISY)).any():
+        names = optimum.listed(sandwich.r_matrix.active_set.moving[noisy])
+        yield Diagnostic(
+            "integration-noise",
+            f"Integration leaves the standard errors of {names} uncertain, by about {shares[noisy].max():.0%}. "
+            "Give a smaller STDOBJ. If that does not help, the data hardly determine those parameters.",
+        )
 
 
 def _disagreement(sandwich: Sandwich) -> Iterator[Diagnostic]:

@@ -30,8 +30,9 @@ def difference(
         if found := _central_step(optimum, active_set, steps[:, k], width):
             steps[:, k], above[..., k], below[..., k] = found
         tick()
-    change, prior_change = (above - below) / 4
-    return Measurement(steps, change, (above[0] + below[0] - 2 * here[0][:, None]) / 4, prior_change)
+    change, prior_change, noise_change = (above - below) / 4
+    bends = (above[0] + below[0] - 2 * here[0][:, None]) / 4
+    return Measurement(steps, change, bends, prior_change, noise_change)
 
 
 def _central_step(
@@ -78,8 +79,9 @@ def gradients_at(optimum: Optimum, active_set: ActiveSet, change: Floats) -> Flo
 
 
 def gradients_of(optimum: Optimum, active_set: ActiveSet, slope: Slope) -> Floats:
-    """Of the objective, and of its prior alone."""
+    """Of the objective, of its prior alone, and of the error that integration leaves in it."""
     prior = np.zeros_like(slope.gradient)
     if optimum.model.has_prior and slope.scores is not None:
         prior = slope.gradient - slope.scores.sum(axis=0)
-    return active_set.gradients(np.array([slope.gradient, prior]), slope.point.x)
+    noise = np.zeros_like(slope.gradient) if slope.noise is None else slope.noise
+    return active_set.gradients(np.array([slope.gradient, prior, noise]), slope.point.x)

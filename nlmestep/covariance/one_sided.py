@@ -35,7 +35,7 @@ def one_sided(
     )
 
     def change_along(step: Floats) -> Floats:
-        """R times the step, for the objective and for its prior alone."""
+        """R times the step, for each of the parts that `gradients_of` gives."""
         there = gradients_at(optimum, active_set, step) if step.any() else None
         return np.nan * here if there is None else (there - here) / 2
 
@@ -52,13 +52,13 @@ def one_sided(
     if least > 10**-digits:
         return None
     steps = np.stack([within_domain(optimum, active_set, share * step) for step in steps.T], axis=-1)
-    changes, tick = np.empty((2, *steps.shape)), expect(len(steps))
+    changes, tick = np.empty((len(here), *steps.shape)), expect(len(steps))
     for k, step in enumerate(steps.T):
         changes[..., k] = change_along(step)
         tick()
     if not np.isfinite(changes).all():
         return None
-    measurement = Measurement(steps, changes[0], 0 * steps, changes[1])
+    measurement = Measurement(steps, changes[0], 0 * steps, *changes[1:])
     spectrum = examine(optimum, active_set, measurement)
     if spectrum.count(Fault.RIDGE, Fault.FLAT, Fault.BLURRED) or (for_errors and spectrum.digits < digits):
         return None

@@ -20,17 +20,17 @@ class Measurement:
     changes: Floats  # R times the step
     bends: Floats  # by how much a one-sided difference would differ from that
     prior_changes: Floats  # the prior's share of the changes
+    noise_changes: Floats  # one draw of the error that a numerical integral leaves in them
 
     @classmethod
     def exact(cls, r: Floats) -> Measurement:
-        return cls(np.eye(len(r)), r, 0 * r, 0 * r)
+        return cls(np.eye(len(r)), r, 0 * r, 0 * r, 0 * r)
 
     def only(self, kept: Bools) -> Measurement:
         """Without some of the parameters, if each step moved just one."""
         cells = np.ix_(kept, kept)
-        return Measurement(
-            self.steps[cells], self.changes[cells], self.bends[cells], self.prior_changes[cells]
-        )
+        parts = (self.steps, self.changes, self.bends, self.prior_changes, self.noise_changes)
+        return Measurement(*(part[cells] for part in parts))
 
     @cached_property
     def r(self) -> Floats:
@@ -39,6 +39,10 @@ class Measurement:
     @cached_property
     def prior(self) -> Floats:
         return self._symmetric(self.prior_changes)
+
+    @cached_property
+    def noise(self) -> Floats:
+        return self._symmetric(self.noise_changes)
 
     def blur(self, directions: Floats) -> Floats:
         """The likely error of vᵀRv for each column v."""

@@ -7,6 +7,7 @@ the anchor. The moving nodes are two replicates, whose disagreement shows the er
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -18,6 +19,7 @@ from nlmestep.models.mixed.conditional_likelihood import Likelihoods
 from nlmestep.models.mixed.engine import OuterParameters
 from nlmestep.models.mixed.exact.drift import Motion, Quadratic, coordinates
 from nlmestep.models.mixed.exact.integration import Integrals, Integrand, objective_and_weights
+from nlmestep.models.mixed.exact.jumps import JUMP, jump_sizes
 from nlmestep.models.mixed.exact.lattice import size_for, squares
 from nlmestep.models.mixed.exact.proposal import Nodes, moments, normalised
 
@@ -25,6 +27,7 @@ _MOVING_SEED, _GRADIENT_SEED = 100, 101  # apart from those of the integration's
 # The sizes of lattices, relative to those that the value needed. The gradient's noise then moves an estimate
 # by about a hundredth of its standard error.
 _MOVING_SHARE, _GRADIENT_SHARE = 1 / 16, 1 / 4
+_EDGE = 1e-4  # where the model fails at such a share of the probable etas, l in effect jumps
 _WEIGHTLESS = 1e-14  # a node with less of its task's weight at the anchor is dropped
 
 
@@ -62,6 +65,11 @@ class Anchor:
     integrand: Integrand
     integrals: Integrals
     is_final: bool  # False if the integration stopped short of its accuracy to save time
+    has_ridges: Callable[[], bool]
+
+    @cached_property
+    def is_on_ridge(self) -> bool:
+        return self.has_ridges()
 
     @property
     def outer(self) -> OuterParameters:
@@ -89,7 +97,8 @@ class Anchor:
         error = now.disagreement - moving.values.disagreement - moving.gradients.disagreement @ step
         return ofv, error, now.concentration / moving.values.concentration
 
-    def gradients(self, integrand: Integrand) -> Gradients:
+    def gradients(self, integrand: Integrand) -> tuple[Floats, Floats, Floats]:
+        """Each task's gradient, one draw of the moving nodes' error in it, and the change in that draw."""
         moving = self._moving
         if self._is_at(integrand):
             now = moving.gradients
@@ -103,7 +112,7 @@ class Anchor:
                 return self._gradients(motion, block.v, terms, found)
 
             now = Gradients(*_joined(moving.blocks, integrand.engine.map_each(work, moving.blocks)))
-        return Gradients(now.ofv + self._tilt, now.disagreement - moving.gradients.disagreement)
+        return now.ofv + self._tilt, now.disagreement, now.disagreement - moving.gradients.disagreement
 
     def moments(self, integrand: Integrand) -> tuple[Floats, Floats]:
         """The mean and covariance of each task's z, given its data."""
@@ -129,9 +138,15 @@ class Anchor:
         )
 
     @cached_property
+    def jumps(self) -> Floats:
+        return jump_sizes(self.integrand, self.integrals.proposal)
+
+    @cached_property
     def _moving(self) -> _Moving:
         integrand, proposal = self.integrand, self.integrals.proposal
         terms_at, still = integrand.likelihood(gradients=True), self._still
+        # The search for jumps can miss one, so where any task has one, all may.
+        is_rigid = (self.integrals.excluded > _EDGE) | (self.jumps > JUMP).any()
 
         def work(tasks: Ints, nodes: Nodes) -> tuple[Block, tuple[Floats, ...]]:
             terms, found = terms_at(tasks, nodes.z, nodes.log_weights)
@@ -146,6 +161,7 @@ class Anchor:
                 np.where(counts, found.by_eta, 0.0) @ self.outer.root,
                 np.where(counts, found.by_direction, 0.0),
                 proposal.roots[tasks, 0],
+                is_rigid[tasks],
             )
             motion = Motion(quadratic, *still)
             # A node at which the model fails here may work elsewhere, so it stays.

@@ -9,6 +9,7 @@ import numpy as np
 from nlmestep.base.arrays import Floats
 from nlmestep.base.errors import Diagnostic
 from nlmestep.models.mixed.exact.integration import Integrals
+from nlmestep.models.mixed.exact.jumps import JUMP
 from nlmestep.models.mixed.mode_doubts import listed
 
 _NOTABLE = (
@@ -30,6 +31,17 @@ def about_error(label: Callable[[int], str], errors: Floats, limit: float) -> It
         "between objectives mean nothing. Look in those subjects' data for outliers, and in the model for "
         "jumps in the etas.",
     )
+
+
+def about_jumps(label: Callable[[int], str], sizes: Floats) -> Iterator[Diagnostic]:
+    if sizes.max() > JUMP:
+        yield Diagnostic(
+            "likelihood-jumps",
+            f"−2 log L jumps among the probable etas of {listed(label, sizes, '.2g', JUMP)}, as an IF on a "
+            "variable that depends on an eta can make it. The objective allows for that. But if a parameter "
+            "moves the jump other than as an eta does, its estimate and standard error may be off. Smooth the "
+            "switch.",
+        )
 
 
 def about_failures(

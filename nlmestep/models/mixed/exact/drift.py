@@ -20,10 +20,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nlmestep.base.arrays import Floats, Ints
+from nlmestep.base.arrays import Bools, Floats, Ints
 from nlmestep.models.mixed.engine import Engine, OuterParameters
 from nlmestep.models.mixed.exact.proposal import moments
 
+_RIGID = 1e6  # a curvature, relative to that of the nodes, beside which Ω has no say in where they lie
 _RIDGE = 1e-6  # on the nodes' covariance in units of the proposal's, in case one node has all the weight
 
 
@@ -50,8 +51,14 @@ class Quadratic:
         return Quadratic(self.H[tasks], self.c[tasks], self.B[tasks])
 
     @classmethod
-    def fitted(cls, z: Floats, weights: Floats, g: Floats, by_direction: Floats, roots: Floats) -> Quadratic:
-        """By weighted regression of ∂l/∂z₀ and ∂l/∂δ on z₀. `roots` give the scale of the nodes."""
+    def fitted(
+        cls, z: Floats, weights: Floats, g: Floats, by_direction: Floats, roots: Floats, is_rigid: Bools
+    ) -> Quadratic:
+        """By weighted regression of ∂l/∂z₀ and ∂l/∂δ on z₀. `roots` give the scale of the nodes.
+
+        The nodes of a rigid task follow only the parameters that act on l as its etas do, as those in a MU_n.
+        So they keep their side of a jump in l, which the gradient would not see them cross.
+        """
         n = z.shape[-1]
         mean, covariance = moments(np.concatenate([z, g, by_direction], axis=-1), weights)
         spread = covariance[:, :n, :n] + _RIDGE * roots @ _transposed(roots)
@@ -63,6 +70,10 @@ class Quadratic:
         H = (vectors * np.maximum(values, 0.0)[:, None]) @ _transposed(vectors)
         c = mean[:, None, :n] @ H - 0.5 * mean[:, None, n : 2 * n]
         B = -_transposed(slopes[..., n:])
+        if is_rigid.any():
+            H[is_rigid] = _RIGID * np.linalg.inv(spread[is_rigid])
+            c[is_rigid] = mean[is_rigid, None, :n] @ H[is_rigid]
+            B[is_rigid] = -_as_etas(covariance[is_rigid, n:, n:], n) @ H[is_rigid]
         return cls(H, *(np.nan_to_num(part, posinf=0.0, neginf=0.0) for part in (c, B)))
 
 
@@ -101,6 +112,14 @@ class Motion:
         by_F = g_z + _transposed(self._c) @ pull + self._HF @ (by_A + _transposed(by_A))
         by_change = row @ by_direction + pull @ F.T @ _transposed(self._B)
         return np.concatenate([by_change[..., 0, :], np.tril(by_F).reshape(*by_F.shape[:2], F.size)], axis=-1)
+
+
+def _as_etas(covariance: Floats, n: int) -> Floats:
+    """M with ∂l/∂δ = M ∂l/∂z₀ at every node, and 0 for the other directions, from the covariance of both."""
+    cross = covariance[:, n:, :n]
+    slopes = cross @ np.linalg.pinv(np.nan_to_num(covariance[:, :n, :n]), hermitian=True)
+    explained, whole = (slopes * cross).sum(axis=2), covariance.diagonal(axis1=1, axis2=2)[:, n:]
+    return slopes * (explained >= (1 - _RIDGE) * whole)[..., None]
 
 
 def _transposed(matrices: Floats) -> Floats:

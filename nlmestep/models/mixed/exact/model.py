@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -13,7 +14,7 @@ from nlmestep.base.errors import InputError
 from nlmestep.compiler.compiled import Compiled
 from nlmestep.control.spec import Estimation
 from nlmestep.dataset.faults import fault_at
-from nlmestep.models.mixed.exact import doubts
+from nlmestep.models.mixed.exact import doubts, ridges
 from nlmestep.models.mixed.exact.anchor import Anchor
 from nlmestep.models.mixed.exact.drift import by_omega, coordinates
 from nlmestep.models.mixed.exact.integration import Accuracy, Integrand, integrate
@@ -120,7 +121,7 @@ class ExactModel(PopulationModel, Integrated):
 
     def _wear(self, point: Point) -> float:
         state = self._state(point)
-        return state.wear(max(self._accuracy.error, state.anchor_error, _ERROR_SHARE * abs(state.change)))
+        return state.wear(max(_LIMIT, state.anchor_error, _ERROR_SHARE * abs(state.change)))
 
     def _on_new_nodes(self, point: Point, budget: float) -> Point:
         searches = self._state(point).searches
@@ -142,7 +143,22 @@ class ExactModel(PopulationModel, Integrated):
             reason = integrals.reasons.get(task) or self._not_a_number()
             fault = fault_at(data, int(data.starts[self._tasks.subjects[task]]), reason)
             raise Undefined(fault.cause, fault.remedy, fault.where)
-        return Anchor(Integrand(self._engine, self._tasks, searches.outer), integrals, is_final)
+        return Anchor(
+            Integrand(self._engine, self._tasks, searches.outer),
+            integrals,
+            is_final,
+            partial(self._has_ridges, searches),
+        )
+
+    def _has_ridges(self, searches: Searches) -> bool:
+        return self._ridges(searches) is not None
+
+    def _ridges(self, searches: Searches) -> tuple[Floats, Floats] | None:
+        with suppress(Undefined):
+            return ridges.level_directions(
+                super().differentiate(self._point(searches, searches.from_zero)).scores
+            )
+        return None
 
     def _moved(self, searches: Searches, near: Point) -> Point | None:
         """The point on the nodes of a nearby one, unless they no longer fit."""
@@ -198,11 +214,14 @@ class ExactModel(PopulationModel, Integrated):
 
         try:
             with np.errstate(all="ignore"):
-                scores, noise = map(by_subject, state.anchor.gradients(state.integrand))
+                scores, noise, added_noise = map(by_subject, state.anchor.gradients(state.integrand))
+                if state.anchor.is_on_ridge:
+                    projection = ridges.projection(self._ridges(state.searches), scores, noise)
+                    scores, added_noise = scores @ projection, added_noise @ projection
         except (Undefined, np.linalg.LinAlgError):
             return Slope(point, np.full(len(point.x), math.nan))
         gradient = scores.sum(axis=0) + penalty(self._prior, self.compiled.program.layout, point.x)[1]
-        return Slope(point, gradient, scores, noise=noise.sum(axis=0))
+        return Slope(point, gradient, scores, noise=added_noise.sum(axis=0))
 
     def findings(self, point: Point) -> Findings:
         state, program = self._state(point), self.compiled.program
@@ -235,11 +254,15 @@ class ExactModel(PopulationModel, Integrated):
         criteria = (
             {} if self.has_prior else information_criteria(point.ofv, len(point.x), self.n_observations)
         )
-        found = (
+        found = [
             *doubts.about_error(label, state.errors, self._accuracy.error),
             *doubts.about_failures(label, state.anchor.integrals, state.weights),
-        )
-        return Findings(criteria, individuals=individuals, diagnostics=found)
+        ]
+        if self._step.maxeval != 0:  # an evaluation needs no gradient
+            with np.errstate(all="ignore"), suppress(Undefined):
+                jumps = state.anchor.jumps.reshape(state.weights.shape) * (state.weights > _RELEVANT)
+                found += doubts.about_jumps(label, jumps.max(axis=1))
+        return Findings(criteria, individuals=individuals, diagnostics=tuple(found))
 
     @staticmethod
     def _state(point: Point) -> ExactState:
