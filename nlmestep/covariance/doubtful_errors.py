@@ -37,8 +37,9 @@ def _integration_noise(sandwich: Sandwich, estimate: Estimate) -> Iterator[Diagn
         names = optimum.listed(sandwich.r_matrix.active_set.moving[noisy])
         yield Diagnostic(
             "integration-noise",
-            f"Integration leaves the standard errors of {names} uncertain, by about {shares[noisy].max():.0%}. "
-            "Give a smaller STDOBJ. If that does not help, the data hardly determine those parameters.",
+            f"Integration leaves the standard errors of {names} uncertain, by about "
+            f"{shares[noisy].max():.0%}. Give a smaller STDOBJ. If that does not help, the data hardly "
+            "determine those parameters.",
         )
 
 

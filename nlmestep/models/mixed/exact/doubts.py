@@ -39,8 +39,8 @@ def about_jumps(label: Callable[[int], str], sizes: Floats) -> Iterator[Diagnost
             "likelihood-jumps",
             f"−2 log L jumps among the probable etas of {listed(label, sizes, '.2g', JUMP)}, as an IF on a "
             "variable that depends on an eta can make it. The objective allows for that. But if a parameter "
-            "moves the jump other than as an eta does, its estimate and standard error may be off. Smooth the "
-            "switch.",
+            "moves the jump other than as an eta does, its estimate and standard error may be off. "
+            "Smooth the switch.",
         )
 
 
