@@ -91,7 +91,7 @@ class Parameters:
         if not isinstance(name, str):
             raise InputError(f"{name!r} is not the name of a parameter", "Give its name or label as text.")
         labels = [item.label or "" for item in self.items]
-        folds: list[Callable[[str], str]] = [str, str.upper]
+        folds: list[Callable[[str], str]] = [str, str.upper, as_one_word]
         for spelling, fold in product((name, *_respellings(name)), folds):
             for names in (self.names, labels):
                 found = [i for i, known in enumerate(names) if known and fold(known) == fold(spelling)]
@@ -102,6 +102,11 @@ class Parameters:
                     raise InputError(f"{name} names several parameters", f"Write one of {choices}.")
         known = ", ".join(self.items[i].label or self.names[i] for i in self.free)
         raise InputError(f"there is no parameter called {name}", f"The estimated parameters are {known}.")
+
+
+def as_one_word(name: str) -> str:
+    """For files whose columns are parted by blanks. A RAM model's variable may have one in its name."""
+    return "_".join(name.split())
 
 
 def _respellings(name: str) -> list[str]:

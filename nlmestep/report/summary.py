@@ -47,8 +47,9 @@ def _estimates(fit: Fit, covariance: Covariance | None) -> str:
 
 
 def _leading_rows(table: pd.DataFrame) -> pd.DataFrame:
-    """As many as there is room for, giving up fixed parameters first and then covariances."""
-    dullness = 2 * table["fixed"].astype(int) + [is_covariance(name) for name in table.index]
+    """As many as fit. Fixed parameters are left out first, then ties, covariances and thresholds."""
+    minor = (table["label"] == "(tied)") | table.index.map(lambda name: is_covariance(name) or "|" in name)
+    dullness = 2 * table["fixed"].astype(int) + minor - (table["label"] == "(defined)").astype(int)
     return table[dullness.rank(method="first") <= _MOST_ROWS]
 
 

@@ -104,14 +104,14 @@ def test_the_commands(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     ordinal = (DATA.parent / "controlfiles" / "ram_ordinal.ctl").read_text().replace("../data", str(DATA))
     (tmp_path / "full.ctl").write_text(ordinal)
-    (tmp_path / "small.ctl").write_text(ordinal.replace("+ shifts", "+ 0.3*shifts"))
+    (tmp_path / "small.ctl").write_text(ordinal.replace("ratio := b/a", "b == 0.3"))
     expected = likelihood_ratio_test(*(EstStep(InitStep(name)) for name in ("small.ctl", "full.ctl")))
     assert (
         main(["compare", "full.ctl", "small.ctl"]) == main(["compare", "full_results", "small_results"]) == 0
     )
     assert capsys.readouterr().out.count(f"{expected['statistic']:.6g}") == 2
     record = json.loads((tmp_path / "full_results" / "full.json").read_text())
-    assert 0 < record["standardized"]["worry=~worry1"]["se"] < 0.1 and "indirect" in record["standardized"]
+    assert 0 < record["standardized"]["worry=~worry1"]["se"] < 0.1 and "ratio" in record["standardized"]
     assert (
         main(["invariance", str(DATA.parent / "controlfiles" / "ram_invariance.ctl"), "--method", "mlr"]) == 0
     )
