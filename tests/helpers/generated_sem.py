@@ -236,7 +236,7 @@ def lavaan_name(statistic):
     return statistic.replace("_", ".")
 
 
-def differences(case, theirs, tolerance=2e-3):
+def differences(case, theirs, tolerance=1e-3):
     """A verdict, the number of figures that were compared, and those that differ.
 
     The tolerance is relative to a figure's size plus 0.05. It leaves room for lavaan's own searches, of which

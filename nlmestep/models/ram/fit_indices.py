@@ -84,7 +84,8 @@ def of_likelihood(
     tests = [Test.scaled_to(plain.chisq, plain.df, scaling.mean(*model)) for plain, *model in models]  # type: ignore[arg-type]
     statistics |= _scaled(tests[0], tests[1], n / groups)
     if not all(sample.is_complete for sample in samples):
-        found = [(plain.df, *scaling.as_if_complete(its, J)) for plain, its, J in models]
+        predictors = np.isin(diagram.observed, diagram.predictors)
+        found = [(plain.df, *scaling.as_if_complete(its, J, predictors)) for plain, its, J in models]
         tests = [Test.scaled_to(chisq, df, mean) for df, chisq, mean in found]
     return statistics | _robust(tests[0], tests[1], n / groups)
 

@@ -12,7 +12,7 @@ from functools import cached_property
 
 import numpy as np
 
-from nlmestep.base.arrays import Floats
+from nlmestep.base.arrays import Bools, Floats
 from nlmestep.models.ram.maximum_likelihood import GroupLikelihood, GroupLikelihoodOfMoments, explained_part
 from nlmestep.models.ram.moments import Moments, Shape, normal_weights, paired
 from nlmestep.models.ram.patterns import Normal
@@ -37,17 +37,21 @@ class LikelihoodScaling:
             return sum(_complete_trace(term, term.implied.sigma) for term in terms) - own
         return self._unrestricted - own
 
-    def as_if_complete(self, terms: Sequence[GroupLikelihood], jacobians: Floats) -> tuple[float, float]:
+    def as_if_complete(
+        self, terms: Sequence[GroupLikelihood], jacobians: Floats, predictors: Bools
+    ) -> tuple[float, float]:
         """The χ² of the unrestricted estimates as if they were complete data, and its mean.
 
-        Missing values lower the ordinary χ², and so flatter CFI and RMSEA (Zhang and Savalei, 2023).
+        Missing values lower the ordinary χ², and so flatter CFI and RMSEA (Zhang and Savalei, 2023). As in
+        lavaan, the mean leaves out the predictors' own moments even if they are estimated.
         """
-        chisq, tangents, complete = 0.0, [], []
+        chisq, tangents, complete, counted = 0.0, [], [], _beyond(predictors)
         for term, J, part in zip(terms, jacobians, self._incomplete, strict=True):
             sample, shape = term.sample, Shape.of([""] * len(term.mu), means=True)
             chisq += sample.n * discrepancy(sample.covariance, term.implied.sigma, sample.mean - term.mu)
             tangents.append((Moments(shape, term.implied).jacobian @ J)[part.kept])
-            complete.append(sample.n * normal_weights(sample.covariance, means=True)[part.kept][:, part.kept])
+            metric = sample.n * normal_weights(sample.covariance, means=True) * np.outer(counted, counted)
+            complete.append(metric[part.kept][:, part.kept])
         weights = [part.information for part in self._incomplete]
         information = sum(D.T @ W @ D for D, W in zip(tangents, weights, strict=True))
         errors = [part.covariance for part in self._incomplete]
@@ -100,13 +104,18 @@ class _Unrestricted:
     """The information and the sandwich of one group's unrestricted moments, given the covariates."""
 
     def __init__(self, term: GroupLikelihood) -> None:
-        sample, (i, j) = term.sample, np.tril_indices(len(term.given))
+        sample, self.kept = term.sample, _beyond(term.given)
         normal = Normal(sample.patterns, sample.mean, sample.covariance)
-        self.kept = np.append(~term.given, ~(term.given[i] & term.given[j]))
         self.information = _information(normal)[self.kept][:, self.kept]
         scores = by_unit([sample], [_scores(sample, normal)[:, self.kept]])
         inverse = generalized_inverse(self.information)
         self.covariance = inverse @ (scores.T @ scores) @ inverse
+
+
+def _beyond(chosen: Bools) -> Bools:
+    """The means and covariances that are not of these variables alone."""
+    i, j = np.tril_indices(len(chosen))
+    return np.append(~chosen, ~(chosen[i] & chosen[j]))
 
 
 def _information(normal: Normal) -> Floats:
