@@ -44,7 +44,7 @@ def require_columns(frame: pd.DataFrame, names: Sequence[str], where: Location |
             raise InputError(f"the data have several columns called {name}", "Rename them.", where)
         if name not in frame.columns:
             by_fold = {column.lower(): column for column in columns}
-            near = get_close_matches(name.lower(), by_fold, n=1)
+            near = get_close_matches(str(name).lower(), by_fold, n=1)
             hint = f"Did you mean {by_fold[near[0]]}? " if near else ""
             raise InputError(
                 f"the variable {name} is not in the data",

@@ -46,8 +46,11 @@ def complete(
                 already_equal = arrow.value is not None and arrow.value == arrows[place].value
                 arrow = arrow if already_equal else replace(arrow, name=name)
             arrows.append(arrow)
+    bounded = record.positive and not record.theta
     idle = [
-        r for r in relations if str(r) in followers and (sharing.covers(r) or set(r.modifiers) - {"label"})
+        r
+        for r in relations
+        if str(r) in followers and (bounded or sharing.covers(r) or set(r.modifiers) - {"label"})
     ]
     return Diagram(
         observed=tuple(roles.observed),

@@ -72,7 +72,9 @@ def few_categories(names: Sequence[str], values: Floats, continuous: Collection[
 
 
 def similar_label(label: str, labels: Sequence[str]) -> str | None:
-    others = {other.casefold(): other for other in labels if other != label}
+    others = {
+        other.casefold(): other for other in labels if other != label and not any(map(str.isdigit, other))
+    }
     return next((others[near] for near in get_close_matches(label.casefold(), others, 1, cutoff=0.8)), None)
 
 

@@ -152,6 +152,7 @@ def test_awkward_categories_are_pointed_out():
     )
     idle = RAM(f"{WORRY}; worry1 ~~ 1*worry1", RATINGS, ordered=True)
     assert "worry1~~worry1" in messages(idle, "not-a-parameter")[0]
+    assert "bound" in messages(RAM(WORRY, RATINGS, ordered=True, positive=True), "not-a-parameter")[0]
 
 
 @pytest.mark.parametrize(

@@ -181,6 +181,7 @@ def test_groups_that_are_spelt_differently():
     ("data", "options", "cause"),
     [
         (SCORES, {"fiml": "no"}, "True or False"),
+        (SCORES, {"group": 3}, "3 is not in the data"),
         (SCORES, {"equal": 3}, "a list of names"),
         (SCORES, {"group": ["school", "sex"]}, "does not match"),
         (SCORES, {"group": "school", "equal": "loadings", "partial": "visual=~x4"}, "not in the model"),
