@@ -4,29 +4,18 @@ A block's result does not depend on where it is computed, and the results come b
 the number of threads nor the number of workers changes a bit of the fit.
 """
 
-import io
 import os
-import pickle
-import uuid
-import weakref
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
-from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any, TypeVar
-
-import cloudpickle
-import numpy as np
-
-from nlmestep.jobs.dask_cluster import Cluster, cluster
-from nlmestep.jobs.payload import Payload
 
 Block = TypeVar("Block")
 Result = TypeVar("Result")
 
-_spread: "ContextVar[_Spread | None]" = ContextVar("spread", default=None)
+_remote: ContextVar[Callable[..., list[Any]] | None] = ContextVar("remote", default=None)
 
 
 def map_blocks(
@@ -36,8 +25,8 @@ def map_blocks(
 
     Objects of the `resident` types that it refers to are sent to a worker once, and kept there.
     """
-    if len(blocks) > 1 and (spread := _spread.get()):
-        return spread.map(work, blocks, resident)
+    if len(blocks) > 1 and (remote := _remote.get()):
+        return remote(work, blocks, resident)
     if threads == 1 or len(blocks) <= 1:
         return [work(block) for block in blocks]
     return list(_pool(threads, os.getpid()).map(work, blocks))
@@ -46,118 +35,17 @@ def map_blocks(
 @contextmanager
 def spread_over(scheduler: str) -> Iterator[None]:
     """Meanwhile, `map_blocks` uses this scheduler's workers in place of threads."""
-    with cluster(scheduler, Payload(_serve, {})) as workers:
-        before = _spread.set(_Spread(workers))
+    from nlmestep.jobs.remote_blocks import remote_map
+
+    with remote_map(scheduler) as remote:
+        before = _remote.set(remote)
         try:
             yield
         finally:
-            _spread.reset(before)
+            _remote.reset(before)
 
 
 @cache
 def _pool(threads: int, process: int) -> ThreadPoolExecutor:
     """Starting threads takes as long as a block does. A forked process has none of its parent's."""
     return ThreadPoolExecutor(threads)
-
-
-@dataclass(frozen=True)
-class _Share:
-    """One worker's part of a round. Residents are known by keys."""
-
-    work: bytes
-    blocks: Sequence[tuple[int, Any]]  # each with its number
-    alive: frozenset[str]  # a worker forgets the other residents
-    residents: dict[str, bytes]  # empty, unless a worker has said that it lacks one
-
-
-class _Spread:
-    def __init__(self, workers: Cluster) -> None:
-        self._workers = workers
-        self._keys: weakref.WeakKeyDictionary[object, str] = weakref.WeakKeyDictionary()
-        self._packed: weakref.WeakKeyDictionary[object, bytes] = weakref.WeakKeyDictionary()
-
-    def map(self, work: Callable[[Any], Any], blocks: Sequence[Any], resident: tuple[type, ...]) -> list[Any]:
-        packed, numbered = self._pack(work, resident), list(enumerate(blocks))
-        count, alive = min(len(blocks), self._workers.threads()), frozenset(self._keys.values())
-        shares = [_Share(packed, numbered[first::count], alive, {}) for first in range(count)]
-        found: dict[int, Any] = {}
-        while shares:
-            answers = dict(self._workers.run(shares))
-            for answer in answers.values():
-                found |= answer or {}
-            if shares := [shares[place] for place, answer in answers.items() if answer is None]:
-                residents = {self._keys[value]: text for value, text in self._packed.items()}
-                shares = [replace(share, residents=residents) for share in shares]
-        results = [found[number] for number in sorted(found)]
-        for result in results:
-            if isinstance(result, Exception):  # the first, which is the one that a local run would meet
-                raise result
-        return results
-
-    def _pack(self, root: object, resident: tuple[type, ...]) -> bytes:
-        def key_of(value: object) -> str | None:
-            if value is root or not isinstance(value, resident):
-                return None
-            if value not in self._keys:
-                self._keys[value] = uuid.uuid4().hex
-                self._packed[value] = self._pack(value, resident)
-            return self._keys[value]
-
-        _Packer(file := io.BytesIO(), key_of).dump(root)
-        return file.getvalue()
-
-
-class _Packer(cloudpickle.Pickler):
-    def __init__(self, file: io.BytesIO, key_of: Callable[[object], str | None]) -> None:
-        self._key_of = key_of
-        super().__init__(file)
-
-    def persistent_id(self, value: object) -> str | None:
-        return self._key_of(value)
-
-    def reducer_override(self, value: object) -> Any:
-        if type(value) is np.ndarray:
-            return _read_only, (pickle.dumps(value),)
-        return super().reducer_override(value)
-
-
-def _read_only(packed: bytes) -> np.ndarray:
-    """A change to a worker's copy would be lost in silence, so it is made an error."""
-    array = pickle.loads(packed)
-    array.flags.writeable = False
-    return array
-
-
-class _NotHere(Exception):
-    """This worker has not been sent a resident, as when it has just joined."""
-
-
-class _Unpacker(pickle.Unpickler):
-    def __init__(self, packed: bytes, kept: dict[str, object], sent: dict[str, bytes]) -> None:
-        super().__init__(io.BytesIO(packed))
-        self._kept, self._sent = kept, sent
-
-    def persistent_load(self, key: str) -> object:
-        if key in self._kept:
-            return self._kept[key]
-        if key not in self._sent:
-            raise _NotHere
-        # Of two threads that unpack it at once, both use the first one's.
-        return self._kept.setdefault(key, _Unpacker(self._sent[key], self._kept, self._sent).load())
-
-
-def _serve(kept: dict[str, object], share: _Share) -> dict[int, Any] | None:
-    """On a worker: each block's result by its number, up to the first error. None asks for the residents."""
-    for key in set(kept) - share.alive:
-        kept.pop(key, None)
-    try:
-        work = _Unpacker(share.work, kept, share.residents).load()
-    except _NotHere:
-        return None
-    results = {}
-    for number, block in share.blocks:
-        try:
-            results[number] = work(block)
-        except Exception as error:
-            return results | {number: error}
-    return results
