@@ -3,6 +3,7 @@
 python benchmarks/many_thetas.py
 """
 
+import re
 import tempfile
 from pathlib import Path
 from time import process_time
@@ -65,6 +66,14 @@ def items(folder, thetas, subjects=100, rows=40):
     )
 
 
+def regression(folder, thetas):
+    """The same covariates without etas, by least squares."""
+    path = covariates(folder, "pred", thetas)
+    text = re.sub(r"\*EXP\(ETA\(\d\)\)| \+ F\*EPS.*|\$OMEGA.*|\$SIGMA.*", "", path.read_text())
+    (path := path.with_name(f"regression_{thetas}.ctl")).write_text(text.replace("COND INTERACTION", "LS"))
+    return path
+
+
 def _prepared(path):
     """A function that takes one gradient, and the CPU seconds up to the first."""
     began = process_time()
@@ -93,6 +102,7 @@ def rows(folder):
         "covariates in `$PRED`": lambda thetas: covariates(folder, "pred", thetas),
         "covariates in `$PK`, closed form": lambda thetas: covariates(folder, "advan2", thetas),
         "covariates in `$PK`, ODE solver": lambda thetas: covariates(folder, "solver", thetas),
+        "covariates in `$PRED`, no etas": lambda thetas: regression(folder, thetas),
         "items under IF, Laplace": lambda thetas: items(folder, thetas),
     }
     for name, model in models.items():

@@ -77,6 +77,11 @@ class Subject:
         """After `walk`: the row at which a failure stopped it."""
         return self._row.get() - 1
 
+    def confine_to(self, row: Number) -> None:
+        """Makes `walk` take this row alone, which is right only for a $PRED that carries nothing."""
+        self._row.set(row)
+        self._end = row + 1
+
     def walk(self, visit: Callable[[Row, Values], None], *, observed_only: bool) -> None:
         """Calls `visit` with the code's variables on each row, or on each that has an observation."""
         k, program = self.k, self._program

@@ -1,6 +1,6 @@
 """Models without random effects, whose code gives one value for each observed record."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -15,10 +15,13 @@ from nlmestep.dataset.faults import fault_at
 from nlmestep.jit import functions as fn
 from nlmestep.jit.columns import Row
 from nlmestep.jit.dual import plain, split
-from nlmestep.jit.staged import INDEX, WIDTH, Number
+from nlmestep.jit.jacobian import jacobian
+from nlmestep.jit.staged import INDEX, WIDTH, Number, padded
 from nlmestep.jit.variables import Derivatives, Tracer, lanes_of
 from nlmestep.pk.compartments import System
 from nlmestep.protocol.model import Undefined
+
+_MOST_FORWARD = 3 * WIDTH  # with fewer directions, the passes saved do not repay compiling a second kernel
 
 
 class RecordValues:
@@ -27,6 +30,9 @@ class RecordValues:
     def __init__(self, compiled: Compiled) -> None:
         self.compiled = compiled
         self.observed = np.flatnonzero(compiled.program.data.columns["MDV"] == 0)
+        program = compiled.program
+        carries = program.system or program.carried(compiled.survey) or "L2" in program.data.columns
+        self._has_separate_rows = not carries
 
     def residuals(self, x: Floats) -> Floats:
         return self._run(x, [])[0]
@@ -38,7 +44,8 @@ class RecordValues:
         return jacobian
 
     def _run(self, x: Floats, wanted: Sequence[int], general: bool = False) -> tuple[Floats, Floats]:
-        data, kernel = self.compiled.program.data, self.compiled.kernel(_build, general=general)
+        build = _build_reverse if len(wanted) > _MOST_FORWARD and self._has_separate_rows else _build_forward
+        data, kernel = self.compiled.program.data, self.compiled.kernel(build, general=general)
         seeds = seed_matrix(len(directions_of(self.compiled.survey)), wanted)
         values, lanes = np.zeros(data.n_rows), np.zeros((data.n_rows, seeds.shape[1]))
         status = np.zeros(2, dtype=np.int64)
@@ -61,38 +68,82 @@ class RecordValues:
 
 
 class _RowOutput:
-    def __init__(self, k: Tracer, offset: Number) -> None:
-        self._k, self._offset = k, offset
+    def __init__(self, k: Tracer, keep_lanes: Callable[[Row, Number], None]) -> None:
+        self._k, self._keep_lanes = k, keep_lanes
 
     def add(self, row: Row, l: Number, curvature: Sequence[tuple[Number, Number]] = ()) -> None:
-        k = self._k
-        k.output("values")[row.index] = plain(l)
-        k.output("lanes").lanes[row.index * k.integer("width") + self._offset] = lanes_of(l)
+        self._k.output("values")[row.index] = plain(l)
+        self._keep_lanes(row, lanes_of(l))
 
     def add_residual(self, slopes: Sequence[Number], standardised_square: Number) -> None:
         pass
 
 
-def _build(compiled: Compiled, system: System | None) -> Tracer:
+def _observer(
+    k: Tracer, compiled: Compiled, parameter: Callable[[int], Number], output: _RowOutput
+) -> Callable[[Row, Values], None]:
+    program = compiled.program
+    if compiled.response != "fitted":
+        return Terms(k, program, parameter, output, compiled.response).observe
+
+    def subtract(row: Row, values: Values) -> None:
+        y, where = split(values["Y"], EPSILON)[0], program.spec.code[program.last_block].where
+        k.check(fn.is_finite(y), InputError("the prediction Y is not a number", "Start elsewhere.", where))
+        output.add(row, row[program.column("DV")] - y)
+
+    return subtract
+
+
+def _walk(k: Tracer, subject: Subject, observe: Callable[[Row, Values], None]) -> None:
+    subject.walk(observe, observed_only=True)
+    k.output("status", INDEX).write([k.failure.get(), subject.last_row])
+
+
+def _build_forward(compiled: Compiled, system: System | None) -> Tracer:
+    """A pass over the data for every WIDTH columns of `seeds`."""
     program, k = compiled.program, Tracer(Derivatives(lanes=True), compiled.survey)
-    status = k.output("status", INDEX)
     for offset in k.range(0, k.integer("width"), WIDTH):
-        parameter = parameter_reader(k, program.layout, seed_reader(k, offset))
-        output, memory = _RowOutput(k, offset), kept_memory(k, program)
 
-        def subtract(row: Row, values: Values, output: _RowOutput = output) -> None:
-            y = split(values["Y"], EPSILON)[0]
-            where = program.spec.code[program.last_block].where
-            k.check(
-                fn.is_finite(y), InputError("the prediction Y is not a number", "Start elsewhere.", where)
-            )
-            output.add(row, row[program.column("DV")] - y)
+        def keep(row: Row, lanes: Number, offset: Number = offset) -> None:
+            k.output("lanes").lanes[row.index * k.integer("width") + offset] = lanes
 
-        fitted = compiled.response == "fitted"
-        observe = subtract if fitted else Terms(k, program, parameter, output, compiled.response).observe
+        parameter, memory = (
+            parameter_reader(k, program.layout, seed_reader(k, offset)),
+            kept_memory(k, program),
+        )
+        observe = _observer(k, compiled, parameter, _RowOutput(k, keep))
         for index in k.range(0, k.integer("subjects")):
             with k.when(k.sound):
-                subject = Subject(k, program, system, index, Inputs(parameter, {}, {"MIXNUM": 1.0}), memory)
-                subject.walk(observe, observed_only=True)
-                status[0], status[1] = k.failure.get(), subject.last_row
+                _walk(
+                    k,
+                    Subject(k, program, system, index, Inputs(parameter, {}, {"MIXNUM": 1.0}), memory),
+                    observe,
+                )
+    return k
+
+
+def _build_reverse(compiled: Compiled, system: System | None) -> Tracer:
+    """One sweep back over each row, for rows that owe nothing to each other."""
+    program, k = compiled.program, Tracer(Derivatives(lanes=True), compiled.survey)
+    count, starts = len(directions_of(compiled.survey)), k.table(program.data.starts)
+    slopes = k.array(count * padded(1))
+
+    def differentiate(index: Number, row: Number) -> None:
+        with jacobian(k, slopes, count, 1) as sums:
+            parameter = parameter_reader(k, program.layout, sums.seeds.__getitem__)
+            inputs = Inputs(parameter, {}, {"MIXNUM": 1.0})
+            subject = Subject(k, program, system, index, inputs, kept_memory(k, program))
+            subject.confine_to(row)
+            _walk(
+                k,
+                subject,
+                _observer(k, compiled, parameter, _RowOutput(k, lambda _, lanes: sums.add(0, lanes))),
+            )
+        for i in k.range(0, count):
+            k.output("lanes")[row * k.integer("width") + i] = slopes[i * padded(1)]
+
+    for index in k.range(0, k.integer("subjects")):
+        for row in k.range(starts[index], starts[index + 1]):
+            with k.when(k.sound):
+                differentiate(index, row)
     return k

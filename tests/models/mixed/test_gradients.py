@@ -126,6 +126,14 @@ def test_models_without_random_effects(y, rest):
     check(problem_of(body, DATA).model)
 
 
+@pytest.mark.parametrize("rest", ["Y = F\n$EST METHOD=LS", "Y = F*(1 + EPS(1))\n$SIGMA 0.1\n$EST"])
+@pytest.mark.parametrize("carried", ["", "IF (NEWIND.NE.2) S = 0\nS = S + F\nF = F + 0.1*S\n"])
+def test_many_thetas_without_random_effects(rest, carried):
+    effects = "".join(f"IF (ID.NE.{i % 4 + 1}) F = F + THETA({i})*SIN({i}*TIME)\n" for i in range(4, 15))
+    body = f"$PRED\nF = THETA(1)*(WT/70)**THETA(3)*EXP(-THETA(2)*TIME)\n{effects}{carried}{rest}\n"
+    check(problem_of(f"{body}{THETAS}$THETA (0.02)x11\n", DATA).model)
+
+
 @pytest.mark.parametrize("method", ["fo", "focei"])
 def test_an_eta_that_is_observed_almost_exactly(method):
     """As covariates are in a full random effects model."""
