@@ -14,6 +14,7 @@ from nlmestep.optimize.transform import admits
 _LEVEL = 1e-3  # a change in −2 log L that counts as none
 _RISE = 0.1  # and one that clearly counts
 _SLOW_GROWTH = 10  # iterations for each tenfold growth
+_STEPS_INTO_SINGULARITY = 3
 _LOWEST_OFV = -1e13  # no data set has so low a −2 log L
 
 
@@ -48,8 +49,13 @@ def slide_along_kink(state: SearchState, matrix: Floats, tolerance: float) -> fl
 
 
 def falls_without_limit(state: SearchState) -> bool:
-    """Whether the objective has fallen past all sense, or keeps falling over steps too short to matter."""
-    if state.ofv < _LOWEST_OFV:
+    """Whether the objective has fallen past all sense, or keeps falling over steps too short to matter.
+
+    Nor does a search come back once it has gone deeper into a singularity several times in a row.
+    """
+    depths = [1.0, *state.singularities[-_STEPS_INTO_SINGULARITY:]]
+    is_drawn_in = len(depths) > _STEPS_INTO_SINGULARITY and all(a < b for a, b in pairwise(depths))
+    if state.ofv < _LOWEST_OFV or is_drawn_in:
         return True
     recent = list(takewhile(lambda at: not math.isnan(at.step), state.path[:-7:-1]))  # since a fresh start
     falls = [

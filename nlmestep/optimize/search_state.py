@@ -52,6 +52,7 @@ class SearchState:
         self.slope = start
         self.evaluations = 1
         self.path: list[Iterate] = []
+        self.singularities: list[float] = []  # of the points on the path
         self.failures: list[Value] = []
         self.recentre()
         self._record(math.nan)
@@ -139,6 +140,7 @@ class SearchState:
 
     def _record(self, multiple: float) -> None:
         self.path.append(Iterate(self.x, self.ofv, self.slope.gradient, multiple, self.evaluations))
+        self.singularities.append(self.slope.point.singularity)
         if self.settings.progress:
             self.settings.progress(len(self.path) - 1, self.ofv, self.x)
 

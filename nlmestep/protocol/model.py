@@ -31,6 +31,7 @@ class Point:
     failure: InputError | None = None  # raised if this is the starting point
     state: Any = None  # the model's own, such as conditional modes
     error: float | None = None  # the standard error of `ofv`, if that is a numerical integral
+    singularity: float = 0.0  # above 1, the objective is an approximation that is about to fall without limit
 
 
 @dataclass(frozen=True, eq=False)

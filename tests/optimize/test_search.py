@@ -1,6 +1,7 @@
 """Every optimiser on problems with known answers, through `minimise`."""
 
 import math
+from dataclasses import replace
 
 import numdifftools
 import numpy as np
@@ -259,3 +260,14 @@ def test_curvature_that_the_scores_miss_is_measured_in_a_few_gradients():
     found = minimise(model, centres.mean(axis=0) + 1e-6 * np.eye(9)[0], hessian=120 * np.eye(9) * 1e6)
     assert found.converged
     assert len(calls) < 9
+
+
+@pytest.mark.parametrize(("threshold", "converged"), [(1.0, False), (math.inf, True)])
+def test_a_search_that_keeps_going_into_a_singularity_is_stopped(threshold, converged):
+    class Singular(Terms):
+        def evaluate(self, x, near=None):
+            return replace(super().evaluate(x), singularity=x[0] / threshold)
+
+    found = run(Singular(lambda x: (x[0] - 30 + NOISE[:, 0]) ** 4, Parameter("a", 0.0)))
+    assert found.converged == converged
+    assert codes(found) == ([] if converged else ["objective-unbounded"])

@@ -61,6 +61,11 @@ def listed(label: Callable[[int], str], changes: Floats, style: str = "+.3f", le
     return named and f"subject{'s' * (len(order) > 1)} {named}{more}"
 
 
+def flatness(modes: np.ndarray) -> Floats:
+    """For each task: above 1 if, along some eta, the curvature at its mode is almost nothing."""
+    return np.trace(modes["inverse"], axis1=1, axis2=2) / (modes["z"].shape[1] + 1 / _FLAT)
+
+
 def about_shape(searches: Searches, modes: np.ndarray) -> Iterator[Diagnostic]:
     engine = searches.engine
     if count := len(np.unique(searches.tasks.subjects[modes["decrement"] > _UNSETTLED])):
@@ -70,13 +75,12 @@ def about_shape(searches: Searches, modes: np.ndarray) -> Iterator[Diagnostic]:
             "kink or a jump such as a lag time or an IF can make. Their part of the objective is uncertain. "
             "Smooth the switch, or remove its eta.",
         )
-    spread = np.trace(modes["inverse"], axis1=1, axis2=2)
-    if engine.approximation.laplacian and spread.max() > engine.n + 1 / _FLAT:
+    if engine.approximation.laplacian and (flat := flatness(modes)).max() > 1:
         data = engine.program.data
-        subject = data.subject_at(data.starts[searches.tasks.subjects[spread.argmax()]])
+        subject = data.subject_at(data.starts[searches.tasks.subjects[flat.argmax()]])
         yield Diagnostic(
             "flat-mode",
             f"The likelihood of subject {subject} is almost flat at its mode. Laplace's approximation "
-            "then falls without limit, which attracts the search. "
-            "Fix or remove an eta that the data barely inform.",
+            "then falls without limit, which attracts the search, and has no minimum there. "
+            "Use --method exact, or fix or remove an eta that the data barely inform.",
         )

@@ -171,7 +171,8 @@ class PopulationModel(CodeModel, RandomEffects):
             raise Undefined(
                 "the objective is not a number", "Change the initial estimates.", self._step.where
             )
-        return Point(outer.x, ofv, unit_ofv, state=State(searches, modes, weights))
+        singularity = float(mode_doubts.flatness(modes).max()) if method.laplacian else 0.0
+        return Point(outer.x, ofv, unit_ofv, state=State(searches, modes, weights), singularity=singularity)
 
     def differentiate(self, point: Point) -> Slope:
         engine, method, state = self._engine, self._engine.approximation, point.state
