@@ -120,6 +120,9 @@ DIRECTORY = _option("directory", "where to put them", type=Path, metavar="DIR")
 AXES = _option("--x", "the independent variable (default TIME)", metavar="ITEM") | _option(
     "--stratify", "a panel for each value of these items, such as SEX,DOSE", metavar="ITEMS"
 )
+HAZARD = _option(
+    "--hazard", "the variable that holds the hazard, if its likelihood does not show it", metavar="NAME"
+)
 CHECK = (
     _option("--bins", "how many, or edges such as 0,2,6,24 (default: automatic)", type=_bins)
     | _switch("--predcorr", "scale each value by its bin's median PRED over its own")
@@ -163,7 +166,7 @@ COMMANDS: dict[str, tuple[str, Options]] = {
     ),
     "sir": ("intervals from sampling importance resampling", FILE | DRAWS | LEVEL | FIT | WORKERS),
     "approximation": ("how far FO, FOCE or Laplace is from the exact likelihood", FILE | FIT),
-    "vpc": ("a visual predictive check", FILE | DRAWS | AXES | CHECK | LABELS | LEVEL | FIT),
+    "vpc": ("a visual predictive check", FILE | DRAWS | AXES | CHECK | HAZARD | LABELS | LEVEL | FIT),
     "report": ("one HTML page on the fit", FILE | AXES | LABELS | FIT),
     "invariance": ("the configural, metric, scalar and strict models of a RAM model", FILE | FIT),
     "compare": ("runs side by side", RUNS | FIT),

@@ -12,7 +12,7 @@ from nlmestep.base.errors import Diagnostic
 from nlmestep.store.analysis_record import stored_analysis
 from nlmestep.store.folder import ResultsFolder
 
-_FRAMES = ("table", "points")
+_FRAMES = ("table", "points", "shares", "kaplan_meier")
 _SETTINGS = [field.name for field in fields(VPC) if field.name not in (*_FRAMES, "diagnostics")]
 
 

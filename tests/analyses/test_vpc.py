@@ -8,6 +8,9 @@ from helpers.studies import CENSORED, CONTROL, TIMES, censored, evaluated, study
 from nlmestep import InputError, vpc
 from nlmestep.analyses.vpc.bins import automatic_edges, bin_numbers
 
+# A tail of another distribution than that of the quantified rows.
+UNKNOWN = CENSORED.replace("PHI((2 - C)/(0.1*C))", "1/(1 + (C/2)**16)")
+
 
 def codes(check):
     return [doubt.code for doubt in check.diagnostics]
@@ -61,7 +64,7 @@ def test_the_seed_decides_the_result(true_fit, check):
 
 
 def test_blocks_of_replicates_are_independent(true_fit, check, monkeypatch):
-    monkeypatch.setattr("nlmestep.analyses.vpc.predictive_check._AT_ONCE", 1200 * 30)
+    monkeypatch.setattr("nlmestep.analyses.vpc.studies._AT_ONCE", 1200 * 30)
     done = []
     blocks = vpc(true_fit, 100, progress=lambda count, total: done.append((count, total)))
     assert done == [(count, 100) for count in range(1, 101)]
@@ -107,9 +110,9 @@ def test_another_variable_and_given_edges(true_fit):
     assert f"{len(frame) - sum(check.table['n'])} lie outside the edges" in check.diagnostics[0].message
 
 
-def test_censored_rows_are_left_out_and_the_limit_removes_the_bias(tmp_path):
+def test_rows_that_cannot_be_drawn_are_left_out_and_the_limit_removes_the_bias(tmp_path):
     frame = censored(study())
-    fit = evaluated(tmp_path, frame, CENSORED)
+    fit = evaluated(tmp_path, frame, UNKNOWN)
     biased, matched = vpc(fit, 200), vpc(fit, 200, lloq=2)
     for check in (biased, matched):
         assert check.table["n"].sum() == 3 * (frame["BLQ"] == 0).sum()
@@ -122,15 +125,15 @@ def test_censored_rows_are_left_out_and_the_limit_removes_the_bias(tmp_path):
 
 def test_filters_and_translations_are_not_applied_twice(tmp_path):
     frame = censored(study(60))
-    plain = vpc(evaluated(tmp_path, frame, CENSORED), 20)
+    plain = vpc(evaluated(tmp_path, frame, UNKNOWN), 20)
     in_minutes = pd.concat([frame, frame.tail(6).assign(ID=999)]).assign(TIME=lambda rows: rows["TIME"] * 60)
-    control = CENSORED.replace("study.csv", "study.csv IGNORE=(ID.EQ.999) TRANSLATE=(TIME/60)")
+    control = UNKNOWN.replace("study.csv", "study.csv IGNORE=(ID.EQ.999) TRANSLATE=(TIME/60)")
     pd.testing.assert_frame_equal(vpc(evaluated(tmp_path, in_minutes, control), 20).table, plain.table)
 
 
-def test_a_model_of_likelihoods_alone_is_refused(tmp_path):
-    fit = evaluated(tmp_path, study(10).assign(BLQ=1), CENSORED)
-    with pytest.raises(InputError, match="likelihood of every observation"):
+def test_a_model_of_such_rows_alone_is_refused(tmp_path):
+    fit = evaluated(tmp_path, study(10).assign(BLQ=1), UNKNOWN)
+    with pytest.raises(InputError, match="no observation can be drawn"):
         vpc(fit)
 
 

@@ -21,7 +21,8 @@ $SIGMA 0.01
 $ESTIMATION METHOD=1 INTERACTION MAXEVAL=0
 """
 # Values under 2 are known only to be so.
-CENSORED = CONTROL.replace("INTERACTION", "INTERACTION LAPLACE").replace(
+CENSORED = CONTROL.replace("INTERACTION", "INTERACTION LAPLACE").replace("$SIGMA 0.01", "$SIGMA 0.01 FIX")
+CENSORED = CENSORED.replace(
     "  Y = C + C*EPS(1)\n",
     "  F_FLAG = 0\n  Y = C + C*EPS(1)\n  IF (BLQ.EQ.1) THEN\n"
     "    F_FLAG = 1\n    MDVRES = 1\n    Y = PHI((2 - C)/(0.1*C)) + 1E-30\n  ENDIF\n",

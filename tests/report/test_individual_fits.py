@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers.studies import CONTROL, evaluated, study
+from helpers.studies import CENSORED, CONTROL, censored, evaluated, study
 
 from nlmestep import plots
 
@@ -77,6 +77,18 @@ def test_an_infusion_a_changing_covariate_and_a_reset(tmp_path):
 def test_a_formula_is_drawn_between_the_samples(tmp_path):
     time, level = drawn(plots.individual_fits(evaluated(tmp_path, study(3)), [3]).axes[0], "--")
     assert len(time) > 100
+    assert level == pytest.approx(10 * np.exp(-0.2 * time))
+
+
+def test_censored_samples_stand_on_the_limit_and_the_curve_goes_past_it(tmp_path):
+    frame = censored(study(20))
+    frame["DV"] *= 1 - frame["BLQ"]
+    own = frame[frame["ID"] == frame.groupby("ID")["BLQ"].sum().idxmax()]
+    [panel] = plots.individual_fits(evaluated(tmp_path, frame, CENSORED), [own["ID"].iloc[0]]).axes
+    assert drawn(panel, "v").T.tolist() == [[time, 2] for time in own["TIME"][own["BLQ"] == 1]]
+    assert list(drawn(panel, ":")[1]) == [2, 2]
+    time, level = drawn(panel, "--")
+    assert time[-1] > 11.9
     assert level == pytest.approx(10 * np.exp(-0.2 * time))
 
 

@@ -14,6 +14,7 @@ import matplotlib
 import numpy as np
 import pandas as pd
 import pytest
+from helpers.outcomes import EVENTS, events
 from helpers.studies import CONTROL, study, two_endpoints, written
 from helpers.workspace import ROOT, contents, edit, furnish, nlmestep, record
 from matplotlib.image import imread
@@ -117,6 +118,17 @@ def test_the_users_words_reach_every_picture_and_the_table(tmp_path):
     table = pd.read_csv("study_results/study.parameters.csv", index_col="parameter")
     assert list(table.loc["THETA1", ["label", "estimate"]]) == ["'=Rate|x (1/h)", 0.2]
     assert r"| THETA1 | =Rate\|x (1/h) | 0.20000 |" in Path("study_results/study.parameters.md").read_text()
+
+
+def test_a_time_to_event_has_its_picture_without_being_asked(tmp_path):
+    file = written(tmp_path, events(40), EVENTS)
+    assert nlmestep("report", file) == 0
+    assert "Subjects with no event (%)" in Page("study").words_in("Visual predictive check")
+    assert nlmestep("vpc", file, "--samples", 20, "--stratify", "DOSE", "--hazard", "HAZ") == 0
+    assert nlmestep("report", file) == 0
+    page = Page("study")
+    assert {"DOSE 1", "Observed Kaplan-Meier curve"} <= set(page.words_in("Visual predictive check"))
+    assert page.words.count("Visual predictive check.") == 1
 
 
 def test_each_group_has_a_diagram_under_its_own_name():

@@ -50,7 +50,7 @@ def courses(seen: Observed, samples: Sequence[pd.DataFrame]) -> list[Course]:
     program = model.compiled.program.unabridged
     owners = np.searchsorted(program.data.starts, [rows.index[0] for rows in samples], side="right") - 1
     own = [
-        seen.records.loc[program.data.starts[owner] : rows.index[-1]]
+        seen.records.loc[program.data.starts[owner] : seen.censored_beside(rows).index.union(rows.index)[-1]]
         for owner, rows in zip(owners, samples, strict=True)
     ]
     doses = [_doses(records) if seen.is_time else pd.DataFrame(columns=["time", "until"]) for records in own]

@@ -14,7 +14,14 @@ from nlmestep.compiler import analysis
 from nlmestep.control.spec import Table
 from nlmestep.control.syntax import If
 from nlmestep.dataset.spec import DATE_ITEMS, DOSE_ITEMS
-from nlmestep.protocol.abilities import Tables, id_labels, unit_values, with_tables
+from nlmestep.protocol.abilities import (
+    Endpoints,
+    Tables,
+    id_labels,
+    unit_values,
+    with_simulation,
+    with_tables,
+)
 from nlmestep.steps.results import Fit
 from nlmestep.steps.tab import distinct, named_items
 
@@ -47,21 +54,32 @@ _TIMES = ("TIME", "TAD", "TAFD")
 @dataclass(frozen=True, eq=False)
 class Observed:
     fit: Fit
-    # By data record from 0: subject, ID, x, DV, PRED, residual and stratum. With etas there are IPRED, IWRES
-    # and, if asked for, NPDE. There is TAD if it tells more than the time does.
-    rows: pd.DataFrame
+    # The observations by data record from 0: subject, ID, x, DV, endpoint, stratum, kind, is_censored,
+    # is_above, lloq, uloq and has_prediction. Those that have one also have PRED and residual; with etas
+    # IPRED, IWRES and, if asked for, NPDE. There is TAD if it tells more than the time does.
+    every: pd.DataFrame
     x: str
     residual: str  # CWRES, WRES without etas, or RES for least squares
     endpoint: str | None  # the item that tells several apart
-    left_out: int  # the observations whose Y is a likelihood
     records: pd.DataFrame  # every data item on every record, doses included
+    endpoints: Endpoints | None  # if any Y is a likelihood
+
+    @cached_property
+    def rows(self) -> pd.DataFrame:
+        """Those that have a prediction."""
+        return self.every[self.every["has_prediction"]]
 
     @property
     def is_time(self) -> bool:
         return self.x == "TIME"
 
     def against_time(self) -> Observed:
-        return replace(self, x="TIME", rows=self.rows.assign(x=self.records["TIME"]))
+        return replace(self, x="TIME", every=self.every.assign(x=self.records["TIME"]))
+
+    def censored_beside(self, samples: pd.DataFrame) -> pd.DataFrame:
+        """The censored rows of the subject and stratum that these rows have."""
+        rows, first = self.every[self.every["is_censored"]], samples.iloc[0]
+        return rows[(rows["subject"] == first["subject"]) & (rows["stratum"] == first["stratum"])]
 
     @cached_property
     def strata(self) -> dict[str, pd.DataFrame]:
@@ -72,13 +90,13 @@ def _data_items(fit: Fit) -> list[str]:
     return fit.model.data_items if isinstance(fit.model, Tables) else []
 
 
-def has_predictions(fit: Fit) -> bool:
-    return "DV" in _data_items(fit) and fit.step.response == "prediction"
+def has_observations(fit: Fit) -> bool:
+    return "DV" in _data_items(fit)
 
 
 def covariate_items(fit: Fit) -> list[str]:
     """The data items whose first value differs between subjects, except those that keep the books."""
-    read = analysis.read_in(sum((record.code for record in fit.problem.spec.code.values()), ()))
+    read = _read_items(fit)
     names = [name for name in _data_items(fit) if name not in _BOOKKEEPING and name not in _TIMES]
     values = {name: pd.Series(unit_values(fit.model, name)) for name in names}
     return [name for name, own in values.items() if own.nunique() > 1 and (name in read or not _counts(own))]
@@ -92,51 +110,96 @@ def _counts(values: pd.Series) -> bool:
 def observed(
     fit: Fit, *, x: str | None = None, stratify: str | Sequence[str] | None = None, npde: bool = False
 ) -> Observed:
-    """The rows with MDV=0 that have a prediction. `x` and `stratify` name table items.
+    """As `all_observed`, for a plot that needs some of the observations to have a prediction."""
+    seen = all_observed(fit, x=x, stratify=stratify, npde=npde)
+    if seen.rows.empty:
+        remedy = "This needs observations whose Y is a prediction. A predictive check suits the others."
+        raise InputError("the model gives the likelihood of every observation, and predicts none", remedy)
+    return seen
+
+
+def all_observed(
+    fit: Fit,
+    *,
+    x: str | None = None,
+    stratify: str | Sequence[str] | None = None,
+    npde: bool = False,
+    hazard: str | None = None,
+) -> Observed:
+    """The rows with MDV=0. `x` and `stratify` name table items.
 
     By default x is TIME, or else the item that varies most within subjects, or else PRED. An item
     that tells endpoints apart, such as DVID or CMT, makes strata whether or not it is asked for.
     """
     expect(fit, Fit, "EstStep")
-    if not has_predictions(fit):
-        remedy = "This needs $PRED, $ERROR or a MixedModel whose Y is the prediction of DV."
+    if not has_observations(fit):
+        remedy = "This needs $PRED, $ERROR or a MixedModel whose Y describes DV."
         raise InputError("this model gives no predictions of its observations", remedy)
-    items = _data_items(fit)
+    items, predicts = _data_items(fit), fit.step.response == "prediction"
     by = [item.name for item in named_items(stratify or [])]
     asked = [item.name for item in named_items([x] if x else [])]
-    has_etas = fit.findings.individuals is not None
-    residual = "CWRES" if has_etas else "RES" if fit.model.method == "ls" else "WRES"
-    residual += "I" * (residual == "CWRES" and residual in items)  # a data item would hide it
-    residuals = {"residual": residual} | ({"IWRES": "CIWRESI"} if has_etas else {})
-    residuals |= {"NPDE": "NPDE"} if npde and has_etas and "NPDE" not in items else {}
-    computed = ["PRED", "TAD", "F_FLAG", "MDVRES", *residuals.values(), *["CIPREDI"] * has_etas]
-    table = _tabulate(fit, [*items, *computed, *asked, *by])
-    if unknown := [name for name in (*asked, *by) if name not in table]:
-        remedy = f"Name a variable of the code, PRED, or one of {', '.join(items)}."
-        raise InputError(f"there is no item called {unknown[0]}", remedy)
-
+    residuals = _residual_items(fit, npde)
+    predictions = {"PRED": "PRED"} | ({"IPRED": "CIPREDI"} if fit.findings.individuals else {})
+    computed = [*predictions.values(), *residuals.values()] if predicts else ["PRED"]
+    table = tabulated(fit, [*items, "TAD", "F_FLAG", "MDVRES", *computed], [*asked, *by])
     ids = table["ID"] if "ID" in table else pd.Series(1.0, table.index)
     subjects, is_observed = (ids.diff() != 0).cumsum(), table["MDV"] == 0
-    is_flagged, is_waived = (is_observed & (table.get(name, 0) != 0) for name in ("F_FLAG", "MDVRES"))
+    is_flagged = is_observed & ((table.get("F_FLAG", 0) != 0) | (not predicts))
+    is_waived = is_observed & (table.get("MDVRES", 0) != 0)
     # A table has zeros for the residuals of these rows, which are no residuals at all.
     is_void = is_waived | (is_flagged & ~is_waived).groupby(subjects).transform("any")
-    kept = table[is_observed & ~is_flagged]
-    if kept.empty:
-        remedy = "This needs observations that are modelled with F_FLAG=0."
-        raise InputError("the model gives the likelihood of every observation, and predicts none", remedy)
-    endpoint = _endpoint(fit, kept[items], subjects)
+    endpoints = (
+        with_simulation(fit.model).endpoints(fit.point, hazard) if is_flagged.any() or hazard else None
+    )
+    every = _described(table, endpoints)[is_observed].assign(has_prediction=~is_flagged)
+    kept, predicted = table[is_observed], table[is_observed & ~is_flagged]
+    endpoint, values = _endpoint(fit, kept[items], every, subjects, endpoints.key if endpoints else None)
     by = list(dict.fromkeys([endpoint, *by] if endpoint else by))
-    x = asked[0] if asked else _independent(kept, subjects, items)
-    rows = kept[["DV", "PRED"]].assign(
+    x = asked[0] if asked else _independent(fit, kept, subjects, every)
+    every = every.assign(
         subject=subjects,
         ID=ids.map(typed) if (typed := id_labels(fit.model)) else ids,
         x=kept[x],
-        stratum=_strata(kept, by),
-        **({"IPRED": kept["CIPREDI"]} if has_etas else {}),
-        **{column: kept[name].mask(is_void) for column, name in residuals.items() if name in kept},
-        **({"TAD": kept["TAD"]} if _has_later_doses(kept) else {}),
+        endpoint=0.0 if values is None else values,
+        stratum=_strata(kept.assign(**{endpoint: values}) if endpoint else kept, by),
+        **{column: predicted[name] for column, name in predictions.items() if name in table},
+        **{column: predicted[name].mask(is_void) for column, name in residuals.items() if name in table},
+        **({"TAD": kept["TAD"]} if _has_later_doses(predicted) else {}),
     )
-    return Observed(fit, rows, x, residual, endpoint, int(is_observed.sum()) - len(kept), table[items])
+    return Observed(fit, every, x, residuals["residual"], endpoint, table[items], endpoints)
+
+
+def _residual_items(fit: Fit, npde: bool) -> dict[str, str]:
+    """By the column that each becomes. A data item of the same name would hide it."""
+    if fit.findings.individuals is None:
+        return {"residual": "RES" if fit.model.method == "ls" else "WRES"}
+    items = _data_items(fit)
+    found = {"residual": "CWRESI" if "CWRES" in items else "CWRES", "IWRES": "CIWRESI"}
+    return found | ({"NPDE": "NPDE"} if npde and "NPDE" not in items else {})
+
+
+def _described(table: pd.DataFrame, endpoints: Endpoints | None) -> pd.DataFrame:
+    if endpoints is None:
+        return table[["DV"]].assign(
+            kind="continuous", is_censored=False, is_above=False, lloq=np.nan, uloq=np.nan
+        )
+    kinds = np.where(endpoints.kinds == "censored", "continuous", endpoints.kinds).astype(object)
+    # Code that draws its own counts may give them an approximate likelihood, which is not recognised.
+    values = np.unique(endpoints.observed[kinds == "unknown"])
+    if endpoints.is_drawn_by_code and len(values) > 2 and (values % 1 == 0).all():
+        kinds[kinds == "unknown"] = "count"
+    # A censored row that has both limits is taken to lie beyond the one that is nearer to its DV.
+    below, above = (
+        np.nan_to_num(abs(endpoints.observed - end), nan=np.inf) for end in (endpoints.lloq, endpoints.uloq)
+    )
+    return table[["DV"]].assign(
+        DV=endpoints.observed,
+        kind=kinds,
+        is_censored=endpoints.is_censored,
+        is_above=endpoints.is_censored & (above < below),
+        lloq=endpoints.lloq,
+        uloq=endpoints.uloq,
+    )
 
 
 def _has_later_doses(kept: pd.DataFrame) -> bool:
@@ -144,17 +207,24 @@ def _has_later_doses(kept: pd.DataFrame) -> bool:
     return "TAD" in kept and "TIME" in kept and not np.allclose(kept["TIME"], kept["TAD"])
 
 
-def _tabulate(fit: Fit, names: list[str]) -> pd.DataFrame:
-    """With conditional modes even after FO without POSTHOC. Names that the model lacks are left out."""
+def tabulated(fit: Fit, optional: list[str], required: list[str]) -> pd.DataFrame:
+    """With conditional modes even after FO without POSTHOC."""
     model, individuals = fit.model, fit.findings.individuals
     if individuals and not individuals.estimated:
         model = model.for_step(replace(fit.step, posthoc=True))
-    [table], _ = with_tables(model).tabulate(fit.point, [Table(distinct(named_items(names)))])
+    [table], _ = with_tables(model).tabulate(
+        fit.point, [Table(distinct(named_items([*optional, *required])))]
+    )
+    if unknown := [item.header for item in named_items(required) if item.header not in table]:
+        remedy = f"Name a variable of the code, PRED, TAD, or one of {', '.join(_data_items(fit))}."
+        raise InputError(f"there is no item called {unknown[0]}", remedy)
     return table
 
 
-def _endpoint(fit: Fit, kept: pd.DataFrame, subjects: pd.Series) -> str | None:
-    """An item with a customary name, or one that chooses among formulas for Y within a subject."""
+def _endpoint(
+    fit: Fit, kept: pd.DataFrame, every: pd.DataFrame, subjects: pd.Series, key: str | None
+) -> tuple[str | None, pd.Series | None]:
+    """An item with a customary name, or one that chooses among formulas for Y, and each row's value of it."""
     tested = {
         name
         for record in fit.problem.spec.code.values()
@@ -164,18 +234,39 @@ def _endpoint(fit: Fit, kept: pd.DataFrame, subjects: pd.Series) -> str | None:
         if {"Y", "IPRED"} & analysis.assigned_in(arm.body).keys()
         for name in analysis.names_in(arm.condition)
     }
+    predicted = kept[every["has_prediction"]]
     own = [name for name in kept if name in tested and name not in _BOOKKEEPING and name not in _TIMES]
-    switches = [name for name in own if kept[name].groupby(subjects).nunique().max() > 1]
-    names = [name for name in (*_ENDPOINT_ITEMS, *switches) if name in kept]
-    return next((name for name in names if 1 < kept[name].nunique() <= _MOST_ENDPOINTS), None)
+    switches = [name for name in own if predicted[name].groupby(subjects).nunique().max() > 1]
+    for name in (name for name in (*_ENDPOINT_ITEMS, key, *switches) if name in kept):
+        values = _without_outcomes(kept[name], every)
+        if 1 < values.nunique() <= _MOST_ENDPOINTS:
+            return name, values
+    return None, None
 
 
-def _independent(kept: pd.DataFrame, subjects: pd.Series, items: list[str]) -> str:
-    if "TIME" in items and kept["TIME"].nunique() > 1:
+def _without_outcomes(values: pd.Series, every: pd.DataFrame) -> pd.Series:
+    """An item such as TYPE may also mark a row as censored or as an event, which makes no endpoint."""
+    is_event = every["kind"] == "event"
+    values = values.mask(is_event, values[is_event].min())
+    quantified = values[every[["lloq", "uloq"]].notna().any(axis="columns") & ~every["is_censored"]]
+    is_mark = every["is_censored"] & ~values.isin(quantified)
+    return values.mask(is_mark, quantified.min()) if quantified.nunique() == 1 else values
+
+
+def _independent(fit: Fit, kept: pd.DataFrame, subjects: pd.Series, every: pd.DataFrame) -> str:
+    items = _data_items(fit)
+    if "TIME" in items and (kept["TIME"].nunique() > 1 or (every["kind"] == "event").any()):
         return "TIME"
     candidates = kept[[name for name in items if name not in _BOOKKEEPING]].dropna(axis="columns")
+    if not every["has_prediction"].any():  # and so no PRED to fall back on
+        read = candidates.loc[:, candidates.columns.isin(list(_read_items(fit)))]
+        return str(read.nunique().idxmax()) if read.shape[1] else items[0]
     variety = candidates.groupby(subjects).nunique().mean()
     return str(variety.idxmax()) if variety.max() > 1 else "PRED"
+
+
+def _read_items(fit: Fit) -> set[str]:
+    return analysis.read_in(sum((record.code for record in fit.problem.spec.code.values()), ()))
 
 
 def _strata(kept: pd.DataFrame, by: list[str]) -> pd.Categorical:

@@ -1,12 +1,51 @@
 """Bins of an independent variable that keep clusters of sampling times together."""
 
+from dataclasses import dataclass
+from typing import Any
+
 import numpy as np
+import pandas as pd
 
 from nlmestep.base.arrays import Floats
 
 FEWEST = 10  # observations in a bin, for its outer percentiles to mean something
 
 _MOST_BINS, _MOST_VALUES, _MOST_CUTS = 10, 16, 400
+
+
+@dataclass(frozen=True, eq=False)
+class Bin:
+    """Observations of one stratum and kind."""
+
+    stratum: str
+    kind: str
+    edges: tuple[float, float]
+    rows: pd.DataFrame  # by data record
+
+    @property
+    def description(self) -> dict[str, Any]:
+        start, end = self.edges
+        return {
+            "stratum": self.stratum,
+            "from": start,
+            "to": end,
+            "x": self.rows["x"].median(),
+            "n": len(self.rows),
+        }
+
+
+Bins = list[Bin]
+
+
+def binned(rows: pd.DataFrame, given: int | Floats | None) -> Bins:
+    """Each stratum has edges of its own, unless they are given."""
+    found = []
+    for (title, kind), stratum in rows.groupby(["stratum", "kind"], observed=True):
+        values = stratum["x"].to_numpy()
+        edges = given if isinstance(given, np.ndarray) else automatic_edges(values, given)
+        for number, inside in stratum.groupby(bin_numbers(values, edges)):
+            found.append(Bin(title, kind, (edges[number], edges[number + 1]), inside))
+    return found
 
 
 def automatic_edges(x: Floats, count: int | None = None) -> Floats:

@@ -1,29 +1,31 @@
-"""The visual predictive check: percentiles of the data against those of data simulated from the fit."""
+"""The visual predictive check: statistics of the data against those of data simulated from the fit."""
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from itertools import chain
 from typing import Literal
 
 import numpy as np
 import pandas as pd
 
 from nlmestep.analyses.shared.reference_fit import fit_of
-from nlmestep.analyses.shared.sampled_estimates import check_request, generator
-from nlmestep.analyses.vpc.design import Design, design_of
+from nlmestep.analyses.shared.sampled_estimates import check_request
+from nlmestep.analyses.vpc.design import design_of
+from nlmestep.analyses.vpc.shares import COLUMNS
+from nlmestep.analyses.vpc.studies import Progress
 from nlmestep.base.arrays import Floats
 from nlmestep.base.errors import Diagnostic, InputError
-from nlmestep.control.spec import Table, TableItem
 from nlmestep.covariance.result import Covariance
-from nlmestep.protocol.abilities import Replication, with_simulation
 from nlmestep.steps.printing import Tabled, paragraph
 from nlmestep.steps.results import Fit
 
-Progress = Callable[[int, int], None]
-
-_AT_ONCE = 4_000_000  # simulated records
-_NOT_FINITE = "simulation-not-finite"
-_MOST_POINTS = 3000
 _RARE = 0.05
+_SHARES = {
+    "censored": "the censored shares",
+    "categorical": "the shares of the categories",
+    "count": "the shares of the counts",
+    "event": "points of the Kaplan-Meier curves",
+}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -33,13 +35,22 @@ class VPC(Tabled):
     Attributes
     ----------
     table : DataFrame
-        A row for each stratum, bin and percentile. `from`, `to`, `x` (its median) and `n` describe the bin.
+        A row for each stratum, bin and percentile of the continuous observations.
+        `from`, `to`, `x` (its median) and `n` describe the bin.
         `simulated` is the median of the replicates' percentiles, and `lower` and `upper` are their
         interval. `outside` says whether `observed` lies beyond it.
+    shares : DataFrame
+        The same for the other checks, with `kind` and `outcome` in place of the percentile. The kind is
+        `censored`, `categorical` or `count` for a share of the observations. It is `event` for the share of
+        subjects without that event by the time `x`, when `n` were still at risk.
+    kaplan_meier : DataFrame
+        Each step of the observed curves: `stratum`, `outcome`, `x`, `y`, and whether anyone was `censored`.
+    limits : mapping of str to float
+        The lower limit of quantification of each stratum that has just one.
     points : DataFrame
         The `stratum`, `x` and `y` of the observations, thinned if there are many.
     p : float
-        The share of replicates that have as many percentiles outside as the data.
+        The share of replicates that have as many rows of `table` and `shares` outside as the data.
     x, predcorr, lloq, samples, seed, level
         The options in force.
     endpoint : str or None
@@ -59,11 +70,15 @@ class VPC(Tabled):
     p: float
     diagnostics: tuple[Diagnostic, ...]
     endpoint: str | None = None
+    shares: pd.DataFrame = field(default_factory=lambda: pd.DataFrame(columns=COLUMNS))
+    kaplan_meier: pd.DataFrame = field(default_factory=pd.DataFrame)
+    limits: Mapping[str, float] = field(default_factory=dict)
 
     @property
     def topic(self) -> str:
         """Such as `against TAD by SEX, prediction-corrected`."""
-        items = [part.partition(" ")[0] for part in self.table["stratum"].iloc[0].split(", ") if part]
+        items = [part.partition(" ")[0] for part in self._table()["stratum"].iloc[0].split(", ") if part]
+        items = [item for item in items if item != self.endpoint]
         words = f"against {self.x}" + f" by {' and '.join(items)}" * bool(items)
         words += ", prediction-corrected" * bool(self.predcorr) + " additively" * (
             self.predcorr == "additive"
@@ -73,12 +88,18 @@ class VPC(Tabled):
     @property
     def summary(self) -> str:
         percentiles = ", ".join(f"{value:g}" for value in self.table["percentile"].unique())
+        subjects = [f"percentiles {percentiles}"] * len(self.table[:1])
+        subjects += dict.fromkeys(_SHARES[kind] for kind in self.shares["kind"])
+        outside, compared = self._table()["outside"], " and ".join(subjects)
         return (
-            f"Percentiles {percentiles} against {self.samples} simulations (seed {self.seed}): "
-            f"{self.table['outside'].sum()} of {len(self.table)} lie outside their {100 * self.level:g}% "
-            f"intervals. "
+            f"{compared[0].upper()}{compared[1:]} against {self.samples} simulations (seed {self.seed}): "
+            f"{outside.sum()} of {len(outside)} lie outside their {100 * self.level:g}% intervals. "
             f"A true model would have as many outside with probability {_rough(self.p, self.samples)}."
         )
+
+    def _table(self) -> pd.DataFrame:
+        both = pd.concat([own for own in (self.table, self.shares) if len(own)], ignore_index=True)
+        return both[sorted(both.columns, key=lambda name: name not in ("stratum", "kind", "outcome"))]
 
     def _heading(self) -> str:
         return paragraph(self.summary)
@@ -104,13 +125,16 @@ def vpc(
     stratify: str | Sequence[str] | None = None,
     predcorr: bool | Literal["additive"] = False,
     lloq: float | str | None = None,
+    hazard: str | None = None,
     percentiles: Sequence[float] = (5, 50, 95),
     level: float = 0.95,
     progress: Progress | None = None,
 ) -> VPC:
-    """A visual predictive check: percentiles of the data against those of simulated studies.
+    """A visual predictive check: the data against studies simulated from the fit.
 
-    Observations whose Y is a likelihood are always left out. `plots.vpc` draws the result.
+    What is compared follows from the model: percentiles of continuous observations, the share that is
+    censored, the shares of categories and counts, and Kaplan-Meier curves for a time to event. `plots.vpc`
+    draws the result.
 
     Parameters
     ----------
@@ -121,7 +145,7 @@ def vpc(
     seed : int, default 1
         The seed of the random numbers.
     x : str, optional
-        The item to bin by; by default TIME.
+        The item to bin by; by default TIME. TAD is the time after dose.
     bins : int or sequence of float, optional
         A number of bins, or their edges. By default clusters of sampling times are kept together.
     stratify : str or sequence of str, optional
@@ -129,18 +153,21 @@ def vpc(
     predcorr : bool or "additive", default False
         Scale each value by its bin's median PRED over its own, or shift it by their difference.
     lloq : float or str, optional
-        A number or an item. Observed and simulated values below it are left out alike.
+        A number or an item. Observed and simulated values below it are left out of the percentiles alike,
+        and their share is compared. A censored model's own limit is found without this.
+    hazard : str, optional
+        The variable that holds the hazard, if events cannot be drawn from the likelihood alone.
     percentiles : sequence of float, default (5, 50, 95)
         The percentiles to compare.
     level : float, default 0.95
-        The share of the simulated percentiles that each interval holds.
+        The share of the simulated statistics that each interval holds.
     progress : callable, optional
         Called as `progress(done, total)` while the studies are simulated.
 
     Returns
     -------
     VPC
-        The observed percentiles and their simulated intervals, bin by bin.
+        The observed statistics and their simulated intervals, bin by bin.
 
     Examples
     --------
@@ -154,83 +181,55 @@ def vpc(
     if not len(percentiles) or not all(0 < value < 100 for value in percentiles):
         raise InputError("a percentile is not between 0 and 100", "Give percentiles such as 5, 50 and 95.")
     fit = fit_of(fit)
-    design = design_of(fit, x, bins, stratify, predcorr, lloq)
-    shares = np.unique(percentiles) / 100
-    simulated, notes = _simulate(fit, design, shares, samples, seed, progress)
-    [seen] = design.quantiles(design.rows["DV"].to_numpy()[None], shares)
-    lower, middle, upper = (
-        pd.DataFrame(simulated).quantile([(1 - level) / 2, 0.5, (1 + level) / 2]).to_numpy()
-    )
-    # A bin in which the model never gives a value misses the data too.
-    outside = ~((lower <= seen) & (seen <= upper))
-    table = design.bins.loc[design.bins.index.repeat(len(shares))].reset_index(drop=True)
-    table = table.assign(
-        percentile=np.tile(np.unique(percentiles), len(design.bins)).astype(float),
-        observed=seen,
-        simulated=middle,
-        lower=lower,
-        upper=upper,
-        outside=outside,
-    )
-    p = _chance(np.vstack([seen, simulated]), level)
-    doubts = (*design.diagnostics, *notes, *_doubts(fit, samples, level, p))
+    design = design_of(fit, x, bins, stratify, predcorr, lloq, hazard, np.unique(percentiles))
+    parts, observed = design.parts, design.studies.observed()
+    blocks = chain([observed], design.studies.simulated(samples, seed, progress))
+    found = [
+        np.vstack(own) for own in zip(*([part.of(block) for part in parts] for block in blocks), strict=True)
+    ]
+    table, *shares = (_compared(part.cells, own, level) for part, own in zip(parts, found, strict=True))
+    table = table.assign(n=design.percentiles.counts(observed)).query("n > 0").reset_index(drop=True)
+    p = _chance(np.hstack(found), level)
     return VPC(
         table,
-        _points(design),
-        design.x,
+        design.percentiles.points(observed),
+        design.seen.x,
         predcorr,
         lloq,
         int(samples),
         int(seed),
         level,
         p,
-        doubts,
-        design.endpoint,
+        (*design.diagnostics, *design.studies.diagnostics, *_doubts(fit, samples, level, p, len(table) > 0)),
+        design.seen.endpoint,
+        pd.concat([own for own in shares if len(own)] or shares[:1], ignore_index=True),
+        design.event_free.steps,
+        design.percentiles.limits,
     )
 
 
-def _simulate(
-    fit: Fit, design: Design, shares: Floats, samples: int, seed: int, progress: Progress | None
-) -> tuple[Floats, list[Diagnostic]]:
-    """Each replicate's percentiles. They are made in blocks, so that a large study never fills the memory."""
-    each, table = max(_AT_ONCE // design.records, 1), Table((TableItem("DV", "DV"),))
-    found, failures, notes = [], 0, dict[str, Diagnostic]()
-    for block, first in enumerate(range(0, samples, each)):
-
-        def advance(done: int, _: int, before: int = first) -> None:
-            if progress:
-                progress(before + done, samples)
-
-        replication = Replication(min(each, samples - first), int(generator(seed, block).integers(2**62)))
-        [frame], doubts = with_simulation(design.model).simulate(fit.point, [table], replication, advance)
-        values = frame["DV"].to_numpy().reshape(-1, design.records)[:, design.rows.index]
-        found.append(design.quantiles(values, shares))
-        failures += int((~np.isfinite(values)).sum())
-        notes |= {doubt.code: doubt for doubt in doubts if doubt.code != _NOT_FINITE}
-    message = f"{failures} simulated values are not numbers, and are left out. Guard the expression for Y."
-    return np.concatenate(found), [*notes.values(), *[Diagnostic(_NOT_FINITE, message)] * (failures > 0)]
+def _compared(cells: pd.DataFrame, studies: Floats, level: float) -> pd.DataFrame:
+    """`studies` has a column for each cell, and the observed study in its first row."""
+    seen, shares = studies[0], [(1 - level) / 2, 0.5, (1 + level) / 2]
+    lower, middle, upper = pd.DataFrame(studies[1:]).quantile(shares).to_numpy(float)
+    # A bin in which the model never gives a value misses the data too.
+    outside = ~((lower <= seen) & (seen <= upper))
+    return cells.assign(observed=seen, simulated=middle, lower=lower, upper=upper, outside=outside)
 
 
 def _chance(studies: Floats, level: float) -> float:
-    """How often a study has as many percentiles outside as the first.
+    """How often a study has as many statistics outside as the first.
 
-    The percentiles of one study are correlated, so the count is not binomial. Here the data help to set
+    The statistics of one study are correlated, so the count is not binomial. Here the data help to set
     the intervals as each replicate does, which makes the test exact for any number of replicates.
     """
+    studies = studies[:, np.isfinite(studies[0])]
     lower, upper = pd.DataFrame(studies).quantile([(1 - level) / 2, (1 + level) / 2]).to_numpy()
     counts = ((studies < lower) | (studies > upper)).sum(axis=1)
     return float((counts >= counts[0]).mean())
 
 
-def _points(design: Design) -> pd.DataFrame:
-    rows = design.rows
-    points = rows[["stratum", "x"]].astype({"stratum": str}).assign(y=design.corrected(rows["DV"].to_numpy()))
-    # At random, since a stride could match the design's.
-    kept = np.random.default_rng(0).permutation(len(points))[:_MOST_POINTS]
-    return points.iloc[np.sort(kept)].reset_index(drop=True)
-
-
-def _doubts(fit: Fit, samples: int, level: float, p: float) -> Iterator[Diagnostic]:
+def _doubts(fit: Fit, samples: int, level: float, p: float, has_percentiles: bool) -> Iterator[Diagnostic]:
     if fit.converged is False:
         message = (
             "The search did not converge, so these are not the model's best estimates. Fit it again first."
@@ -242,10 +241,10 @@ def _doubts(fit: Fit, samples: int, level: float, p: float) -> Iterator[Diagnost
         )
         yield Diagnostic("vpc-few-samples", message)
     if p < _RARE:
-        message = (
-            f"More percentiles lie outside their intervals than chance explains (p is {_rough(p, samples)}). "
-            "Misses of the median point to the structural model, and those of the others to the random "
-            "effects. "
-            "If doses were adapted to the subjects, only a prediction-corrected check is fair."
+        message = f"More points lie outside their intervals than chance explains (p is {_rough(p, samples)})."
+        message += has_percentiles * (
+            " Misses of the median point to the structural model, and those of other percentiles to the "
+            "random effects. If doses were adapted to the subjects, only a prediction-corrected check is "
+            "fair."
         )
         yield Diagnostic("vpc-misfit", message)

@@ -3,7 +3,7 @@
 from argparse import Namespace
 from dataclasses import replace
 
-from nlmestep.analyses.shared.observations import observed
+from nlmestep.analyses.shared.observations import all_observed
 from nlmestep.cli.analysis import Analysis
 from nlmestep.cli.job import Job
 from nlmestep.cli.labels import labelling_of
@@ -22,7 +22,7 @@ def execute(arguments: Namespace) -> Status:
     job.folder.check(names)
     labelling = labelling_of(arguments, job.problem)
     if job.problem.spec.steps and (arguments.x or arguments.stratify):  # a slip should not cost a fit
-        observed(EstStep(job.problem, maxeval=0), x=arguments.x, stratify=arguments.stratify)
+        all_observed(EstStep(job.problem, maxeval=0), x=arguments.x, stratify=arguments.stratify)
     analysis = _as_stored(job)
     covariance = analysis.covariance() if analysis.job.plan.covariance else None
     # If the covariance step has left a saddle point, what was stored describes another fit.

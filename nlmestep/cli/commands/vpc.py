@@ -16,7 +16,7 @@ from nlmestep.steps.est import EstStep
 from nlmestep.steps.printing import paragraph
 from nlmestep.store.vpc_record import automatic_name, vpc_from_record, vpc_record
 
-_OPTIONS = ("samples", "seed", "level", "x", "bins", "stratify", "predcorr", "lloq")
+_OPTIONS = ("samples", "seed", "level", "x", "bins", "stratify", "predcorr", "lloq", "hazard")
 
 
 def execute(arguments: Namespace) -> Status:
@@ -28,7 +28,9 @@ def execute(arguments: Namespace) -> Status:
     job.folder.check([image])
     if job.problem.spec.steps:  # a slip of the pen should not cost a fit
         unfitted = EstStep(job.problem, maxeval=0)
-        check_options(unfitted, arguments.x, arguments.bins, arguments.stratify, arguments.lloq)
+        check_options(
+            unfitted, arguments.x, arguments.bins, arguments.stratify, arguments.lloq, arguments.hazard
+        )
     analysis = Analysis.of(job, record)
     with progress_bar("Simulation", arguments.quiet) as advance:
         check = vpc(analysis.fit, progress=advance, **options)
@@ -36,8 +38,12 @@ def execute(arguments: Namespace) -> Status:
         _keep_earlier(analysis, check)
     with house_style():
         job.folder.add({image: image_bytes(draw_check(check, labelling), "png")}, analysis.fit_id)
-    table = check.table.assign(outside=check.table["outside"].map({True: "*", False: ""}))
-    text = f"{frame_text(table)}\n\n{paragraph(check.summary)}\nThe picture is {job.folder.path / image}"
+    tables = "\n\n".join(
+        frame_text(table.assign(outside=table["outside"].map({True: "*", False: ""})))
+        for table in (check.table, check.shares)
+        if len(table)
+    )
+    text = f"{tables}\n\n{paragraph(check.summary)}\nThe picture is {job.folder.path / image}"
     look = {"log": labelling.log or False, "labels": labelling.labels}
     return analysis.conclude(vpc_record(check) | look, text, check.diagnostics)
 

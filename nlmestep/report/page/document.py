@@ -36,7 +36,7 @@ def page_text(
         ("fit", "Goodness of fit"): goodness_of_fit.predictions_and_residuals(seen, labelling)
         if seen
         else [reason],
-        ("vpc", "Predictive checks"): predictive_checks.stored(checks, labelling),
+        ("vpc", "Predictive checks"): predictive_checks.checks(seen, checks, labelling, stratify),
         ("individuals", "Individual fits"): goodness_of_fit.individual_fits(seen, labelling) if seen else [],
         ("etas", "Random effects"): sections.random_effects(fit, labelling),
         ("diagram", "Path diagram"): sections.path_diagrams(fit, covariance),

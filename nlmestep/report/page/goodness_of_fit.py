@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from nlmestep.analyses.shared.observations import Observed, has_predictions, observed
+from nlmestep.analyses.shared.observations import Observed, all_observed, has_observations
 from nlmestep.base.errors import InputError
 from nlmestep.report.page.markup import Html, picture, remark
 from nlmestep.report.plots import individuals, observations
@@ -20,10 +20,12 @@ _RESIDUALS = {
 
 def observations_of(fit: Fit, x: str | None, stratify: str | None) -> tuple[Observed | None, Html]:
     """Or None, with the reason if a reader would look for the plots."""
-    if not (has_predictions(fit) or fit.findings.individuals or x or stratify):
+    if not (has_observations(fit) or x or stratify):
         return None, Html()
     try:
-        return observed(fit, x=x, stratify=stratify, npde=fit.model.n_observations <= _MOST_FOR_NPDE), Html()
+        return all_observed(
+            fit, x=x, stratify=stratify, npde=fit.model.n_observations <= _MOST_FOR_NPDE
+        ), Html()
     except InputError as error:
         if x or stratify:
             raise
@@ -31,11 +33,15 @@ def observations_of(fit: Fit, x: str | None, stratify: str | None) -> tuple[Obse
 
 
 def predictions_and_residuals(seen: Observed, labelling: Labelling) -> Iterator[Html]:
-    if seen.left_out:
+    if seen.rows.empty:
+        return
+    if censored := int(seen.every["is_censored"].sum()):
         yield remark(
-            f"{seen.left_out} observations have a likelihood and no prediction, and are left out of these "
-            "plots. If they are censored, the rest look too high near the limit even under the true model."
+            f"{censored} of the observations are censored and have no value to plot. Without them the rest "
+            "lean away from the limit even under a true model, so judge that range by the predictive check."
         )
+    if others := len(seen.every) - len(seen.rows) - censored:
+        yield remark(f"{others} observations have a likelihood and no prediction. See the predictive check.")
     undefined = int(seen.rows["PRED"].isna().sum())
     yield picture(
         observations.draw_predictions(seen, labelling),
@@ -50,7 +56,7 @@ def predictions_and_residuals(seen: Observed, labelling: Labelling) -> Iterator[
 
 
 def individual_fits(seen: Observed, labelling: Labelling) -> Iterator[Html]:
-    if "IPRED" not in seen.rows:
+    if "IPRED" not in seen.rows or seen.rows.empty:
         return
     seen = seen.against_time() if seen.x == "TAD" and "TIME" in seen.records else seen
     chosen, count = individuals.chosen_individuals(seen), seen.rows["subject"].nunique()

@@ -13,7 +13,7 @@ from matplotlib.markers import CARETUPBASE
 from nlmestep.analyses.shared.curves import Course, courses
 from nlmestep.analyses.shared.observations import Observed, observed
 from nlmestep.base.errors import InputError
-from nlmestep.report.plots.canvas import BLUE, GREEN, GREY, INK, describe, legend, logarithmic, panels
+from nlmestep.report.plots.canvas import BLUE, GREEN, GREY, INK, RED, describe, legend, logarithmic, panels
 from nlmestep.report.plots.labelling import Labelling, Log
 from nlmestep.report.plots.observations import is_log_response
 from nlmestep.steps.results import Fit
@@ -98,7 +98,7 @@ def draw_individuals(seen: Observed, chosen: Sequence[Individual], labelling: La
         entries |= _draw_samples(panel, seen, one) | _draw_predictions(panel, one)
         panel.set_ymargin(0.12)  # leaves room for the doses
         if is_log[one.stratum]:
-            _end_below_samples(panel, seen, one)
+            _end_below_samples(panel, one)
         entries |= _draw_doses(panel, one.course.doses)
         label = one.rows["ID"].iloc[0]
         name = f"ID {label}" if isinstance(label, str) else f"ID {label:.15g}"
@@ -110,12 +110,20 @@ def draw_individuals(seen: Observed, chosen: Sequence[Individual], labelling: La
             labelling.response(one.stratum, seen.endpoint) * is_first,
             most=26,
         )
-    legend(figure, entries)
+    legend(figure, entries, 7)
     return figure
 
 
 def _draw_samples(panel: Axes, seen: Observed, one: Individual) -> dict[str, Any]:
     entries = {"Observed": panel.plot(one.rows["x"], one.rows["DV"], "o", color=INK, ms=3, zorder=3)[0]}
+    censored = seen.censored_beside(one.rows)
+    rows = pd.concat([one.rows, censored]).sort_values("x", kind="stable")
+    for column, marker, side in (("lloq", "v", "Below"), ("uloq", "^", "Above")):
+        if rows[column].nunique() == 1:
+            entries[column.upper()] = panel.axhline(rows[column].max(), color=RED, lw=0.7, linestyle=":")
+        if len(beyond := censored[censored["is_above"] == (side == "Above")]):
+            marks = panel.plot(beyond["x"], beyond[column], marker, color=RED, markersize=4, zorder=3)
+            entries[f"{side} the {column.upper()}"] = marks[0]
     return entries
 
 
@@ -131,8 +139,9 @@ def _draw_predictions(panel: Axes, one: Individual) -> dict[str, Any]:
     return entries
 
 
-def _end_below_samples(panel: Axes, seen: Observed, one: Individual) -> None:
-    positive = one.rows["DV"][one.rows["DV"] > 0]
+def _end_below_samples(panel: Axes, one: Individual) -> None:
+    marked = one.rows[["DV", "lloq"]].to_numpy()
+    positive = marked[marked > 0]
     drawn = np.concatenate([np.asarray(line.get_ydata(), dtype=float) for line in panel.lines])
     if len(positive):
         drawn = drawn[drawn > 0]
