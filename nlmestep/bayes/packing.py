@@ -1,4 +1,4 @@
-"""Arrays as text, for the journal and the results folder: NumPy's .npz format in base64, without pickles."""
+"""Arrays in NumPy's .npz format, without pickles: as bytes for a file, and as text for the journal."""
 
 import base64
 import io
@@ -8,12 +8,20 @@ from typing import Any
 import numpy as np
 
 
-def packed(arrays: Mapping[str, Any]) -> str:
+def to_npz(arrays: Mapping[str, Any]) -> bytes:
     file = io.BytesIO()
-    np.savez(file, **arrays)
-    return base64.b64encode(file.getvalue()).decode()
+    np.savez(file, **dict(sorted(arrays.items())))
+    return file.getvalue()
+
+
+def from_npz(content: bytes) -> dict[str, np.ndarray]:
+    with np.load(io.BytesIO(content), allow_pickle=False) as arrays:
+        return dict(arrays)
+
+
+def packed(arrays: Mapping[str, Any]) -> str:
+    return base64.b64encode(to_npz(arrays)).decode()
 
 
 def unpacked(text: str) -> dict[str, np.ndarray]:
-    with np.load(io.BytesIO(base64.b64decode(text)), allow_pickle=False) as arrays:
-        return dict(arrays)
+    return from_npz(base64.b64decode(text))

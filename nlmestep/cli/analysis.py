@@ -7,7 +7,7 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
-from nlmestep.analyses.shared.reference_fit import caveats
+from nlmestep.analyses.shared.reference_fit import caveats, no_maximum
 from nlmestep.base.errors import Diagnostic
 from nlmestep.cli.job import Job
 from nlmestep.cli.progress import progress_bar
@@ -21,6 +21,8 @@ from nlmestep.store.analysis_record import stored_analysis
 from nlmestep.store.provenance import identity
 from nlmestep.store.run_record import to_json
 
+_SUIT_A_POSTERIOR = ("delta", "report", "simulate", "vpc")
+
 
 @dataclass(frozen=True)
 class Analysis:
@@ -33,6 +35,9 @@ class Analysis:
     @classmethod
     def of(cls, job: Job, name: str = "") -> Analysis:
         job.folder.check([_record(job, name or job.arguments.command).name])
+        last = job.problem.spec.steps[-1:]
+        if last and last[0].is_sampled and job.arguments.command not in _SUIT_A_POSTERIOR:
+            raise no_maximum(last[0].where)  # before any time is spent on the chains
         return cls(job, job.fit(), name)
 
     @property

@@ -180,6 +180,11 @@ class Estimation:
     saved_as: str | None = None  # MSFO
     ext_file: str | None = None  # FILE, which takes this step's table besides <stem>.ext
 
+    @property
+    def is_sampled(self) -> bool:
+        """`--maxeval 0` turns even a Bayesian step into an evaluation."""
+        return self.method == "bayes" and self.maxeval != 0
+
 
 @dataclass(frozen=True)
 class ModelFile:

@@ -1,5 +1,7 @@
 """The frozen result of CovStep."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, field
 
 import pandas as pd
@@ -19,7 +21,7 @@ class Covariance(Printed):
     fit : Fit
         A new one if the step had to leave a saddle point.
     matrix : str
-        RSR, R, S or EXPECTED: the one that was used.
+        RSR, R, S or EXPECTED: the one that was used. DRAWS for a Bayesian fit, whose `se` are posterior SDs.
     se : Series
         The standard errors.
     cov, corr, inverse : DataFrame
@@ -46,6 +48,8 @@ class Covariance(Printed):
         The time taken.
     standardized : DataFrame
         For a RAM model, the `estimate` and `se` of each path and definition with all variances at 1.
+    at_mode : Covariance or None
+        For a Bayesian fit, the usual covariance step at the mode. `r` and `s` are taken from it.
     """
 
     fit: Fit
@@ -66,11 +70,13 @@ class Covariance(Printed):
     diagnostics: tuple[Diagnostic, ...]
     seconds: float
     standardized: pd.DataFrame = field(default_factory=pd.DataFrame)
+    at_mode: Covariance | None = None
 
     def _heading(self) -> str:
         if self.se.isna().all():
             return "The covariance step gave no standard errors."
-        return f"Standard errors from MATRIX={self.matrix}. Condition number {self.condition_number:.5g}."
+        source = "Posterior SDs" if self.fit.posterior else f"Standard errors from MATRIX={self.matrix}"
+        return f"{source}. Condition number {self.condition_number:.5g}."
 
     def _figures(self) -> pd.DataFrame | None:
         return fit_table(self.fit.findings.statistics, self.fit.model.method)

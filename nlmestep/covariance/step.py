@@ -17,6 +17,7 @@ import numpy as np
 
 from nlmestep.base.errors import Diagnostic, InputError, expect
 from nlmestep.covariance.diagnosis import diagnose
+from nlmestep.covariance.of_draws import beside_the_mode
 from nlmestep.covariance.r_matrix import StepCounter, measure_r, remeasured
 from nlmestep.covariance.result import Covariance
 from nlmestep.covariance.saddle import leave_saddle, may_move
@@ -46,7 +47,7 @@ def CovStep(
     -------
     Covariance
         If the fit is at a saddle point the search is resumed, so take the estimates from the result's own
-        `fit`.
+        `fit`. For a Bayesian fit it is the covariance of the draws, with that at the mode in `at_mode`.
 
     Examples
     --------
@@ -59,6 +60,8 @@ def CovStep(
     expect(fit, Fit, "EstStep")
     began, counter = perf_counter(), StepCounter(progress)
     matrix = _chosen(fit.problem, fit.model, matrix)
+    if fit.posterior:
+        return beside_the_mode(fit, lambda mode: CovStep(mode, matrix=matrix, progress=progress))
     saddles: list[Diagnostic] = []
     with np.errstate(all="ignore"):
         while True:

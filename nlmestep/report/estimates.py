@@ -7,6 +7,7 @@ from nlmestep.covariance.result import Covariance
 from nlmestep.covariance.wald import wald_table
 from nlmestep.report.layout import Layout, on_sd_scale, standard_errors
 from nlmestep.report.lognormal import lognormal_etas
+from nlmestep.report.posterior import with_summary
 from nlmestep.report.text import number, text_table
 from nlmestep.steps.results import Fit
 
@@ -21,6 +22,14 @@ _HEADINGS = {  # by column, its heading and format
     "sd": ("SD/corr", ".3g"),
     "cv": ("CV%", ".1f"),
     "shrinkage": ("Shrink%", ".1f"),
+}
+_OF_POSTERIOR = {
+    "median": ("Median", ".5g"),
+    "lower": _HEADINGS["lower"],
+    "upper": _HEADINGS["upper"],
+    "ess_bulk": ("ESS bulk", ".0f"),
+    "ess_tail": ("tail", ".0f"),
+    "rhat": ("R-hat", ".3f"),
 }
 
 
@@ -48,8 +57,11 @@ def estimates_table(fit: Fit, covariance: Covariance | None) -> pd.DataFrame:
         error = covariance.derived["se"][name] if covariance else np.nan
         kind = "(tied)" if name in parameters.names else "(defined)"
         table.loc[name, ["label", "estimate", "fixed", "se"]] = [kind, value, False, error]
-    tests = wald_table(table["estimate"], table["se"], fit.model.residual_df)
-    table = table.join(tests[["lower", "upper"]] if "sd" in table else tests)
+    if fit.posterior:
+        table = with_summary(table, fit.posterior)
+    else:
+        tests = wald_table(table["estimate"], table["se"], fit.model.residual_df)
+        table = table.join(tests[["lower", "upper"]] if "sd" in table else tests)
     return table.assign(rse=100 * table["se"] / table["estimate"].abs())
 
 
@@ -61,7 +73,10 @@ def estimates_text(table: pd.DataFrame) -> str:
         "Estimate": [number(value, ".5g" if "sd" in table else ".6g") for value in table["estimate"]],
         "SE": ["fixed" if row.fixed else number(row.se, ".4g") or lacking for row in table.itertuples()],
     }
-    columns |= {heading: column_cells(table, name, format) for name, (heading, format) in _HEADINGS.items()}
+    headings = _OF_POSTERIOR if "rhat" in table else _HEADINGS
+    columns |= {heading: column_cells(table, name, format) for name, (heading, format) in headings.items()}
+    if "rhat" in table:
+        columns = {{"Estimate": "Mean", "SE": "SD"}.get(name, name): cells for name, cells in columns.items()}
     return text_table(columns, left=2)
 
 

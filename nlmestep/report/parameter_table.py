@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from nlmestep.analyses.shared.reference_fit import fit_of
+from nlmestep.analyses.shared.reference_fit import any_fit_of
 from nlmestep.control.spec import Spec
 from nlmestep.covariance.result import Covariance
 from nlmestep.report.estimates import column_cells, estimates_table
@@ -39,7 +39,8 @@ def parameter_table(result: Fit | Covariance) -> pd.DataFrame:
         exponential or inverse logit, `scale` says so, and `natural`, `natural_lower` and `natural_upper` hold
         that function of the estimate and its interval. `unit` is taken from a comment such as
         `; CL (L/h)`. A RAM model adds `standardized`, and where a parameter has a name of the user's,
-        `label` lists its paths.
+        `label` lists its paths. For a Bayesian fit, `estimate` and `se` are the posterior mean and SD, the
+        interval is the central one, and `median`, `ess_bulk`, `ess_tail` and `rhat` take the test's place.
 
     Examples
     --------
@@ -48,7 +49,7 @@ def parameter_table(result: Fit | Covariance) -> pd.DataFrame:
     >>> parameter_table(CovStep(fit)).loc["THETA1", "label"]
     'CL'
     """
-    fit = fit_of(result)
+    fit = any_fit_of(result)
     table = estimates_table(fit, result if isinstance(result, Covariance) else None)
     table = table.astype({"fixed": bool}).rename_axis("parameter")
     if fit.findings.paths is not None:
@@ -91,8 +92,11 @@ def table_cells(table: pd.DataFrame, has_covariance: bool) -> dict[str, list[str
         "Estimate": [
             number(row.estimate) if row.fixed else digits(row.estimate, 5) for row in table.itertuples()
         ],
-        "SE": ["fixed" if row.fixed else digits(row.se, 3) or lacking for row in table.itertuples()],
-        "RSE %": column_cells(table, "rse", ".1f"),
+        "SD" if "rhat" in table else "SE": [
+            "fixed" if row.fixed else digits(row.se, 3) or lacking for row in table.itertuples()
+        ],
+        "RSE %": [] if "rhat" in table else column_cells(table, "rse", ".1f"),
+        "Median": [digits(value, 5) for value in table.get("median", ())],
         "95% interval": spans("lower", "upper"),
         "Natural scale (95% interval)": [
             f"{digits(row.natural, 4)} {f'({ends})' * bool(ends)}".strip()
@@ -106,6 +110,9 @@ def table_cells(table: pd.DataFrame, has_covariance: bool) -> dict[str, list[str
         "SD or corr.": [digits(value, 3) for value in table.get("sd", ())],
         "CV %": column_cells(table, "cv", ".1f"),
         "Shrinkage %": column_cells(table, "shrinkage", ".1f"),
+        "Bulk ESS": column_cells(table, "ess_bulk", ".0f"),
+        "Tail ESS": column_cells(table, "ess_tail", ".0f"),
+        "R-hat": column_cells(table, "rhat", ".3f"),
     }
     return {heading: cells for heading, cells in columns.items() if any(cells)}
 

@@ -85,7 +85,7 @@ def EstStep(
     fit = None
     for model, step in zip(models, steps, strict=True):
         fit = _run(problem, model, step, fit, progress)
-        if step.method == "bayes" and step.maxeval != 0:
+        if step.is_sampled:
             from nlmestep.steps.sampling import sampled
 
             fit = sampled(fit, Execution(jobs, scheduler, journal, chain_progress))

@@ -101,7 +101,7 @@ def method_refusal(spec: Spec) -> InputError | None:
 
 
 def _check(step: Estimation) -> None:
-    if step.method == "bayes" and step.maxeval != 0:
+    if step.is_sampled:
         from nlmestep.bayes.requirements import require_sampler
 
         require_sampler(step.where)

@@ -10,11 +10,13 @@ import numpy as np
 import pandas as pd
 
 from nlmestep import __version__
+from nlmestep.covariance.of_draws import covariance_of_draws
 from nlmestep.covariance.result import Covariance
 from nlmestep.dataset.labels import typed_id
 from nlmestep.protocol.abilities import Integrated, id_labels, observed_totals
 from nlmestep.steps.results import Fit
 from nlmestep.store.outcome import Outcome, history
+from nlmestep.store.posterior_record import posterior_record
 
 FORMAT = 1
 
@@ -26,14 +28,16 @@ def to_json(content: Mapping[str, Any]) -> str:
 
 def run_record(outcome: Outcome) -> dict[str, Any]:
     problem, fit, covariance = outcome.problem, outcome.fit, outcome.covariance
+    if fit and fit.posterior and not covariance:
+        covariance = covariance_of_draws(fit)
     model = outcome.model
     parameters, individuals = model.parameters, fit and fit.findings.individuals
     values = parameters.expand(outcome.point.x)
     return {
         "version": __version__,
         "title": problem.spec.title,
-        "method": model.method if fit else None,
-        "requested": (fit.step.requested or model.method) if fit else None,
+        "method": fit.method if fit else None,
+        "requested": (fit.step.requested or fit.method) if fit else None,
         "n_subjects": model.n_units,
         "id_labels": {typed_id(number, {}): text for number, text in id_labels(model).items()} or None,
         "n_observations": model.n_observations,
@@ -54,6 +58,7 @@ def run_record(outcome: Outcome) -> dict[str, Any]:
         if fit
         else {},
         "covariance": _covariance(covariance) if covariance else None,
+        "posterior": posterior_record(fit.posterior) if fit else None,
         "diagnostics": [asdict(diagnostic) for diagnostic in outcome.diagnostics],
         "seconds": {
             "init": problem.seconds,
@@ -78,6 +83,7 @@ def _further(part: Outcome) -> dict[str, Any]:
         "ofv_error",
         "converged",
         "estimates",
+        "posterior",
         "diagnostics",
     )
     return {key: record[key] for key in kept} | {"se": part.covariance and record["covariance"]["se"]}
@@ -91,7 +97,7 @@ def _with_errors(functions: Mapping[str, tuple[float, Any]], table: pd.DataFrame
 
 
 def _covariance(covariance: Covariance) -> dict[str, Any]:
-    derived = covariance.derived["se"]
+    derived, at_mode = covariance.derived["se"], covariance.at_mode
     tied = derived[derived.index.isin(covariance.fit.model.parameters.names)]  # by an equality constraint
     return {
         "matrix": covariance.matrix,
@@ -105,19 +111,21 @@ def _covariance(covariance: Covariance) -> dict[str, Any]:
         "condition_number": covariance.condition_number,
         "condition_number_sqrt": covariance.condition_number_sqrt,
         "unidentified": covariance.unidentified,
+        "at_mode": at_mode and _covariance(at_mode) | {"estimates": at_mode.fit.estimates.to_dict()},
     }
 
 
 def _step(fit: Fit) -> dict[str, Any]:
     return {
-        "method": fit.model.method,
-        "requested": fit.step.requested or fit.model.method,
+        "method": fit.method,
+        "requested": fit.step.requested or fit.method,
         "ofv": fit.ofv,
         "ofv_error": fit.ofv_error,
         "converged": fit.converged,
         "message": fit.message,
         "estimates": fit.estimates.to_dict(),
         "diagnostics": [asdict(diagnostic) for diagnostic in fit.diagnostics],
+        "posterior": posterior_record(fit.posterior),
         "iterations": dict(fit.iterations.items()),
         "solver_tightenings": fit.model.tightenings,
         "etas": _path_dependent_etas(fit),

@@ -16,6 +16,7 @@ from nlmestep.control.spec import GivenEtas
 from nlmestep.steps.init import InitStep
 from nlmestep.steps.results import Fit, Problem
 from nlmestep.steps.solver_check import tightened
+from nlmestep.store.posterior_record import with_stored_draws
 from nlmestep.store.provenance import Overrides, provenance
 from nlmestep.store.run_record import FORMAT
 from nlmestep.store.starting_values import with_etas
@@ -68,7 +69,7 @@ def load_fit(folder: str | os.PathLike[str]) -> Fit:
 
 
 def read_record(path: Path) -> dict[str, Any] | None:
-    """The JSON record of a fit, or None if this is not one."""
+    """The JSON record of a fit, with its own `path` added, or None if this is not one."""
     try:
         record = json.loads(path.read_bytes())
     except (OSError, ValueError):
@@ -78,7 +79,7 @@ def read_record(path: Path) -> dict[str, Any] | None:
     if record.get("format") != FORMAT:
         cause = f"these results have format {record.get('format')}, and this release reads format {FORMAT}"
         raise InputError(cause, "Upgrade nlmestep.", Location(str(path)))
-    return record
+    return record | {"path": path}
 
 
 def restore(problem: Problem, record: dict[str, Any]) -> Fit:
@@ -112,6 +113,8 @@ def restore(problem: Problem, record: dict[str, Any]) -> Fit:
         diagnostics=tuple(Diagnostic(**diagnostic) for diagnostic in last["diagnostics"]),
         seconds=record["seconds"]["estimation"],
     )
+    if last.get("posterior"):
+        fit = with_stored_draws(fit, record["path"])
     if has_objective(fit, last["ofv"]):
         return fit
     message = (

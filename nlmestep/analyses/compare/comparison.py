@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from nlmestep.analyses.compare.scaled_difference import by_projection, by_scaling_factors, needs_scaling
-from nlmestep.analyses.shared.reference_fit import fit_of
+from nlmestep.analyses.shared.reference_fit import fit_of, no_maximum
 from nlmestep.base.errors import Diagnostic, InputError
 from nlmestep.covariance.result import Covariance
 from nlmestep.covariance.wald import chi_squared_test
@@ -306,6 +306,8 @@ def _summary(result: Result) -> _Run:
     parameters = parameters.loc[[n for n, v in record["estimates"].items() if v or n in record["estimated"]]]
     shown = parameters.index.map(lambda name: labels.get(name, name))
     parameters.index = shown.where(~shown.duplicated(keep=False), parameters.index)
+    if record["method"] == "bayes":
+        raise no_maximum()
     return _Run(
         method=record["method"],
         ofv=record["ofv"],

@@ -8,6 +8,7 @@ import pandas as pd
 
 from nlmestep.analyses.compare.comparison import likelihood_ratio_test
 from nlmestep.analyses.compare.scaled_difference import needs_scaling
+from nlmestep.analyses.shared.reference_fit import no_maximum
 from nlmestep.base.errors import Diagnostic, InputError
 from nlmestep.protocol.model import Model
 from nlmestep.steps.est import EstStep
@@ -76,7 +77,9 @@ def invariance(
     problem = problem if isinstance(problem, Problem) else InitStep(problem, method=method)
     if method is None:
         last_step = problem.spec.steps[-1].method if problem.spec.steps else None
-        method = source.model.method if isinstance(source, Fit) else last_step or problem.model.method
+        method = source.method if isinstance(source, Fit) else last_step or problem.model.method
+    if method.lower() == "bayes":
+        raise no_maximum()
     if method.lower() == "ls":
         raise InputError("least squares has no test of fit", "Use ML, MLR or WLSMV.")
     models, skipped = invariance_models(problem.model)

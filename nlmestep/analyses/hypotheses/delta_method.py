@@ -7,11 +7,12 @@ import numpy as np
 import pandas as pd
 
 from nlmestep.analyses.shared.formulas import Formula, all_at, parse_formula
-from nlmestep.analyses.shared.reference_fit import caveats, covariance_of, reference_doubts
+from nlmestep.analyses.shared.reference_fit import any_fit_of, caveats, covariance_of, reference_doubts
 from nlmestep.base.arrays import Floats
 from nlmestep.base.errors import Diagnostic, InputError
+from nlmestep.bayes.posterior import summary_of
 from nlmestep.covariance.result import Covariance
-from nlmestep.covariance.wald import wald_table
+from nlmestep.covariance.wald import critical_value, wald_table
 from nlmestep.steps.printing import Tabled
 from nlmestep.steps.results import Fit
 
@@ -23,21 +24,27 @@ class Delta(Tabled):
     Attributes
     ----------
     table : DataFrame
-        A row for each expression: `estimate`, `se`, `z` or `t`, `p`, `lower` and `upper`.
+        A row for each expression: `estimate`, `se`, `z` or `t`, `p`, `lower` and `upper`. For a Bayesian
+        fit, the posterior mean and SD, the `median` and the central interval.
     cov : DataFrame
         The covariance matrix of the expressions.
     level : float
         The confidence level.
     diagnostics : tuple of Diagnostic
         Doubts about the result.
+    draws : DataFrame or None
+        For a Bayesian fit, each expression at each draw.
     """
 
     table: pd.DataFrame
     cov: pd.DataFrame
     level: float
     diagnostics: tuple[Diagnostic, ...]
+    draws: pd.DataFrame | None = None
 
     def _heading(self) -> str:
+        if self.draws is not None:
+            return f"Posterior means and SDs from the draws, with central {100 * self.level:g}% intervals"
         return f"Delta method, with {100 * self.level:g}% intervals"
 
 
@@ -49,7 +56,8 @@ def delta_method(
     Parameters
     ----------
     fit : Fit or Covariance
-        The errors rest on the covariance given, or else on the fit's default one.
+        The errors rest on the covariance given, or else on the fit's default one. For a Bayesian fit the
+        expressions are evaluated at each draw, without any approximation.
     expression : str, sequence of str or mapping
         One expression, a list, or a mapping of named ones, in the syntax of abbreviated code.
     level : float, default 0.95
@@ -70,6 +78,8 @@ def delta_method(
     """
     texts = [expression] if isinstance(expression, str) else expression
     named = dict(texts) if isinstance(texts, Mapping) else {text: text for text in texts}
+    if any_fit_of(fit).posterior:
+        return _from_draws(any_fit_of(fit), named, level)
     covariance = covariance_of(fit)
     fit, names = covariance.fit, list(named)
     values, gradients = at_estimates([parse_formula(text, fit) for text in named.values()], fit)
@@ -84,6 +94,23 @@ def delta_method(
         )
         doubts += (Diagnostic("wald-unavailable", message),)
     return Delta(table, pd.DataFrame(cov, index=names, columns=names), level, doubts)
+
+
+def _from_draws(fit: Fit, named: Mapping[str, str], level: float) -> Delta:
+    assert fit.posterior
+    critical_value(level, None)  # refuses a level that is not a share
+    if not named:
+        raise InputError("there is no expression", "Give at least one.")
+    columns = {name: parse_formula(text, fit).at_draws(fit.posterior) for name, text in named.items()}
+    for name, values in columns.items():
+        if undefined := int((~np.isfinite(values)).sum()):
+            raise InputError(
+                f"{named[name]!r} is not finite at {undefined} of the {len(values)} draws",
+                "Look for a division by zero, or a root or logarithm of a number that is not positive.",
+            )
+    draws = pd.DataFrame(columns, fit.posterior.draws.index)
+    table = summary_of(draws, level).rename(columns={"mean": "estimate", "sd": "se"})
+    return Delta(table, draws.cov(), level, reference_doubts(fit), draws)
 
 
 def at_estimates(formulas: Sequence[Formula], fit: Fit) -> tuple[Floats, Floats]:

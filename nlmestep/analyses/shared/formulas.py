@@ -10,6 +10,7 @@ import numpy as np
 
 from nlmestep.base.arrays import Floats
 from nlmestep.base.errors import InputError
+from nlmestep.bayes.posterior import Posterior
 from nlmestep.control import parse_expression
 from nlmestep.control.syntax import Call, Expression, Name, Number, Operation
 from nlmestep.jit import dual, functions
@@ -67,6 +68,14 @@ class Formula:
         with np.errstate(all="ignore"):
             terms = [tangents[n] * gradient for n, (_, gradient) in enumerate(known) if n in tangents]
             return float(value), sum(terms, np.zeros(len(x)))
+
+    def at_draws(self, posterior: Posterior) -> Floats:
+        """NaN where it is not defined."""
+        items = np.array([posterior.prior.parameters.expand(x) for x in posterior.draws.to_numpy()])
+        columns = [posterior.derived[s] if isinstance(s, str) else items[:, s] for s in self.symbols]
+        rows = np.reshape(columns, (len(columns), len(items))).T.tolist()
+        values = [_evaluate(self.tree, {f"P{n}": value for n, value in enumerate(row)}) for row in rows]
+        return np.array(values, dtype=float)
 
     def _symbols_at(self, model: Model, x: Floats) -> list[tuple[float, Floats]]:
         parameters = model.parameters

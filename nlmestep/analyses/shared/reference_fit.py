@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from nlmestep.base.arrays import Floats
-from nlmestep.base.errors import Diagnostic, expect
+from nlmestep.base.errors import Diagnostic, InputError, Location, expect
 from nlmestep.control.spec import Estimation
 from nlmestep.covariance.result import Covariance
 from nlmestep.covariance.step import CovStep
@@ -27,12 +27,30 @@ _CAVEATS = (
 
 
 def fit_of(result: Fit | Covariance) -> Fit:
+    """For an analysis that measures from a maximum."""
+    if (fit := any_fit_of(result)).posterior:
+        raise no_maximum(fit.step.where)
+    return fit
+
+
+def no_maximum(where: Location | None = None) -> InputError:
+    return InputError(
+        "this analysis needs a maximum of the likelihood, and a Bayesian fit has draws instead",
+        "Use the posterior's own intervals, or `delta` for an expression. For a maximum, fit the model with "
+        "another method, such as --method focei or --method ml.",
+        where,
+    )
+
+
+def any_fit_of(result: Fit | Covariance) -> Fit:
+    """For an analysis that suits a Bayesian fit too."""
     expect(result, Fit | Covariance, "EstStep or CovStep")
     return result.fit if isinstance(result, Covariance) else result
 
 
 def covariance_of(result: Fit | Covariance) -> Covariance:
-    return result if isinstance(result, Covariance) else CovStep(fit_of(result))
+    fit = fit_of(result)
+    return result if isinstance(result, Covariance) else CovStep(fit)
 
 
 def caveats(covariance: Covariance) -> tuple[Diagnostic, ...]:
@@ -48,6 +66,9 @@ def refit_step(fit: Fit) -> Estimation:
 def reference_doubts(fit: Fit) -> tuple[Diagnostic, ...]:
     if fit.converged:
         return ()
+    if fit.posterior:
+        message = "The chains have not converged, so their draws may not stand for the posterior."
+        return (Diagnostic("reference-not-converged", f"{message} The fit's diagnostics give a remedy."),)
     message = "The fit is not known to be at an optimum, and all that is measured from it may be wrong."
     return (Diagnostic("reference-not-converged", f"{message} Let the search converge first."),)
 

@@ -9,6 +9,7 @@ from nlmestep.base.errors import InputError
 from nlmestep.cli.analysis import Analysis
 from nlmestep.cli.job import Job
 from nlmestep.cli.status import Status
+from nlmestep.covariance.of_draws import covariance_of_draws
 from nlmestep.report.text import frame_text
 from nlmestep.steps.est import EstStep
 
@@ -24,7 +25,7 @@ def execute(arguments: Namespace) -> Status:
     for expression in named.values():  # a slip of the pen should not cost a fit
         parse_formula(expression, unfitted)
     analysis = Analysis.of(job)
-    covariance = analysis.covariance()
+    covariance = covariance_of_draws(analysis.fit) if analysis.fit.posterior else analysis.covariance()
     found = delta_method(covariance, named, level=arguments.level)
     content = {
         "expressions": named,
@@ -33,6 +34,8 @@ def execute(arguments: Namespace) -> Status:
         "derived": found.table.to_dict("index"),
     }
     title = f"Delta method ({covariance.matrix}), with {100 * found.level:g}% intervals"
+    if analysis.fit.posterior:
+        title = f"Posterior means and SDs from the draws, with central {100 * found.level:g}% intervals"
     return analysis.conclude(content, f"{title}\n{frame_text(found.table)}", found.diagnostics)
 
 

@@ -16,8 +16,9 @@ def execute(arguments: Namespace) -> Status:
         try:
             with spread_over(arguments.scheduler) if arguments.scheduler else nullcontext():
                 job = Job.read(file, arguments)
-                # A model without subjects to spread goes to one worker whole, as in a batch.
-                if not arguments.scheduler or isinstance(job.problem.model, RandomEffects):
+                # A model without subjects or chains to spread goes to one worker whole, as in a batch.
+                has_chains = any(step.is_sampled for step in job.problem.spec.steps)
+                if not arguments.scheduler or has_chains or isinstance(job.problem.model, RandomEffects):
                     return status_of(job.run().converged)
         except InputError as error:
             return complain(error, file)
