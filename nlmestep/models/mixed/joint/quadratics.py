@@ -14,7 +14,7 @@ import numpy as np
 
 from nlmestep.base.arrays import Floats
 from nlmestep.jit import functions as fn
-from nlmestep.jit.dual import equal, select
+from nlmestep.jit.dual import divide, equal, select
 from nlmestep.jit.staged import Number
 from nlmestep.models.mixed.engine import Engine, Tasks
 from nlmestep.models.mixed.objective import times
@@ -38,7 +38,7 @@ class Quadratics:
 
 def on_scale(x: Number, kind: Number, first: Number, second: Number) -> Number:
     """`first` is a logarithm's knee; a logit lies between `first` and `second`."""
-    ratio = x / first
+    ratio = divide(x, first)
     size = fn.absolute(ratio)
     inverse_sinh = select(ratio < 0, -1.0, 1.0) * fn.log(size + fn.sqrt(size * size + 1.0))
     logit = fn.log(x - first) - fn.log(second - x)
