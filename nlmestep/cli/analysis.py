@@ -21,7 +21,7 @@ from nlmestep.store.analysis_record import stored_analysis
 from nlmestep.store.provenance import identity
 from nlmestep.store.run_record import to_json
 
-_SUIT_A_POSTERIOR = ("delta", "report", "simulate", "vpc")
+_SUIT_A_POSTERIOR = ("delta", "forecast", "forest", "report", "simulate", "vpc")
 
 
 @dataclass(frozen=True)

@@ -76,6 +76,7 @@ _METHODS = (
     "laplace",
     "laplacei",
     "exact",
+    "bayes",
     "ml",
     "ls",
     "mlr",

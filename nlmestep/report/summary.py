@@ -6,6 +6,7 @@ from nlmestep.covariance.result import Covariance
 from nlmestep.report.estimates import estimates_table, estimates_text
 from nlmestep.report.further_problems import further_text
 from nlmestep.report.layout import has_errors
+from nlmestep.report.posterior import posterior_text
 from nlmestep.report.text import diagnostics_text, frame_text, statistics_text
 from nlmestep.steps.fit_table import fit_table
 from nlmestep.steps.printing import is_covariance, objective, verdict_word
@@ -18,6 +19,7 @@ MATRIX_TITLES = {
     "R": "the R matrix",
     "S": "the S matrix",
     "EXPECTED": "the expected information",
+    "DRAWS": "the draws of the posterior",
 }
 
 
@@ -54,6 +56,8 @@ def _leading_rows(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def figures_text(fit: Fit, covariance: Covariance | None) -> str:
+    if fit.posterior:
+        return posterior_text(fit.posterior, covariance)
     table = fit_table(fit.findings.statistics, fit.model.method)
     lines = [statistics_text(fit.findings.statistics) if table is None else frame_text(table) + "\n"]
     if covariance and has_errors(covariance):

@@ -8,7 +8,7 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from nlmestep.analyses.shared.reference_fit import fit_of
+from nlmestep.analyses.shared.reference_fit import any_fit_of
 from nlmestep.analyses.shared.sampled_estimates import check_request
 from nlmestep.analyses.vpc.design import design_of
 from nlmestep.analyses.vpc.shares import COLUMNS
@@ -51,7 +51,7 @@ class VPC(Tabled):
         The `stratum`, `x` and `y` of the observations, thinned if there are many.
     p : float
         The share of replicates that have as many rows of `table` and `shares` outside as the data.
-    x, predcorr, lloq, samples, seed, level
+    x, predcorr, lloq, samples, seed, level, uncertainty
         The options in force.
     endpoint : str or None
         The item that tells endpoints apart, if there are several.
@@ -73,6 +73,7 @@ class VPC(Tabled):
     shares: pd.DataFrame = field(default_factory=lambda: pd.DataFrame(columns=COLUMNS))
     kaplan_meier: pd.DataFrame = field(default_factory=pd.DataFrame)
     limits: Mapping[str, float] = field(default_factory=dict)
+    uncertainty: str | None = None
 
     @property
     def topic(self) -> str:
@@ -92,7 +93,8 @@ class VPC(Tabled):
         subjects += dict.fromkeys(_SHARES[kind] for kind in self.shares["kind"])
         outside, compared = self._table()["outside"], " and ".join(subjects)
         return (
-            f"{compared[0].upper()}{compared[1:]} against {self.samples} simulations (seed {self.seed}): "
+            f"{compared[0].upper()}{compared[1:]} against {self.samples} simulations"
+            f"{' from the posterior' * bool(self.uncertainty)} (seed {self.seed}): "
             f"{outside.sum()} of {len(outside)} lie outside their {100 * self.level:g}% intervals. "
             f"A true model would have as many outside with probability {_rough(self.p, self.samples)}."
         )
@@ -128,6 +130,7 @@ def vpc(
     hazard: str | None = None,
     percentiles: Sequence[float] = (5, 50, 95),
     level: float = 0.95,
+    uncertainty: Literal["posterior"] | None = None,
     progress: Progress | None = None,
 ) -> VPC:
     """A visual predictive check: the data against studies simulated from the fit.
@@ -161,6 +164,8 @@ def vpc(
         The percentiles to compare.
     level : float, default 0.95
         The share of the simulated statistics that each interval holds.
+    uncertainty : "posterior", optional
+        For a Bayesian fit, simulate each study at another of its draws: a posterior predictive check.
     progress : callable, optional
         Called as `progress(done, total)` while the studies are simulated.
 
@@ -180,10 +185,11 @@ def vpc(
     check_request(samples, seed, level)
     if not len(percentiles) or not all(0 < value < 100 for value in percentiles):
         raise InputError("a percentile is not between 0 and 100", "Give percentiles such as 5, 50 and 95.")
-    fit = fit_of(fit)
+    fit = any_fit_of(fit)
+    draws = _draws(fit, uncertainty, samples, seed)
     design = design_of(fit, x, bins, stratify, predcorr, lloq, hazard, np.unique(percentiles))
     parts, observed = design.parts, design.studies.observed()
-    blocks = chain([observed], design.studies.simulated(samples, seed, progress))
+    blocks = chain([observed], design.studies.simulated(samples, seed, progress, draws))
     found = [
         np.vstack(own) for own in zip(*([part.of(block) for part in parts] for block in blocks), strict=True)
     ]
@@ -205,7 +211,19 @@ def vpc(
         pd.concat([own for own in shares if len(own)] or shares[:1], ignore_index=True),
         design.event_free.steps,
         design.percentiles.limits,
+        uncertainty,
     )
+
+
+def _draws(fit: Fit, uncertainty: str | None, samples: int, seed: int) -> Floats | None:
+    """Every draw is used once before any is used again."""
+    if uncertainty is None:
+        return None
+    if uncertainty != "posterior" or not fit.posterior:
+        cause = "a predictive check takes its uncertainty only from the posterior of a Bayesian fit"
+        raise InputError(cause, "Fit with the method bayes, or leave the uncertainty out.")
+    draws = fit.posterior.draws.to_numpy()
+    return draws[np.resize(np.random.default_rng(seed).permutation(len(draws)), samples)]
 
 
 def _compared(cells: pd.DataFrame, studies: Floats, level: float) -> pd.DataFrame:
@@ -230,7 +248,9 @@ def _chance(studies: Floats, level: float) -> float:
 
 
 def _doubts(fit: Fit, samples: int, level: float, p: float, has_percentiles: bool) -> Iterator[Diagnostic]:
-    if fit.converged is False:
+    if fit.converged is False and fit.posterior:
+        yield Diagnostic("vpc-not-converged", "The chains did not converge. The fit's diagnostics say why.")
+    elif fit.converged is False:
         message = (
             "The search did not converge, so these are not the model's best estimates. Fit it again first."
         )

@@ -59,8 +59,10 @@ class Studies:
         events = records.loc[self._event_rows.index].assign(IREP=1)
         return Outcomes(values.reindex(records.index).to_numpy()[None], self._events(events))
 
-    def simulated(self, samples: int, seed: int, progress: Progress | None) -> Iterator[Outcomes]:
-        """In blocks, so that a large study never fills the memory."""
+    def simulated(
+        self, samples: int, seed: int, progress: Progress | None, draws: Floats | None = None
+    ) -> Iterator[Outcomes]:
+        """In blocks, so that a large study never fills the memory. `draws` has each study's parameters."""
         records, has_events = len(self._seen.records), len(self._event_rows) > 0
         each = max(_AT_ONCE // records, 1)
         compared = self._seen.every.index[~self._seen.every["kind"].isin(["event", "unknown", ""])]
@@ -72,7 +74,8 @@ class Studies:
 
             count, own_seed = min(each, samples - first), int(generator(seed, block).integers(2**62))
             names = ["DV", "TIME", "IREP"] if has_events else ["DV"]
-            frame = self._simulated(self._model, names, Replication(count, own_seed), advance)
+            own = None if draws is None else draws[first : first + count]
+            frame = self._simulated(self._model, names, Replication(count, own_seed, parameters=own), advance)
             if has_events:  # then the index is the data record
                 values = np.full((count, records), np.nan)
                 values[frame["IREP"].to_numpy(int) - 1, frame.index] = frame["DV"]

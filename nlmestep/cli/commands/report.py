@@ -8,6 +8,7 @@ from nlmestep.cli.analysis import Analysis
 from nlmestep.cli.job import Job
 from nlmestep.cli.labels import labelling_of
 from nlmestep.cli.status import Status, status_of
+from nlmestep.covariance.of_draws import covariance_of_draws
 from nlmestep.report.intervals import METHODS
 from nlmestep.report.page.document import page_text
 from nlmestep.report.parameter_table import csv_text, markdown_text, parameter_table, with_labels
@@ -25,6 +26,8 @@ def execute(arguments: Namespace) -> Status:
         all_observed(EstStep(job.problem, maxeval=0), x=arguments.x, stratify=arguments.stratify)
     analysis = _as_stored(job)
     covariance = analysis.covariance() if analysis.job.plan.covariance else None
+    if analysis.fit.posterior and not covariance:
+        covariance = covariance_of_draws(analysis.fit)
     # If the covariance step has left a saddle point, what was stored describes another fit.
     shown = replace(analysis, fit=covariance.fit) if covariance else analysis
     stored = {command: shown.stored(command) for command in METHODS}
@@ -48,8 +51,13 @@ def _as_stored(job: Job) -> Analysis:
     if record and record != earlier:
         restored = restore(job.problem, record)
         fit = fit if any(doubt.code == DIFFERS for doubt in restored.diagnostics) else restored
-    if record and record["covariance"] and not job.arguments.matrix:
-        used, request = record["covariance"]["matrix"], job.problem.spec.covariance
+    stored = (
+        record
+        and record["covariance"]
+        and (record["covariance"]["at_mode"] if fit.posterior else record["covariance"])
+    )
+    if stored and not job.arguments.matrix:
+        used, request = stored["matrix"], job.problem.spec.covariance
         if not request or used != (request.matrix or fit.model.default_matrix):
             job = replace(job, arguments=Namespace(**vars(job.arguments) | {"matrix": used}))
     return Analysis(job, fit)

@@ -6,7 +6,7 @@ from typing import Any
 
 from nlmestep import __version__
 from nlmestep.covariance.result import Covariance
-from nlmestep.report.page import analyses, goodness_of_fit, opening, predictive_checks, sections
+from nlmestep.report.page import analyses, goodness_of_fit, opening, posterior, predictive_checks, sections
 from nlmestep.report.page.markup import Html, joined, tag
 from nlmestep.report.parameter_table import parameter_table, with_labels
 from nlmestep.report.plots.canvas import house_style
@@ -33,6 +33,8 @@ def page_text(
     parts: dict[tuple[str, str], Iterable[Html]] = {
         ("indices", "Fit of the model"): opening.fit_indices(fit),
         ("estimates", "Estimates"): opening.estimates(fit, table, covariance),
+        ("priors", "Priors"): posterior.priors(fit),
+        ("chains", "Chains"): posterior.chains(fit),
         ("fit", "Goodness of fit"): goodness_of_fit.predictions_and_residuals(seen, labelling)
         if seen
         else [reason],

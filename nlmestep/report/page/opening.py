@@ -38,7 +38,7 @@ def title_of(fit: Fit) -> str:
 
 def header(fit: Fit) -> Html:
     counts = heading(fit.problem).rpartition("\n")[2]
-    facts = [Path(fit.problem.spec.where.file).name, METHOD_TITLES[fit.model.method], counts]
+    facts = [Path(fit.problem.spec.where.file).name, METHOD_TITLES[fit.method], counts]
     return tag("header", tag("h1", title_of(fit)), remark(" · ".join(facts)))
 
 
@@ -46,7 +46,10 @@ def verdict(fit: Fit, covariance: Covariance | None, doubts: int) -> Html:
     tone, words = _judgement(fit, covariance, doubts)
     statistics = fit.findings.statistics
     figures = {"Objective": objective(fit.ofv)}
-    if fit.converged is not None:
+    if fit.posterior:
+        figures = {"Draws": str(len(fit.posterior.draws)), "Divergences": str(fit.posterior.divergences)}
+        figures["Highest R-hat"] = number(fit.posterior.summary["rhat"].max(), ".3f")
+    elif fit.converged is not None:
         figures["Iterations"] = str(len(fit.iterations) - 1)
     figures |= {
         name.upper(): number(statistics[name], ".6g" if abs(statistics[name]) > 2 else ".3g")
@@ -86,7 +89,12 @@ def estimates(fit: Fit, found: pd.DataFrame, covariance: Covariance | None) -> I
     ]
     cells = table_cells(found, covariance is not None)
     yield table(cells, left=word_columns(cells), kinds=kinds)
-    if covariance is None:
+    if fit.posterior:
+        source = (
+            "Estimates are posterior means, and each interval holds the central 95% of the draws. ESS is the "
+            "number of independent draws that they are worth, and R-hat is near 1 if the chains agree."
+        )
+    elif covariance is None:
         source = "There was no covariance step. Add $COVARIANCE or pass --matrix for standard errors."
     else:
         source = (

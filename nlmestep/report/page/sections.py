@@ -33,7 +33,7 @@ def conditioning(covariance: Covariance | None) -> Iterator[Html]:
 
 
 def search(fit: Fit) -> Iterator[Html]:
-    if len(fit.iterations) > 1:
+    if len(fit.iterations) > 1 and not fit.posterior:
         step = " of the last estimation step" * (len(fit.problem.spec.steps) > 1)
         yield picture(
             search_path(fit),
