@@ -31,9 +31,11 @@ class Excerpt:
         return self._sources[item] if isinstance(item, Staged | Region) else frozenset()
 
     @property
-    def loop_sources(self) -> Inputs:
-        """The inputs that decide how often a loop turns."""
-        return frozenset().union(*(self._sources[node] for node in self.nodes if node.bodies))
+    def reads(self) -> list[Inputs]:
+        """For each result, its sources and the inputs that decide how often any loop turns."""
+        steering = (self._sources[node] for node in self.nodes if node.bodies)
+        of_loops: Inputs = frozenset().union(*steering)
+        return [self.sources(output) | of_loops for output in self.outputs]
 
     def _needed(self, nodes: list[Staged]) -> dict[Staged, None]:
         """Those that reach a result or steer a loop, in their order."""

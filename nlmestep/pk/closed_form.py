@@ -74,11 +74,11 @@ class ClosedForm:
         depot, body = self._roles.depot, self._roles.body
         result = list(amounts)
         if depot is not None:
-            absorbing = _Decay(self._ka, t)
+            absorbing = Decay(self._ka, t)
             result[depot] = amounts[depot] * absorbing.left + absorbing.gathered(rates[depot])
         modes = []
         for exponent in self._exponents:
-            decay = _Decay(exponent, t)
+            decay = Decay(exponent, t)
             mode = objects([amounts[i] * decay.left + decay.gathered(rates[i]) for i in body])
             if depot is not None:
                 excess = self._ka * amounts[depot] - rates[depot]
@@ -93,7 +93,7 @@ class ClosedForm:
         return result
 
 
-class _Decay:
+class Decay:
     """First-order loss at `rate` over a time `t`."""
 
     def __init__(self, rate: Number, t: Number) -> None:
@@ -109,7 +109,7 @@ class _Decay:
             else inflow * (self.t * fn.mean_exp(self.exponent, plain(self.left)))
         )
 
-    def convolved(self, other: _Decay) -> Number:
+    def convolved(self, other: Decay) -> Number:
         """(e⁻ᵃᵗ − e⁻ᵇᵗ)/(b − a), also where a = b."""
         slower = self.rate < other.rate
         slow = select(slower, self.left, other.left)

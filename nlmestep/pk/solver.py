@@ -15,14 +15,16 @@ from nlmestep.jit.excerpt import Excerpt
 from nlmestep.jit.staged import Number, is_constant
 from nlmestep.jit.variables import Tracer, Variable, differs, union
 from nlmestep.pk.closed_form import ClosedForm, Mammillary
+from nlmestep.pk.depots import Depots
 from nlmestep.pk.matrix_exponential import Matrix, MatrixExponential
-from nlmestep.pk.ode import SAME_TIME, Derivatives, Integrator, Reached, Tolerance
+from nlmestep.pk.ode import SAME_TIME, Derivatives, Integrator, Tolerance
 from nlmestep.pk.structure import OUTSIDE, Flows, Structure
 
 # The most specialised method that may be used.
 Method = Literal["closed form", "matrix exponential", "ode"]
 Watch = Callable[[Number], object]  # is told each quantity whose sign the code tests
 Equations = Callable[[Sequence[Number], Number, Watch], Sequence[Number]]  # of the amounts and T
+Reached = Callable[[Sequence[Number], Number], None]  # is told the amounts and the time after each step
 
 NO_CLOSED_FORM = InputError("the closed form does not hold here", "The matrix exponential takes over.")
 _RESTLESS = InputError(
@@ -90,10 +92,11 @@ class Solver:
         structure = self._structure
         if structure.kind == "linear":
             links = structure.links.values()
-            reads = [{link[0] for link in links if i in link} for i in range(structure.size)]
+            reads = [frozenset(link[0] for link in links if i in link) for i in range(structure.size)]
         elif structure.kind == "differential":
-            excerpt = self._excerpt(lambda amounts, t: coefficients.equations(amounts, t, lambda _: None))
-            reads = [{*excerpt.sources(slope), *excerpt.loop_sources} for slope in excerpt.outputs]
+            reads = self._excerpt(
+                lambda x, t: coefficients.equations(x, t, lambda _: None), structure.size
+            ).reads
         else:
             return []
         others = set(range(structure.size))
@@ -101,9 +104,9 @@ class Solver:
             others -= unread
         return sorted(set(range(structure.size)) - others)
 
-    def _excerpt(self, derivatives: Derivatives) -> Excerpt:
-        """Its inputs are the amounts, and then T."""
-        return Excerpt(self._k, lambda x: derivatives(x[:-1], x[-1]), len(self._amounts) + 1)
+    def _excerpt(self, derivatives: Derivatives, n: int) -> Excerpt:
+        """Its inputs are the n amounts, and then T."""
+        return Excerpt(self._k, lambda x: derivatives(x[:-1], x[-1]), n + 1)
 
     def _check_rates(self, flows: Flows) -> None:
         valid: Number = True
@@ -215,17 +218,45 @@ class Solver:
     def _integrate(self, derivatives: Derivatives, hold: Reached, start: Number, length: Number) -> None:
         state = self._state()
         if self._k.survey:
-            self._k.labels.add("ode")
-            with self._k.resume(self._subject):
-                integrator = Integrator(self._k, [amount.shape for amount in self._amounts], self.tolerance)
-            self._assign(
-                integrator.advance(derivatives, self._excerpt(derivatives), hold, state, start, length)
-            )
+            self._assign(self._solve(derivatives, hold, state, start, length))
         else:
             # The survey needs only what depends on what, and one Euler step shows that.
             slopes = derivatives(state, start + length)
             self._assign([amount + length * slope for amount, slope in zip(state, slopes, strict=True)])
             hold(self._state(), start + length)
+
+    def _solve(
+        self, derivatives: Derivatives, hold: Reached, state: Sequence[Number], start: Number, length: Number
+    ) -> list[Number]:
+        """Depots have a closed form, and the solver gets the other compartments that reach a result."""
+        k, n = self._k, len(state)
+        excerpt = self._excerpt(derivatives, n)
+        depots = Depots(k, derivatives, excerpt, state)
+        rest = [i for i, amount in enumerate(self._amounts) if amount.cells and i not in depots] or [0]
+
+        def joined(amounts: Sequence[Number], elapsed: Number | None) -> list[Number]:
+            known = {} if elapsed is None else depots.after(elapsed)
+            known |= dict(zip(rest, amounts, strict=True))
+            return [known.get(i, 0.0) for i in range(n)]
+
+        def slopes(amounts: Sequence[Number], t: Number, elapsed: Number | None = None) -> list[Number]:
+            every = derivatives(joined(amounts, elapsed), t)
+            return [every[i] for i in rest]
+
+        if len(rest) < n:  # the depots only add to the slopes, so the excerpt can do without them
+            excerpt = self._excerpt(slopes, len(rest))
+        k.labels.add("ode")
+        with k.resume(self._subject):
+            integrator = Integrator(k, [self._amounts[i].shape for i in rest], self.tolerance)
+        amounts = integrator.advance(
+            slopes,
+            excerpt,
+            lambda amounts, t, elapsed: hold(joined(amounts, elapsed), t),
+            [state[i] for i in rest],
+            start,
+            length,
+        )
+        return joined(amounts, length)
 
 
 def _piece(waits: Sequence[Number], start: Number, left: Number, tie: Number) -> Number:

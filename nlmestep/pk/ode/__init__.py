@@ -5,7 +5,7 @@ side and the steps are plain numbers. The methods then combine all leaves alike,
 and every leaf counts in the error.
 """
 
-from nlmestep.pk.ode.integrator import Integrator, Reached
+from nlmestep.pk.ode.integrator import Integrator
 from nlmestep.pk.ode.workspace import MOST_TIGHTENINGS, SAME_TIME, Derivatives, Tolerance
 
-__all__ = ["MOST_TIGHTENINGS", "SAME_TIME", "Derivatives", "Integrator", "Reached", "Tolerance"]
+__all__ = ["MOST_TIGHTENINGS", "SAME_TIME", "Derivatives", "Integrator", "Tolerance"]

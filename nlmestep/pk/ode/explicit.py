@@ -37,16 +37,15 @@ _ERROR_3 = (-0.18980075407240762, 0.0, 0.0, 0.0, 0.0, 4.450312892752409, 1.89151
             0.02265179219836082)
 # fmt: on
 _THIRD_WEIGHT = 0.01  # part of the method: with it, the two estimators together shrink as h⁸
-# That combination takes the step to be short for the solution, which at the foot of a pulse it is not.
-# With this share of the fifth-order estimate as a floor, the worst error on such inputs fell up to 400-fold.
+# That combination takes the step to be short for the solution, which it is not at the foot of a pulse or
+# while a depot empties. With this share of the fifth-order estimate as a floor, the worst error on such
+# inputs fell up to 400-fold.
 _LEAST_SHARE = 0.02
 _TINY = 1e-300  # keeps an error of exactly 0 from being 0/0
 _SAFETY = 0.85  # on the next step's length: it aims at an error of 0.85⁸, a quarter of the tolerance
 
 
-def explicit_step(
-    w: Workspace, evaluate: Evaluate, s: Number, h: Number, has_pulses: bool
-) -> tuple[Number, Number]:
+def explicit_step(w: Workspace, evaluate: Evaluate, s: Number, h: Number) -> tuple[Number, Number]:
     """The error in units of the tolerance, and the factor on h that would make it a little under 1."""
     for node, weights, stage in list(zip(_NODES, _STAGES, w.stages, strict=False))[1:]:
         w.assign(w.trial, w.y, combination(weights, w.stages, h))
@@ -54,6 +53,5 @@ def explicit_step(
     w.assign(w.next, w.y, combination(_WEIGHTS, w.stages, h))
     fifth, third = w.squared_errors(*(combination(weights, w.stages, h) for weights in (_ERROR_5, _ERROR_3)))
     error = fifth / fn.sqrt(fifth + _THIRD_WEIGHT * third + _TINY)
-    if has_pulses:
-        error = fn.maximum(error, _LEAST_SHARE * fn.sqrt(fifth))
+    error = fn.maximum(error, _LEAST_SHARE * fn.sqrt(fifth))
     return error, _SAFETY / fn.sqrt(fn.sqrt(fn.sqrt(error)))

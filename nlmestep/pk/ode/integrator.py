@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from typing import Any
 
 from nlmestep.base.errors import InputError
 from nlmestep.base.limits import MAX_ODE_STEPS
@@ -14,12 +15,14 @@ from nlmestep.jit.variables import Shape, Tracer
 from nlmestep.pk.ode.explicit import explicit_step
 from nlmestep.pk.ode.pulse_guard import PulseGuard
 from nlmestep.pk.ode.stiff import Collocation
-from nlmestep.pk.ode.workspace import Derivatives, Evaluate, Tolerance, Workspace
+from nlmestep.pk.ode.workspace import Evaluate, Tolerance, Workspace
 
-Reached = Callable[[Sequence[Number], Number], None]  # is told the amounts and the time after each step
+# A function of the amounts, T, and the time since the start of the interval, which T only gives rounded.
+OfState = Callable[[Sequence[Number], Number, Number], Any]
 
 _STIFF_STEP_COST = 3.0  # in explicit steps
 _PATIENCE = 4.0  # explicit steps before the stiff method is first tried
+_JUMP = 1e-3  # relative to a slope; less is rounding, or a covariate that drifts
 _STRETCH = 1.05  # a step may be so much longer, to save a tiny last one
 # From one step to the next: the estimate of the error says little about steps of a very different length.
 _LEAST_GROWTH, _MOST_GROWTH = 0.1, 6.0
@@ -38,23 +41,24 @@ class Integrator:
 
     def __init__(self, k: Tracer, shapes: Sequence[Shape], tolerance: Tolerance) -> None:
         self._k, self._w = k, Workspace(k, shapes, tolerance)
-        self._steps = _Steps(k)
+        self._steps = _Steps(k, len(shapes))
         self._at, self._target = k.cell(0.0), k.cell(0, INDEX)
 
     def advance(
         self,
-        derivatives: Derivatives,
+        derivatives: OfState,
         excerpt: Excerpt,
-        reached: Reached,
+        reached: OfState,
         amounts: Sequence[Number],
         t: Number,
         dt: Number,
     ) -> list[Number]:
-        """`excerpt` is that of the derivatives, by the amounts and then the time."""
+        """`excerpt` is that of the derivatives, by the amounts and then T. `reached` follows each step."""
         w = self._w
 
         def write_slopes() -> None:
-            slopes = derivatives(w.read(w.trial), _time(t, dt, self._at.get()))
+            s = self._at.get()
+            slopes = derivatives(w.read(w.trial), _time(t, dt, s), dt * s)
             w.write(w.y.at(self._target.get()), [dt * slope for slope in slopes])
 
         routine = self._k.subroutine(write_slopes)
@@ -68,15 +72,24 @@ class Integrator:
         w.assign(w.trial, w.y)
         evaluate(0.0, w.stages[0])
         guard = PulseGuard(w, excerpt, plain(t), plain(dt))
-        self._integrate(evaluate, guard, lambda s: reached(w.read(w.y), _time(t, dt, s)), plain(dt))
+        collocation = Collocation(w, evaluate, [sources - {w.n} for sources in excerpt.reads])
+        self._steps.begin(plain(dt), self._slopes())
+        self._integrate(evaluate, guard, collocation, lambda s: reached(w.read(w.y), _time(t, dt, s), dt * s))
+        self._steps.end(self._slopes())
         return w.read(w.y)
 
+    def _slopes(self) -> list[Number]:
+        return [self._w.stages[0][i * self._w.width] for i in range(self._w.n)]
+
     def _integrate(
-        self, evaluate: Evaluate, guard: PulseGuard, reached: Callable[[Number], None], length: Number
+        self,
+        evaluate: Evaluate,
+        guard: PulseGuard,
+        collocation: Collocation,
+        reached: Callable[[Number], None],
     ) -> None:
-        k, steps, collocation = self._k, self._steps, Collocation(self._w, evaluate)
+        k, steps = self._k, self._steps
         s, count, outcome = k.cell(0.0), k.cell(0.0), k.array(2)
-        steps.begin(length)
         with k.loop() as require:
             require((s.get() < 1) & k.sound)
             start, (wanted, is_stiff) = s.get(), steps.next()
@@ -86,7 +99,7 @@ class Integrator:
             with k.when(is_stiff):
                 outcome.write(collocation.step(start, h))
             with k.when(negation(is_stiff)):
-                outcome.write(explicit_step(self._w, evaluate, start, h, guard.is_needed))
+                outcome.write(explicit_step(self._w, evaluate, start, h))
                 collocation.forget()
             with k.when(outcome[0] <= 1):
                 self._accept(evaluate, guard, start, h, outcome)
@@ -128,18 +141,32 @@ def _time(t: Number, dt: Number, s: Number) -> Number:
 class _Steps:
     """Now and then tries a long step of the stiff method, and keeps to that for as long as it pays.
 
-    The explicit method's step and the patience last from one interval to the next.
+    Where the slopes go on from one interval into the next, so do the steps. Where they jump, as at a dose,
+    the explicit method starts again with the step that suited the last jump.
     """
 
-    def __init__(self, k: Tracer) -> None:
+    def __init__(self, k: Tracer, n: int) -> None:
         self._k, self._length = k, k.cell(1.0)
         self._explicit, self._stiff = k.cell(math.inf), k.cell(0.0)  # the latter is 0 while it is not in use
         self._waited, self._patience = k.cell(0.0), k.cell(_PATIENCE)
+        self._last_slopes = [k.cell(0.0) for _ in range(n)]
+        self._after_jump, self._is_at_jump = k.cell(math.inf), k.cell(0.0)
 
-    def begin(self, length: Number) -> None:
-        self._length.set(fn.maximum(length, _SHORTEST_INTERVAL))
-        self._stiff.set(0.0)
-        self._waited.set(0.0)
+    def begin(self, length: Number, slopes: Sequence[Number]) -> None:
+        """The slopes are those per interval, here and at the end."""
+        self._length.set(length := fn.maximum(length, _SHORTEST_INTERVAL))
+        jumps: Number = False
+        for last, slope in zip(self._last_slopes, slopes, strict=True):
+            jumps |= fn.absolute(slope - length * last.get()) > _JUMP * fn.absolute(slope)
+        with self._k.when(jumps):
+            self._explicit.set(fn.minimum(self._explicit.get(), self._after_jump.get()))
+            self._is_at_jump.set(1.0)
+            self._stiff.set(0.0)
+            self._waited.set(0.0)
+
+    def end(self, slopes: Sequence[Number]) -> None:
+        for last, slope in zip(self._last_slopes, slopes, strict=True):
+            last.set(slope / self._length.get())
 
     def next(self) -> tuple[Number, Number]:
         """The share of the interval to try, and whether by the stiff method."""
@@ -155,6 +182,9 @@ class _Steps:
             self._patience.set(select(pays, select(accepted, _PATIENCE, patience), 2 * patience))
         with k.when(negation(is_stiff)):
             self._explicit.set(step)
+            with k.when(accepted & (self._is_at_jump.get() > 0)):
+                self._after_jump.set(step)
+                self._is_at_jump.set(0.0)
             self._waited.add(1.0)
             with k.when((self._waited.get() >= patience) & (2 * _STIFF_STEP_COST * proposed < remaining)):
                 self._stiff.set(2 * _STIFF_STEP_COST * step)

@@ -6,16 +6,16 @@ and the order holds however stiff the tangents are.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Collection, Sequence
 
 import numpy as np
 
 from nlmestep.base.arrays import Floats
 from nlmestep.jit import functions as fn
 from nlmestep.jit.builder import Array
-from nlmestep.jit.dual import equal, select
-from nlmestep.jit.linear import invert
+from nlmestep.jit.dual import select
 from nlmestep.jit.staged import WIDTH, Number, negation
+from nlmestep.pk.ode.sparse import ShiftedSystems
 from nlmestep.pk.ode.workspace import Evaluate, Workspace, combination
 
 _S = 5  # stages
@@ -24,8 +24,6 @@ _NEWTON_ERROR = 0.01  # in units of the tolerance, so that it is lost in the err
 _ROUNDING = 1e-14  # relative to an amount: Newton's changes cannot fall below some fifty roundings
 _SAFETY = 0.9  # on the length of the next step; less if Newton's method was slow
 _AFTER_DIVERGENCE = 0.4  # the factor on a step in which Newton's method failed
-# The Jacobian's difference is near the root of the rounding error, or this many absolute tolerances.
-_DIFFERENCE, _LEAST_DIFFERENCE = 1e-7, 100
 
 
 def _tableau() -> tuple[Floats, Floats, Floats, Floats]:
@@ -47,16 +45,18 @@ def _tableau() -> tuple[Floats, Floats, Floats, Floats]:
 _NODES, _LAGRANGE, _D, _T = _tableau()
 _T_INVERSE = np.linalg.inv(_T)
 _BLOCKS = _T_INVERSE @ _D @ _T
+# A block of 2 × 2 acts on its two stages as a complex number does on a real and an imaginary part.
+_SHIFTS = [_BLOCKS[0, 0], *(complex(*_BLOCKS[i : i + 2, i]) for i in range(1, _S, 2))]
 _RESIDUAL = np.hstack([_T_INVERSE, -_T_INVERSE @ _D])  # of hF and Z
 
 
 class Collocation:
     """Steps within one interval. Each starts from the polynomial of the last one that converged."""
 
-    def __init__(self, w: Workspace, evaluate: Evaluate) -> None:
+    def __init__(self, w: Workspace, evaluate: Evaluate, reads: Sequence[Collection[int]]) -> None:
         self._w, self._k, self._evaluate = w, w.k, evaluate
         self._z, self._first, self._second = (w.stages[1 + i * _S : 1 + (i + 1) * _S] for i in range(3))
-        self._inverses = [w.k.array(w.n**2), w.k.array((_S // 2) * (2 * w.n) ** 2)]
+        self._systems = ShiftedSystems(w, reads, _SHIFTS)
         # The step that `_z` belongs to; a length of 0 if there is none.
         self._start, self._length = w.k.cell(0.0), w.k.cell(0.0)
 
@@ -66,15 +66,16 @@ class Collocation:
     def step(self, s: Number, h: Number) -> tuple[Number, Number]:
         """As `explicit_step`."""
         w = self._w
-        self._invert(self._jacobian(s), h)
+        self._systems.measure_jacobian(self._evaluate, s, self._first[0])
+        self._systems.factorise(h)
         self._extrapolate(s, h)
         converged, iterations = self._iterate(s, h)
         self._start.set(s)
         self._length.set(select(converged, h, 0.0))
         # The polynomial's slope at the start misses the true one; the inverse damps the stiff part of that.
         miss = combination([h, *-_LAGRANGE[0]], w.stages)
-        w.assign(self._second[0], None, miss)
-        self._multiply(self._first[0], self._inverses[0], self._second[0], w.n)
+        w.assign(self._first[0], None, miss)
+        self._systems.solve(self._first[:1])
         error = fn.sqrt(*w.squared_errors(self._first[0].lanes.__getitem__))
         caution = _SAFETY * (2 * _ITERATIONS + 1) / (2 * _ITERATIONS + iterations)
         growth = caution * fn.power(error, -1 / (_S + 1))
@@ -82,47 +83,6 @@ class Collocation:
 
     def _state(self, states: list[Array], index: Number) -> Array:
         return states[0].at(index * self._w.size)
-
-    def _jacobian(self, s: Number) -> Array:
-        k, w, slope = self._k, self._w, self._first[0]
-        jacobian = k.array(w.n * w.n)
-        w.assign(w.trial, w.y)
-        for column in k.range(0, w.n):
-            value = w.y[column * w.width]
-            delta = _DIFFERENCE * fn.absolute(value) + _LEAST_DIFFERENCE * w.tolerance.absolute
-            w.trial[column * w.width] = value + delta
-            self._evaluate(s, slope)
-            w.trial[column * w.width] = value
-            for row in k.range(0, w.n):
-                jacobian[row * w.n + column] = (slope[row * w.width] - w.stages[0][row * w.width]) / delta
-        return jacobian
-
-    def _blocks(self) -> Iterator[tuple[Number, int, Array]]:
-        """The first stage of each block, its number of stages, and the memory of its inverse."""
-        yield 0, 1, self._inverses[0]
-        for pair in self._k.range(0, _S // 2):
-            yield 1 + 2 * pair, 2, self._inverses[1].at(pair * (2 * self._w.n) ** 2)
-
-    def _invert(self, jacobian: Array, h: Number) -> None:
-        """B ⊗ I − I ⊗ hJ for each block B."""
-        k, n = self._k, self._w.n
-        for first, count, matrix in self._blocks():
-            block = k.table(_BLOCKS).at(first * (_S + 1))
-            for row in k.range(0, n):
-                for column in k.range(0, n):
-                    for a, b in np.ndindex(count, count):
-                        entry = select(equal(row, column), block[a * _S + b], 0.0)
-                        change = h * jacobian[row * n + column] if a == b else 0.0
-                        matrix[(a * n + row) * (count * n) + b * n + column] = entry - change
-            invert(k, matrix, count * n)
-
-    def _multiply(self, target: Array, matrix: Array, source: Array, rows: int) -> None:
-        k, width = self._k, self._w.width
-        for row in k.range(0, rows):
-            entries = matrix.at(row * rows).read(rows)
-            for j in k.range(0, width, WIDTH):
-                terms = [entry * source.lanes[column * width + j] for column, entry in enumerate(entries)]
-                target.lanes[row * width + j] = sum(terms[::2]) + sum(terms[1::2])
 
     def _extrapolate(self, s: Number, h: Number) -> None:
         k, w, length = self._k, self._w, self._length.get()
@@ -147,16 +107,17 @@ class Collocation:
             for i in k.range(0, _S):
                 w.assign(w.trial, w.y, self._state(self._z, i).lanes.__getitem__)
                 self._evaluate(s + h * k.table(_NODES)[i], self._state(first, i))
-            for i in k.range(0, _S):
-                weights = k.table(_RESIDUAL).at(i * (2 * _S)).read(2 * _S) * np.repeat([h, 1.0], _S)
-                w.assign(self._state(second, i), None, combination(weights, first + self._z))
-            for stage, stages, inverse in self._blocks():
-                self._multiply(self._state(first, stage), inverse, self._state(second, stage), stages * w.n)
-            for i in k.range(0, _S):
-                change = self._state(second, i)
-                w.assign(change, None, combination(k.table(_T).at(i * _S).read(_S), first))
-                w.assign(self._state(self._z, i), self._state(self._z, i), change.lanes.__getitem__)
-            w.assign(w.next, w.y, self._z[-1].lanes.__getitem__)
+            for i in w.vectors():
+                terms = [*(h * slope.lanes[i] for slope in first), *(z.lanes[i] for z in self._z)]
+                for state, weights in zip(second, _RESIDUAL, strict=True):
+                    state.lanes[i] = _dot(weights, terms)
+            self._systems.solve(second)
+            for i in w.vectors():
+                solved = [state.lanes[i] for state in second]
+                for state, z, weights in zip(second, self._z, _T, strict=True):
+                    state.lanes[i] = change = _dot(weights, solved)
+                    z.lanes[i] += change
+                w.next.lanes[i] = w.y.lanes[i] + self._z[-1].lanes[i]
             size = fn.sqrt(sum(w.squared_errors(*(change.lanes.__getitem__ for change in second))) / _S)
             rate = size / previous.get()
             # The changes still to come form a geometric series. A first one has no rate, and must be tiny.
@@ -168,3 +129,7 @@ class Collocation:
             hopeful = (count.get() <= 1 + k.derivatives.order) | (rate < 1)
             require(negation(done) & hopeful & (count.get() < _ITERATIONS))
         return converged.get() > 0, count.get()
+
+
+def _dot(weights: Floats, terms: Sequence[Number]) -> Number:
+    return sum(weight * term for weight, term in zip(weights.tolist(), terms, strict=True))

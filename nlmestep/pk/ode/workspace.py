@@ -1,13 +1,13 @@
 """States as flat vectors of leaves: what the two methods compute on."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import astuple, dataclass
 
 import numpy as np
 
 from nlmestep.jit import functions as fn
 from nlmestep.jit.builder import Array
-from nlmestep.jit.staged import LANES, REAL, WIDTH, Number, convert, lane_sum, pack
+from nlmestep.jit.staged import LANES, REAL, WIDTH, Number, convert, lane_sum, pack, padded
 from nlmestep.jit.variables import Shape, Tracer, union
 
 Derivatives = Callable[[Sequence[Number], Number], Sequence[Number]]
@@ -42,12 +42,15 @@ class Tolerance:
 
 
 class Workspace:
-    """A step goes from `y`, whose slopes are `stages[0]`, to `next`. A compartment has `width` leaves."""
+    """A step goes from `y`, whose slopes are `stages[0]`, to `next`. A compartment has `width` leaves.
+
+    Without tangents that is 1, and several compartments share a vector. Otherwise each has whole vectors.
+    """
 
     def __init__(self, k: Tracer, shapes: Sequence[Shape], tolerance: Tolerance) -> None:
         self.k, self._shapes, self._layout, self.tolerance = k, shapes, union(shapes), tolerance
-        self.n, self.width = len(shapes), self._layout.size
-        self.size = self.n * self.width
+        self.n, self.width = len(shapes), self._layout.size if len(self._layout.slots()) > 1 else 1
+        self.size = padded(self.n * self.width)
         memory = k.array(self.size * (3 + STAGES))
         self.y, self.trial, self.next, *self.stages = (memory.at(i * self.size) for i in range(3 + STAGES))
         weights = np.ones(self.width)
@@ -60,30 +63,52 @@ class Workspace:
 
     def write(self, state: Array, numbers: Sequence[Number]) -> None:
         """In whole vectors: a processor stalls when it loads one that was just stored in pieces."""
-        for i, (shape, number) in enumerate(zip(self._shapes, numbers, strict=True)):
-            leaves = dict(zip(shape.slots(self._layout), shape.flatten(number), strict=True))
-            for slot in range(0, self.width, WIDTH):
-                scalars = [leaves.get((slot + lane, REAL), 0.0) for lane in range(WIDTH)]
-                state.lanes[i * self.width + slot] = leaves.get((slot, LANES), pack(scalars))
+        leaves = {
+            (i * self.width + slot, type): leaf
+            for i, (shape, number) in enumerate(zip(self._shapes, numbers, strict=True))
+            for (slot, type), leaf in zip(shape.slots(self._layout), shape.flatten(number), strict=True)
+        }
+        for slot in range(0, self.size, WIDTH):
+            scalars = [leaves.get((slot + lane, REAL), 0.0) for lane in range(WIDTH)]
+            state.lanes[slot] = leaves.get((slot, LANES), pack(scalars))
+
+    def by_compartment(self, state: Array) -> Array:
+        """The state, to be read in pieces that each belong to one compartment."""
+        return state.lanes if self.width > 1 else state
+
+    def leaves(self) -> Iterator[Number]:
+        """Loops over the offsets of those pieces within a compartment."""
+        return self.k.range(0, self.width, WIDTH)
+
+    def vectors(self, unroll: int = 1) -> Iterator[Number]:
+        """Loops over the offsets of a state's vectors."""
+        return self.k.range(0, self.size, WIDTH, unroll=unroll)
 
     def assign(self, state: Array, base: Array | None, change: Vector = lambda i: 0.0) -> None:
-        for i in self.k.range(0, self.size, WIDTH, unroll=2):
+        for i in self.vectors(unroll=2):
             state.lanes[i] = (base.lanes[i] if base else 0.0) + change(i)
 
     def squared_errors(self, *errors: Vector) -> list[Number]:
         """In units of the tolerance."""
-        k, tolerance = self.k, self.tolerance
-        totals = [k.cell(0.0, LANES) for _ in errors]
-        for first in k.range(0, self.size, self.width):
-            value = fn.maximum(fn.absolute(self.y[first]), fn.absolute(self.next[first]))
-            for j in k.range(0, self.width, WIDTH):
-                # A tangent is judged against its value too, since it may be nothing but rounding.
-                size = 0.5 * (fn.absolute(self.next.lanes[first + j]) + convert(value, LANES))
-                scale = self._weights[j] / (tolerance.absolute + tolerance.relative * size)
-                for total, error in zip(totals, errors, strict=True):
-                    scaled = scale * error(first + j)
-                    total.add(scaled * scaled)
+        totals = [self.k.cell(0.0, LANES) for _ in errors]
+        for i, size, weights in self._sizes():
+            scale = weights / (self.tolerance.absolute + self.tolerance.relative * size)
+            for total, error in zip(totals, errors, strict=True):
+                scaled = scale * error(i)
+                total.add(scaled * scaled)
         return [lane_sum(total.get()) for total in totals]
+
+    def _sizes(self) -> Iterator[tuple[Number, Number, Number]]:
+        """Loops over the vectors: the offset, what the errors are relative to, and their weights."""
+        if self.width == 1:
+            for i in self.vectors():
+                yield i, 0.5 * (fn.absolute(self.next.lanes[i]) + fn.absolute(self.y.lanes[i])), 1.0
+            return
+        for first in self.k.range(0, self.size, self.width):
+            value = convert(fn.maximum(fn.absolute(self.y[first]), fn.absolute(self.next[first])), LANES)
+            for j in self.leaves():
+                # A tangent is judged against its value too, since it may be nothing but rounding.
+                yield first + j, 0.5 * (fn.absolute(self.next.lanes[first + j]) + value), self._weights[j]
 
 
 def combination(weights: Iterable[Number], states: Sequence[Array], factor: Number = 1.0) -> Vector:
