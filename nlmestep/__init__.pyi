@@ -8,6 +8,9 @@ from .analyses.compare.invariance import Invariance, invariance
 from .analyses.hypotheses.delta_method import Delta, delta_method
 from .analyses.hypotheses.hypothesis_test import HypothesisTest, hypothesis_test
 from .analyses.profile.profile_likelihood import Profile, profile
+from .analyses.scenarios.exposure import Exposure
+from .analyses.scenarios.forecast import Forecast
+from .analyses.scenarios.forest import CovariateEffects
 from .analyses.sir.importance_resampling import SIR, sir
 from .analyses.vpc.predictive_check import VPC, vpc
 from .base.errors import Diagnostic, InputError
@@ -18,11 +21,11 @@ from .models.least_squares import LeastSquares
 from .models.likelihood import Likelihood
 from .models.ram import RAM
 from .report.parameter_table import parameter_table
+from .simulations import covariate_effects, exposure, forecast, simulate
 from .steps.est import EstStep
 from .steps.init import InitStep
 from .steps.posthoc import PostHocEta
 from .steps.results import Fit, Problem
-from .steps.simulate import simulate
 from .steps.tab import TabStep
 from .store.stored_fit import load_fit
 from .tracing import MixedModel
@@ -34,6 +37,7 @@ __all__ = [  # noqa: RUF022
     "Problem", "Profile", "RAM", "SIR", "TabStep", "VPC", "bootstrap", "compare", "delta_method",
     "hypothesis_test", "likelihood_ratio_test", "load_fit", "parameter_table",
     "Invariance", "invariance",
+    "CovariateEffects", "Exposure", "Forecast", "covariate_effects", "exposure", "forecast",
     "Posterior",
     "profile", "simulate", "sir", "vpc",
 ]  # fmt: skip

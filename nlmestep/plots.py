@@ -6,6 +6,7 @@ from nlmestep.report.plots.individuals import individual_fits
 from nlmestep.report.plots.matrices import correlations, eigenvalues, residual_covariances
 from nlmestep.report.plots.observations import predictions, residual_distributions, residuals
 from nlmestep.report.plots.predictive import vpc
+from nlmestep.report.plots.scenarios import exposure, forecast, forest
 from nlmestep.report.plots.search import search_path
 from nlmestep.report.plots.uncertainty import distributions, intervals, profiles
 
@@ -16,6 +17,9 @@ __all__ = [
     "eta_covariates",
     "eta_distributions",
     "eta_pairs",
+    "exposure",
+    "forecast",
+    "forest",
     "individual_fits",
     "intervals",
     "path_diagram",

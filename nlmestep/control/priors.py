@@ -17,8 +17,8 @@ Blocks = tuple[VarianceBlock, ...]
 
 PRIOR_RECORDS = ("THETAP", "THETAPV", "OMEGAP", "OMEGAPD", "SIGMAP", "SIGMAPD")
 _OPTIONS = Vocabulary(
-    supported="NWPRI NTHETA= NETA= NEPS= NTHP= NETP= NEPP= NPEXP=",
-    ignored="PLEV= ITYP= NSAM= ISS= CNT= ICMAX= DISPLAY",  # these steer simulation from the prior
+    supported="NWPRI NTHETA= NETA= NEPS= NTHP= NETP= NEPP= NPEXP= PLEV=",
+    ignored="ITYP= NSAM= ISS= CNT= ICMAX= DISPLAY",  # these steer simulation from the prior
     refused="TNPRI",
 )
 _FIRST_ESTIMATION = r"(?:[\s(),]|EST[A-Z]*|ICALL\s*(?:=|\.EQ\.)?\s*2|I?PROB[A-Z]*\s*(?:=|\.EQ\.)?\s*1)*+"
@@ -51,7 +51,7 @@ def read_prior(records: Records, written: Estimates, notes: Notes) -> tuple[Esti
             message = f"${own_records[0].name} has no effect without $PRIOR. Add $PRIOR NWPRI to use it."
             notes.warn("prior-unused", own_records[0].where, message)
         return written, None
-    counts = _read_counts(record, notes)
+    counts, level = _read_options(record, notes)
     if own_records:
         _check_not_mixed(records, counts, record.where)
         model, values = written, _from_own_records(records, notes)
@@ -60,21 +60,24 @@ def read_prior(records: Records, written: Estimates, notes: Notes) -> tuple[Esti
     variance = _theta_variance(values, len(model.thetas), record.where)
     omega = _wishart("OMEGA", model.omega, values.omega, values.omega_degrees, record.where)
     sigma = _wishart("SIGMA", model.sigma, values.sigma, values.sigma_degrees, record.where)
-    return model, Prior(tuple(theta.initial for theta in values.mean), variance, omega, sigma)
+    return model, Prior(tuple(theta.initial for theta in values.mean), variance, omega, sigma, level)
 
 
-def _read_counts(record: Record, notes: Notes) -> dict[str, int]:
-    scanner, counts = Scanner(record), {}
+def _read_options(record: Record, notes: Notes) -> tuple[dict[str, int], float]:
+    """The counts, and PLEV. Its default of 0 truncates nothing."""
+    scanner, counts, level = Scanner(record), {}, 1.0
     while scanner.more():
         if clause := scanner.take(GROUP):
             if not re.fullmatch(_FIRST_ESTIMATION, clause[0].upper()):
                 cause = f"the condition {clause[0]} of $PRIOR is not supported"
                 raise scanner.error(cause, "Remove it: the prior applies to the first problem's estimation.")
-        elif (option := _OPTIONS.read_one(scanner, notes)) and option.name != "NWPRI":
+        elif (option := _OPTIONS.read_one(scanner, notes)) and option.name == "PLEV":
+            level = option.number() or 1.0
+        elif option and option.name != "NWPRI":
             counts[option.name] = option.integer()
             if option.name == "NPEXP" and option.integer() > 1:
                 raise option.unsupported("Combine the prior experiments into one.")
-    return counts
+    return counts, level
 
 
 def _check_not_mixed(records: Records, counts: dict[str, int], where: Location) -> None:

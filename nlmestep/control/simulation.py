@@ -4,14 +4,14 @@ import re
 
 from nlmestep.control.notes import Notes
 from nlmestep.control.records import Record, complete
-from nlmestep.control.scanner import GROUP, Scanner, Vocabulary
-from nlmestep.control.spec import RandomSource, Simulation
+from nlmestep.control.scanner import GROUP, Option, Scanner, Vocabulary
+from nlmestep.control.spec import RandomSource, Resampling, Simulation
 
 _OPTIONS = Vocabulary(
     supported="SUBPROBLEMS=|NSUBPROBLEMS|SUBPROBS|NSUBPROBS|NSUBS ONLYSIMULATION OMITTED TRUE= "
-    "PREDICTION NOPREDICTION CLOCKSEED= REWIND",
+    "PREDICTION NOPREDICTION CLOCKSEED= REWIND BOOTSTRAP= REPLACE NOREPLACE STRAT= STRATF=",
     ignored="REQUESTFIRST REQUESTSECOND NOREWIND SUPRESET NOSUPRESET RANMETHOD= PARAFILE= SOURCE_EPS=",
-    refused="BOOTSTRAP= REPLACE NOREPLACE STRAT= STRATF= TTDF=",
+    refused="TTDF=",
 )
 
 
@@ -27,9 +27,10 @@ def read_simulation(record: Record | None, notes: Notes) -> Simulation | None:
     if "OMITTED" in given:
         return None
     truth = given["TRUE"].choice("INITIAL FINAL PRIOR") if "TRUE" in given else "INITIAL"
-    if truth == "PRIOR":
+    resampling = _read_resampling(given)
+    if truth == "PRIOR" and resampling:
         raise given["TRUE"].unsupported(
-            "Parameters cannot be drawn from a prior. Remove it to use their values."
+            "BOOTSTRAP keeps the observations, so it uses no parameters. Remove one."
         )
     if "CLOCKSEED" in given and given["CLOCKSEED"].integer():
         message = f"{given['CLOCKSEED']} is not followed, so every run draws the same numbers."
@@ -42,9 +43,23 @@ def read_simulation(record: Record | None, notes: Notes) -> Simulation | None:
         subproblems=max(given["SUBPROBLEMS"].integer(), 1) if "SUBPROBLEMS" in given else 1,
         only="ONLYSIMULATION" in given,
         at_final=truth == "FINAL",
+        from_prior=truth == "PRIOR",
+        resampling=resampling,
         rewind="REWIND" in given,
         prediction="NOPREDICTION" not in given,
     )
+
+
+def _read_resampling(given: dict[str, Option]) -> Resampling | None:
+    size = given["BOOTSTRAP"].integer(-1) if "BOOTSTRAP" in given else 0
+    if not size:
+        for name in (name for name in ("STRAT", "STRATF", "NOREPLACE") if name in given):
+            raise given[name].unsupported("It belongs to BOOTSTRAP. Add that, or remove it.")
+        return None
+    if "STRATF" in given and "STRAT" not in given:
+        raise given["STRATF"].unsupported("Name the item that makes the strata with STRAT.")
+    strata, shares = (given[name].value.upper() if name in given else None for name in ("STRAT", "STRATF"))
+    return Resampling(size if size > 0 else None, "NOREPLACE" not in given, strata, shares)
 
 
 def _read_source(text: str, scanner: Scanner) -> RandomSource:

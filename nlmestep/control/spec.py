@@ -61,6 +61,7 @@ class Prior:
     theta_variance: Matrix = ()
     omega: tuple[WishartPrior, ...] = ()
     sigma: tuple[WishartPrior, ...] = ()
+    level: float = 1.0  # PLEV: the share of the thetas' prior, around its mean, that a simulation draws from
 
     @property
     def further_thetas(self) -> tuple[float, ...]:
@@ -247,6 +248,16 @@ class RandomSource:
 
 
 @dataclass(frozen=True)
+class Resampling:
+    """BOOTSTRAP of $SIMULATION."""
+
+    size: int | None  # how many subjects; None for as many as there are
+    with_replacement: bool = True
+    strata: str | None = None  # the data item of STRAT
+    shares: str | None = None  # that of STRATF, which gives each stratum's share of the subjects
+
+
+@dataclass(frozen=True)
 class Simulation:
     sources: tuple[RandomSource, ...]
     where: Location
@@ -254,6 +265,8 @@ class Simulation:
     only: bool = False
     # TRUE=FINAL. Without it, a follower simulates from the first problem's initial values, as NONMEM does.
     at_final: bool = False
+    from_prior: bool = False  # TRUE=PRIOR
+    resampling: Resampling | None = None
     rewind: bool = False  # each subproblem starts from the data as they were read
     prediction: bool = True  # under NOPREDICTION the code sets DV itself, and Y is not the simulated value
 

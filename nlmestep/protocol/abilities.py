@@ -92,6 +92,7 @@ class Replication:
     hazard: str | None = None  # the variable to draw events from, where their likelihood does not show it
     parameters: Floats | None = None  # samples × free parameters, in place of the point's
     subjects: Literal["new", "typical"] | Individuals = "new"
+    from_prior: bool = False  # whether to follow a TRUE=PRIOR of $SIMULATION
 
 
 @dataclass(frozen=True, eq=False)

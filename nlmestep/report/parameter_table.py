@@ -123,9 +123,13 @@ def word_columns(cells: Mapping[str, list[str]]) -> int:
 
 
 def csv_text(table: pd.DataFrame) -> str:
-    """At full precision. Text that a spreadsheet would take for a formula gets an apostrophe before it."""
-    plain = table.reset_index().map(lambda cell: _FORMULA.sub("'", cell) if isinstance(cell, str) else cell)
-    return plain.to_csv(index=False, lineterminator="\n")
+    """At full precision."""
+    return table.reset_index().map(as_text).to_csv(index=False, lineterminator="\n")
+
+
+def as_text(cell: object) -> object:
+    """For CSV: text that a spreadsheet would take for a formula gets an apostrophe before it."""
+    return _FORMULA.sub("'", cell) if isinstance(cell, str) else cell
 
 
 def markdown_text(table: pd.DataFrame, has_covariance: bool) -> str:

@@ -1,4 +1,4 @@
-"""Data with further observations between their records, which leave every prediction as it was."""
+"""Data with further observations between their records."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace

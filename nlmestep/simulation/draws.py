@@ -19,24 +19,31 @@ class Draws:
 
     parameters: Floats | None = None  # replicates × free parameters
     etas: Callable[[int], Floats] | None = None  # subjects × the etas that vary, by the replicate's number
-    populations: Ints | None = None  # each subject's subpopulation, from 1
+    populations: Callable[[int], Ints] | None = None  # each subject's subpopulation from 1, likewise
     twins: Ints | None = None  # for each subject, the one whose random etas and subpopulation it takes
     has_errors: bool = True  # False makes every epsilon 0
 
 
-def draws_of(program: Program, fitted: Program, replication: Replication) -> Draws:
-    """`program` has the design, and `fitted` the model's own data."""
+def draws_of(
+    program: Program, fitted: Program, replication: Replication, ids: list[str] | None = None
+) -> Draws:
+    """`program` has the design, and `fitted` the model's own data.
+
+    `ids` say which fitted subject each of the design's is, if their own IDs do not.
+    """
     subjects, shape = replication.subjects, (program.data.n_subjects, len(program.etas))
     if not isinstance(subjects, Individuals):
         return Draws(replication.parameters, (lambda _: np.zeros(shape)) if subjects == "typical" else None)
-    places = _places_among(subjects, program, fitted)
+    wanted = ids or [program.data.subject_at(row) for row in program.data.starts[:-1]]
+    places = _places_among(subjects, wanted, fitted)
     etas, populations = subjects.etas[places][:, list(program.etas)], subjects.subpopulations
-    return Draws(replication.parameters, lambda _: etas, None if populations is None else populations[places])
+    return Draws(
+        replication.parameters, lambda _: etas, None if populations is None else lambda _: populations[places]
+    )
 
 
-def _places_among(individuals: Individuals, program: Program, fitted: Program) -> Ints:
-    data, known = program.data, [typed_id(own, fitted.data.id_labels) for own in individuals.ids]
-    wanted = [data.subject_at(row) for row in data.starts[:-1]]
+def _places_among(individuals: Individuals, wanted: list[str], fitted: Program) -> Ints:
+    known = [typed_id(own, fitted.data.id_labels) for own in individuals.ids]
     if wanted == known:
         return np.arange(len(known))
     places = {name: place for place, name in enumerate(known)}

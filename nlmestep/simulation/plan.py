@@ -51,7 +51,7 @@ class Plan:
             remedy = f"Give the record a {likelihoods.key or 'type'} that they have."
             raise fault_at(data, int(unknown.argmax()), InputError(cause, remedy))
         self.endpoints = self._endpoints(probe, observed)
-        self.grid = self.events and Grid(program, self._how == Draw.EVENT, self.events, extend=True)
+        self.grid = Grid(program, self._how == Draw.EVENT, self.events, extend=True) if self.events else None
         self.program = self.grid.program if self.grid else program
         self._lengths = np.zeros(self.program.data.n_rows)
         if grid := self.grid:

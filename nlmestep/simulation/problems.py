@@ -16,14 +16,17 @@ from nlmestep.compiler.skipped_rows import synonyms, with_items
 from nlmestep.control.spec import RandomSource, Simulation
 from nlmestep.dataset.faults import fault_at
 from nlmestep.protocol.abilities import Replication
+from nlmestep.simulation.added_times import on_rows
 from nlmestep.simulation.checks import check_estimable
 from nlmestep.simulation.design import on_design
 from nlmestep.simulation.draws import Draws
 from nlmestep.simulation.likelihoods import Likelihoods, to_draw_from
 from nlmestep.simulation.plan import plan_of
+from nlmestep.simulation.resampling import drawn_subjects
 from nlmestep.simulation.simulator import Simulator
 from nlmestep.simulation.subject import invoked, source_of
 from nlmestep.tables.columns import Effects
+from nlmestep.tables.passes import offsets_of, rows_of
 
 _SEED = 0
 
@@ -45,9 +48,11 @@ def requested(
         doubts += [Diagnostic("uniform-source", message)] * (count > 1)
     first, *others = simulation.sources
     sources = (first if seed is None else replace(first, seed=seed, second_seed=0), *others)
-    spec = replace(
-        spec, simulation=replace(simulation, sources=sources, subproblems=replication.samples, rewind=True)
+    simulation = replace(
+        simulation, sources=sources, subproblems=replication.samples, rewind=True, resampling=None
     )
+    from_prior = simulation.from_prior and replication.from_prior and spec.simulation is not None
+    spec = replace(spec, simulation=replace(simulation, from_prior=from_prior))
     if frame is None:
         return Program(spec, program.all_data).unabridged, doubts
     designed = Program(*on_design(program, spec, frame, likelihoods.censorings))
@@ -59,12 +64,17 @@ def next_program(compiled: Compiled, x: Floats) -> Program:
     program = compiled.program
     whole, simulation = program.unabridged, program.spec.simulation
     assert simulation
+    template = program.subproblem.template if program.subproblem else program.all_data
+    if simulation.resampling:
+        number = program.subproblem.number + 1 if program.subproblem else 1
+        subjects = drawn_subjects(template, simulation, number)
+        data = on_rows(template, rows_of(template.starts, subjects), offsets_of(template.starts, subjects))
+        return Program(program.spec, data, Subproblem(number, template, np.zeros(0), {}))
     if program.spec.steps:
         check_estimable(program, program.carried(compiled.survey))
     listed = {item.name for table in program.spec.tables for item in table.items}
     own = reachability.only_simulated(program.code) - program.data.columns.keys()
     names = [key for name in sorted(own) for key in program.language.keys(name) if key in listed]
-    template = program.subproblem.template if program.subproblem else program.all_data
     if simulation.rewind and program.subproblem:
         whole = Program(program.spec, template, program.subproblem).unabridged
     effects = Effects(x, np.arange(whole.data.n_subjects), response=compiled.response)

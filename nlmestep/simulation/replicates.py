@@ -10,15 +10,16 @@ import pandas as pd
 from nlmestep.base.arrays import Floats, Ints
 from nlmestep.base.errors import Diagnostic
 from nlmestep.compiler.dependency_marks import refusals_of
-from nlmestep.compiler.program import Program
+from nlmestep.compiler.program import Program, Subproblem
 from nlmestep.control.spec import Table
 from nlmestep.simulation.drawing import HAZARD_STEP
 from nlmestep.simulation.draws import Draws
 from nlmestep.simulation.likelihoods import Likelihoods
 from nlmestep.simulation.plan import plan_of
+from nlmestep.simulation.resampling import drawn_subjects
 from nlmestep.simulation.simulator import Replicate, Simulator
 from nlmestep.tables.columns import Effects, describing_y, drop_unknowable
-from nlmestep.tables.frames import frame_of
+from nlmestep.tables.frames import frame_of, tabulate
 from nlmestep.tables.items import sort_items
 from nlmestep.tables.passes import Pass, Rows
 from nlmestep.tables.subject import Request, Varies, saved_names
@@ -88,6 +89,11 @@ class Replicates:
     @property
     def has_own_rows(self) -> bool:
         return bool(self.plan and self.plan.grid)
+
+    @property
+    def changing(self) -> tuple[str, ...]:
+        """The data items that a replicate changes."""
+        return self._simulator.changing
 
     @property
     def diagnostics(self) -> list[Diagnostic]:
@@ -170,6 +176,23 @@ class Replicates:
         if not self._varies and replicate.x is self._effects.x:
             self._lasting[copying] = rows
         return rows
+
+
+def resampled_tables(
+    program: Program, effects: Effects, tables: Sequence[Table]
+) -> tuple[list[pd.DataFrame], list[Diagnostic]]:
+    """Under BOOTSTRAP: the data's own observations for the subjects that are drawn, with the etas at 0."""
+    simulation, frames, doubts = program.spec.simulation, [], []
+    assert simulation
+    for number in range(1, simulation.subproblems + 1):
+        subjects = drawn_subjects(program.data, simulation, number)
+        numbered = Program(program.spec, program.data, Subproblem(number, program.data, np.zeros(0), {}))
+        own, notes = tabulate(numbered, replace(effects, subjects=subjects), tables)
+        frames.append(own)
+        doubts += notes
+    return [pd.concat(parts, ignore_index=True) for parts in zip(*frames, strict=True)], list(
+        dict.fromkeys(doubts)
+    )
 
 
 def simulate_tables(

@@ -17,6 +17,7 @@ from nlmestep.simulation.drawing import DRAWN, HAZARD_STEP, DrawingSubject
 from nlmestep.simulation.draws import Draws
 from nlmestep.simulation.likelihoods import OWN_BLOCK, Likelihoods
 from nlmestep.simulation.plan import Plan
+from nlmestep.simulation.prior import from_prior
 from nlmestep.simulation.streams import EFFECTS, LIKELIHOODS, seeded
 from nlmestep.simulation.subject import EXHAUSTED, SETS_DV, SETS_Y, SimulatedSubject
 from nlmestep.tables.columns import Effects, describing_y
@@ -109,7 +110,8 @@ class Simulator:
     def replicate(self, number: int, before: Replicate) -> Replicate:
         """Starts from the data and the carried variables that `before` leaves."""
         generator, data, draws = seeded(self._simulation, number, EFFECTS), self.program.data, self._draws
-        x = self._x if draws.parameters is None else draws.parameters[number - 1]
+        x = from_prior(self.program, self._x, number) if self._simulation.from_prior else self._x
+        x = x if draws.parameters is None else draws.parameters[number - 1]
         omega_root, sigma_root = self._roots if x is self._x else roots_of(self.program, x)
         sigma_root = sigma_root * draws.has_errors
         etas: Floats = generator.standard_normal((data.n_subjects, len(omega_root))) @ omega_root.T
@@ -118,7 +120,7 @@ class Simulator:
         if draws.twins is not None:
             etas, populations = etas[draws.twins], populations[draws.twins]
         etas = draws.etas(number) if draws.etas else etas
-        populations = populations if draws.populations is None else -1.0 * draws.populations
+        populations = populations if draws.populations is None else -1.0 * draws.populations(number)
         given = self._plan.as_quantified(before.items) if self._plan else before.items
         arguments: dict[str, np.ndarray | int] = {f"item {name}": item for name, item in given.items()}
         arguments |= {"groups": self._groups, "omega root": omega_root, "sigma root": sigma_root}

@@ -199,7 +199,7 @@ def test_what_is_skipped_is_reported(records, code):
         ("$SUBROUTINES OTHER=my.f90", "OTHER=my.f90 is not supported"),
         ("$SUBROUTINES ADVAN1", "more than one kind"),
         ("$SUBROUTINES ADVAN6", "needs a .MODEL"),
-        ("$SIM (1) TRUE=PRIOR", "TRUE=PRIOR is not supported"),
+        ("$SIM (1) STRAT=SEX", "STRAT=SEX is not supported"),
         ("$INPUT ID DV ID", "2 data items are called ID"),
         ("$DATA d (3F8.0)", "Fortran format"),
         ("$DATA d IGNORE=(A.EQ.1) ACCEPT=(B.EQ.1)", "not both"),

@@ -98,3 +98,8 @@ $EST LIKELIHOOD
     with pytest.warns(UserWarning, match="LEVEL can change with time"):
         found = simulate(problem_of(text, data), 200)
     assert stats.binomtest(int(found["DV"].sum()), 4000, 1 - np.exp(-0.05 * (2 + 6 + 15))).pvalue > 1e-3
+
+
+def test_a_survival_that_counts_from_the_last_event(problem_of):
+    found = simulate(problem_of(REPEATED.format(memory="IF (DV.EQ.1) BEFORE = CUMULATIVE"), EPISODES), 30)
+    assert found.groupby(["replicate", "ID"])["DV"].sum().mean() == pytest.approx(25, abs=0.7)

@@ -90,8 +90,11 @@ class CodeModel(Model, Simulates):
         replication: Replication | None = None,
         progress: Callable[[int, int], None] | None = None,
     ) -> tuple[list[pd.DataFrame], list[Diagnostic]]:
-        from nlmestep.simulation.replicates import Replicates, simulate_tables
+        from nlmestep.simulation.replicates import Replicates, resampled_tables, simulate_tables
 
+        program = self.compiled.program.unabridged
+        if tables and not replication and program.spec.simulation and program.spec.simulation.resampling:
+            return resampled_tables(program, self._typical(point), tables)
         setting = self.setting(point, replication)
         replicates = Replicates(setting, (item.name for table in tables for item in table.items))
         frames = simulate_tables(replicates, tables, self.threads, progress)
@@ -117,6 +120,9 @@ class CodeModel(Model, Simulates):
         return Setting(
             program, self._typical(point), likelihoods, draws_of(program, own, replication), doubts
         )
+
+    def effects_to_simulate(self, point: Point) -> Effects:
+        return self._typical(point)
 
     def endpoints(self, point: Point, hazard: str | None = None) -> Endpoints:
         from nlmestep.simulation.plan import endpoints_of

@@ -1,0 +1,40 @@
+"""`nlmestep forecast`: a new patient's estimates and curve, from a few samples."""
+
+from argparse import Namespace
+
+from nlmestep.base.errors import InputError
+from nlmestep.cli.analysis import Analysis
+from nlmestep.cli.job import Job
+from nlmestep.cli.labels import labelling_of
+from nlmestep.cli.scenarios import in_file, read_records, rows_of, save_picture, table_text
+from nlmestep.cli.status import Status
+from nlmestep.report.plots.scenarios import draw_forecast
+from nlmestep.simulations import forecast
+from nlmestep.steps.printing import paragraph
+
+_OPTIONS = ("times", "of", "window", "points", "level", "samples", "seed")
+
+
+def execute(arguments: Namespace) -> Status:
+    patient, doubts = read_records(arguments.patient)
+    job = Job.stored(arguments.file, arguments)
+    labelling, name = (
+        labelling_of(arguments, job.problem),
+        ".".join(filter(None, ["forecast", arguments.name])),
+    )
+    image = f"{job.folder.stem}.{name}.png"
+    job.folder.check([image])
+    analysis, options = Analysis.of(job, name), {key: getattr(arguments, key) for key in _OPTIONS}
+    try:
+        found = forecast(analysis.fit, patient, targets=arguments.target, **options)
+    except InputError as error:
+        raise in_file(error, arguments.patient, patient) from None
+    picture = save_picture(analysis, image, lambda: draw_forecast(found, labelling))
+    table, targets = found.table.rename_axis("name"), found.targets.rename_axis("target").to_frame()
+    content = {key: getattr(arguments, key) for key in ("samples", "seed", "level")}
+    content |= {"quantity": found.quantity, "summary": found.summary, "window": list(found.window)}
+    content |= {"table": rows_of(table), "targets": rows_of(targets), "curve": rows_of(found.curve)}
+    text = "\n\n".join(
+        filter(None, [paragraph(found.summary), table_text(table), table_text(targets), picture])
+    )
+    return analysis.conclude(content, text, [*doubts, *found.diagnostics])

@@ -1,0 +1,82 @@
+"""Population parameters drawn at random: what makes a draw admissible, and $SIMULATION TRUE=PRIOR."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.special import chdtri
+
+from nlmestep.base.arrays import Floats
+from nlmestep.base.errors import InputError
+from nlmestep.compiler.program import Program
+from nlmestep.protocol.parameters import Parameters
+from nlmestep.simulation.streams import PARAMETERS, seeded
+
+_MOST_TRIES = 10_000  # for one admissible draw
+
+
+def is_admissible(parameters: Parameters, x: Floats) -> bool:
+    """Within the bounds, with every block positive definite apart from variances of 0."""
+    values = parameters.expand(x)
+    if not all(parameters.items[i].lower <= values[i] <= parameters.items[i].upper for i in parameters.free):
+        return False
+    for block in parameters.blocks:
+        matrix = np.zeros((int(np.sqrt(2 * len(block))),) * 2)
+        matrix[np.tril_indices(len(matrix))] = values[list(block)]
+        varying = matrix.diagonal() > 0
+        try:
+            np.linalg.cholesky(matrix[varying][:, varying])  # which reads the lower triangle alone
+        except np.linalg.LinAlgError:
+            return False
+    return True
+
+
+def admissible_draw(parameters: Parameters, draw: Callable[[], Floats], source: str) -> tuple[Floats, int]:
+    """The first draw that is admissible, and how many came before it."""
+    for rejected in range(_MOST_TRIES):
+        if is_admissible(parameters, x := draw()):
+            return x, rejected
+    cause = f"none of {_MOST_TRIES:,} draws from {source} is within the bounds and positive definite"
+    raise InputError(cause, "Widen the bounds, or take the uncertainty from SIR or the bootstrap.")
+
+
+def from_prior(program: Program, x: Floats, number: int) -> Floats:
+    """A subproblem's parameters. Those that are fixed or have no prior stay as in `x`."""
+    prior, simulation, layout = program.spec.prior, program.spec.simulation, program.layout
+    assert simulation
+    if prior is None:
+        raise InputError("TRUE=PRIOR has no prior to draw from", "Add $PRIOR NWPRI.", simulation.where)
+    generator, parameters, n = (
+        seeded(simulation, number, PARAMETERS),
+        layout.parameters,
+        len(prior.theta_mean),
+    )
+    blocks = [
+        (b, places) for own, places in ((prior.omega, layout.omega), (prior.sigma, layout.sigma)) for b in own
+    ]
+    blocks = [(b, places[b.first :, b.first :][: len(b.mode), : len(b.mode)]) for b, places in blocks]
+    blocks = [(block, items) for block, items in blocks if np.isin(items, parameters.free).any()]
+    if not (blocks or (parameters.free < n).any()):
+        cause = "every parameter that has a prior is fixed, so TRUE=PRIOR would draw nothing"
+        raise InputError(cause, "Remove FIX from the model's own parameters.", simulation.where)
+    for block in (block for block, _ in blocks if block.degrees < len(block.mode)):
+        cause = f"a block of size {len(block.mode)} cannot be drawn with {block.degrees:g} degrees of freedom"
+        raise InputError(cause, "Give its prior at least as many as its size.", simulation.where)
+
+    def draw() -> Floats:
+        values = parameters.expand(x)
+        if n:
+            z = generator.standard_normal(n)
+            inside = prior.level >= 1 or z @ z <= chdtri(n, 1 - prior.level)
+            values[:n] = prior.theta_mean + np.linalg.cholesky(prior.theta_variance) @ z if inside else np.nan
+        for block, items in blocks:
+            values[items] = _inverse_wishart(np.array(block.mode), block.degrees, generator)
+        return values[parameters.free]
+
+    return admissible_draw(parameters, draw, "the prior")[0]
+
+
+def _inverse_wishart(value: Floats, degrees: float, generator: np.random.Generator) -> Floats:
+    """A matrix whose inverse has the mean `value`⁻¹."""
+    from scipy.stats import invwishart  # slow to import, and seldom needed
+
+    return np.atleast_2d(invwishart.rvs(degrees, degrees * value, random_state=generator))
