@@ -46,6 +46,10 @@ class Effects:
     covariances: Floats | None = None  # subjects × all etas × all etas, if the etas were estimated
 
 
+class PlottedTable(Table):
+    """One that need not follow NONMEM where a likelihood row makes all the residuals of its subject 0."""
+
+
 def describing_y(program: Program, *others: str) -> tuple[str, ...]:
     """Y, and those of the variables that say what it means which the code assigns."""
     return tuple(name for name in ("Y", "F_FLAG", "MDVRES", *others) if name in program.facts.assigned)
@@ -210,6 +214,7 @@ class Columns:
             self._effects.response in ("prediction", "fitted"),
             self._effects.added_variance,
             self._settings.cholesky,
+            isinstance(self._settings, PlottedTable),
         )
 
     def _expected(self, batch: slice, linearised: Linearised) -> Expected:

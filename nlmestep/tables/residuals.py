@@ -24,6 +24,7 @@ class Observations:
     is_prediction: bool  # False under LIKELIHOOD and -2LL
     added_variance: float  # s², for least squares, whose Y has no epsilon
     cholesky: bool
+    spares_others: bool = False  # whether every likelihood row counts as having MDVRES=1
 
     def normal(self, *passes: Rows) -> tuple[Bools, Bools]:
         """The rows that have residuals, and those that lose theirs to another row's F_FLAG."""
@@ -31,6 +32,8 @@ class Observations:
         for rows in passes:
             wanted = wanted & ~(np.abs(rows.values.get("MDVRES", 0.0)) > 0)
             flagged = flagged | (np.abs(rows.values.get("F_FLAG", 0.0)) > 0)
+        if self.spares_others:
+            wanted = wanted & ~flagged
         spoilt = np.bincount(self.owners, wanted & flagged)[self.owners] > 0
         return wanted & ~spoilt, wanted & spoilt & ~flagged
 

@@ -14,7 +14,19 @@ from helpers.studies import CENSORED, CONTROL, censored, evaluated, study, two_e
 from helpers.workspace import ROOT
 from scipy.stats import norm
 
-from nlmestep import RAM, CovStep, EstStep, InitStep, InputError, Likelihood, bootstrap, plots, profile, sir
+from nlmestep import (
+    RAM,
+    CovStep,
+    EstStep,
+    InitStep,
+    InputError,
+    Likelihood,
+    TabStep,
+    bootstrap,
+    plots,
+    profile,
+    sir,
+)
 from nlmestep.report.plots.trend import local_lines
 
 
@@ -148,12 +160,12 @@ def test_endpoints_get_their_own_panels(tmp_path, item):
     assert cloud(figure.axes[0]).max() < 100 < cloud(figure.axes[2]).max()
 
 
-def test_likelihood_rows_and_the_residuals_that_they_void_are_left_out(tmp_path):
+def test_likelihood_rows_are_left_out_and_spare_the_residuals_of_the_others(tmp_path):
     frame = censored(study(20))
     fit = evaluated(tmp_path, frame, CENSORED.replace("    MDVRES = 1\n", ""))
     assert cloud(plots.predictions(fit).axes[0])[1] == pytest.approx(frame["DV"][frame["BLQ"] == 0])
-    whole_subjects = (frame.groupby("ID")["BLQ"].sum() == 0).sum()
-    assert np.isfinite(cloud(plots.residuals(fit).axes[0])[1]).sum() == 6 * whole_subjects > 0
+    with_mdvres = TabStep(evaluated(tmp_path, frame, CENSORED), "CWRES")["CWRES"][frame["BLQ"] == 0]
+    assert cloud(plots.residuals(fit).axes[0])[1] == pytest.approx(with_mdvres)
 
 
 def test_least_squares_has_residuals_and_no_etas():

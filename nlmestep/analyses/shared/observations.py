@@ -11,7 +11,6 @@ import pandas as pd
 
 from nlmestep.base.errors import InputError, expect
 from nlmestep.compiler import analysis
-from nlmestep.control.spec import Table
 from nlmestep.control.syntax import If
 from nlmestep.dataset.spec import DATE_ITEMS, DOSE_ITEMS
 from nlmestep.protocol.abilities import (
@@ -24,6 +23,7 @@ from nlmestep.protocol.abilities import (
 )
 from nlmestep.steps.results import Fit
 from nlmestep.steps.tab import distinct, named_items
+from nlmestep.tables.columns import PlottedTable
 
 MOST_STRATA = 24
 
@@ -145,9 +145,8 @@ def all_observed(
     ids = table["ID"] if "ID" in table else pd.Series(1.0, table.index)
     subjects, is_observed = (ids.diff() != 0).cumsum(), table["MDV"] == 0
     is_flagged = is_observed & ((table.get("F_FLAG", 0) != 0) | (not predicts))
-    is_waived = is_observed & (table.get("MDVRES", 0) != 0)
     # A table has zeros for the residuals of these rows, which are no residuals at all.
-    is_void = is_waived | (is_flagged & ~is_waived).groupby(subjects).transform("any")
+    is_void = is_observed & (table.get("MDVRES", 0) != 0)
     endpoints = (
         with_simulation(fit.model).endpoints(fit.point, hazard) if is_flagged.any() or hazard else None
     )
@@ -213,7 +212,7 @@ def tabulated(fit: Fit, optional: list[str], required: list[str]) -> pd.DataFram
     if individuals and not individuals.estimated:
         model = model.for_step(replace(fit.step, posthoc=True))
     [table], _ = with_tables(model).tabulate(
-        fit.point, [Table(distinct(named_items([*optional, *required])))]
+        fit.point, [PlottedTable(distinct(named_items([*optional, *required])))]
     )
     if unknown := [item.header for item in named_items(required) if item.header not in table]:
         remedy = f"Name a variable of the code, PRED, TAD, or one of {', '.join(_data_items(fit))}."

@@ -10,6 +10,7 @@ from nlmestep.cli.labels import labelling_of
 from nlmestep.cli.progress import progress_bar
 from nlmestep.cli.status import Status
 from nlmestep.report.plots.canvas import house_style, image_bytes
+from nlmestep.report.plots.labelling import Labelling
 from nlmestep.report.plots.predictive import draw_check
 from nlmestep.report.text import frame_text
 from nlmestep.steps.est import EstStep
@@ -22,7 +23,7 @@ _OPTIONS = ("samples", "seed", "level", "x", "bins", "stratify", "predcorr", "ll
 def execute(arguments: Namespace) -> Status:
     job = Job.read(arguments.file, arguments)
     options = {name: getattr(arguments, name) for name in _OPTIONS}
-    labelling = labelling_of(arguments, job.problem)
+    labelling = labelling_of(arguments, job.problem).over(Labelling(log=False))
     record = f"vpc.{arguments.name}" if arguments.name else "vpc"
     image = f"{job.folder.stem}.{record}.png"
     job.folder.check([image])
@@ -44,7 +45,7 @@ def execute(arguments: Namespace) -> Status:
         if len(table)
     )
     text = f"{tables}\n\n{paragraph(check.summary)}\nThe picture is {job.folder.path / image}"
-    look = {"log": labelling.log or False, "labels": labelling.labels}
+    look = {"log": labelling.log, "labels": labelling.labels}
     return analysis.conclude(vpc_record(check) | look, text, check.diagnostics)
 
 

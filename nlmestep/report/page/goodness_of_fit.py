@@ -77,10 +77,7 @@ def individual_fits(seen: Observed, labelling: Labelling) -> Iterator[Html]:
 
 def _residuals(seen: Observed, labelling: Labelling) -> Iterator[Html]:
     lacking = int(seen.rows["residual"].isna().sum())
-    gap = (
-        f"{lacking} observations have no {seen.residual}: it cannot be computed, or they have MDVRES=1, "
-        "or a likelihood row of their subject does not."
-    )
+    gap = f"{lacking} observations have no {seen.residual}: they have MDVRES=1, or it cannot be computed."
     if lacking == len(seen.rows):
         yield remark(gap)
         return

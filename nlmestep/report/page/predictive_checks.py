@@ -28,10 +28,8 @@ def checks(
     """
     stored = {name: vpc_from_record(record) for name, record in records.items()}
     for name, check in stored.items():
-        title = f"A{check.topic[1:]}" if name in ("", automatic_name(check)) else f"{name}: {check.topic}"
         own = Labelling.of(records[name].get("labels"), records[name]["log"])
-        yield tag("h3", title)
-        yield from _shown(check, labelling.over(own), name)
+        yield from _shown(check, labelling.over(own), name * (name != automatic_name(check)))
     if seen and _needs_check(seen) and all(check.shares.empty for check in stored.values()):
         try:
             check = vpc(seen.fit, _OWN_SAMPLES, x=seen.x, stratify=stratify)
@@ -39,7 +37,6 @@ def checks(
             yield remark(f"There is no predictive check: {error.cause}. {error.remedy}")
             return
         if not (stored and check.shares.empty):
-            yield tag("h3", f"A{check.topic[1:]}")
             yield from _shown(check, labelling, "")
 
 
@@ -53,6 +50,7 @@ def _shown(check: VPC, labelling: Labelling, name: str) -> Iterator[Html]:
     kinds = set(check.shares["kind"])
     is_truncated = check.lloq is not None or bool(check.predcorr)
     censoring = "left out of the percentiles" if is_truncated else "counted at the limit in the percentiles"
+    yield tag("h3", f"{name}: {check.topic}" if name else check.topic[0].upper() + check.topic[1:])
     yield picture(
         draw_check(check, labelling),
         f"Visual predictive check {name}".strip(),

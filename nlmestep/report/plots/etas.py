@@ -152,7 +152,7 @@ def draw_distributions(fit: Fit, etas: pd.DataFrame, qq: bool = False) -> Figure
             np.histogram(modes, edges, density=True)[0], edges, fill=True, color=BLUE, alpha=0.45
         )
         grid = np.linspace(-reach, reach, 101)
-        [entries["The normal distribution that OMEGA gives"]] = panel.plot(
+        [entries["Normal, from OMEGA"]] = panel.plot(
             grid, np.exp(-0.5 * (grid / sd) ** 2) / sd / np.sqrt(2 * np.pi), color=RED, lw=1.2
         )
         panel.set_yticks([])

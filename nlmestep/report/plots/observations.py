@@ -199,12 +199,17 @@ def draw_residual_distributions(seen: Observed, labelling: Labelling) -> Figure:
 
 
 def is_log_response(seen: Observed, stratum: str, labelling: Labelling) -> bool:
-    """As the user says; else if the observations range widely and no point would be lost."""
+    """As the user says, or else as suits the data."""
     if (chosen := labelling.is_log(stratum, seen.endpoint)) is not None:
         return chosen
     rows = seen.strata[stratum]
-    low, high = rows["DV"].quantile([0.01, 0.99])
-    return bool((rows.filter(["DV", "PRED", "IPRED"]) > 0).all(axis=None) and high > _WIDE_RANGE * low)
+    return suits_log(rows["DV"], rows.filter(["PRED", "IPRED"]))
+
+
+def suits_log(values: pd.Series, beside: pd.DataFrame) -> bool:
+    """Whether the observations range widely, and they and all that is drawn beside them are positive."""
+    low, high = values.quantile([0.01, 0.99])
+    return bool((values > 0).all() and (beside > 0).all(axis=None) and high > _WIDE_RANGE * low)
 
 
 def _with_values(seen: Observed, column: str) -> dict[str, pd.DataFrame]:

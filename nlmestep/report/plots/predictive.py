@@ -8,13 +8,14 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.markers import TICKUP
-from matplotlib.ticker import PercentFormatter
+from matplotlib.ticker import FuncFormatter
 from matplotlib.transforms import offset_copy
 
 from nlmestep.analyses.vpc.predictive_check import VPC, ordinal
 from nlmestep.base.errors import expect
 from nlmestep.report.plots.canvas import GREY, INK, RED, describe, dots, legend, logarithmic, panels
 from nlmestep.report.plots.labelling import Labelling, Log
+from nlmestep.report.plots.observations import suits_log
 
 # Each band's fill and edge. They are opaque, since see-through bands turn grey where they overlap.
 _MEDIAN, _OTHER, _SHARE = ("#f7dcb9", "#d98a2b"), ("#cfe0f1", "#6f9fcc"), ("#cde9df", "#5fb59b")
@@ -69,7 +70,7 @@ def draw_check(check: VPC, labelling: Labelling) -> Figure:
     for panel, (_, cells) in zip(axes[len(percentiles) :], shares, strict=True):
         draw = _draw_event_free if cells["kind"].iloc[0] == "event" else _draw_shares
         entries |= draw(panel, check, cells, labelling)
-        panel.yaxis.set_major_formatter(PercentFormatter(1, symbol=""))
+        panel.yaxis.set_major_formatter(FuncFormatter(lambda share, _: f"{100 * share:.6g}"))
     kinds = ("Observed", "Simulated", "Outside", "Censored", "LLOQ")
     legend(
         figure,
@@ -119,8 +120,11 @@ def _draw_event_free(panel: Axes, check: VPC, cells: pd.DataFrame, labelling: La
 def _draw_percentiles(
     panel: Axes, check: VPC, stratum: str, cells: pd.DataFrame, labelling: Labelling
 ) -> dict[str, Any]:
-    logarithmic(panel, "y" * bool(labelling.is_log(stratum, check.endpoint)))
-    points = check.points[check.points["stratum"] == stratum]
+    points, is_log = (
+        check.points[check.points["stratum"] == stratum],
+        labelling.is_log(stratum, check.endpoint),
+    )
+    logarithmic(panel, "y" * (suits_log(points["y"], cells[["lower"]]) if is_log is None else is_log))
     dots(panel, points["x"].to_numpy(), points["y"].to_numpy(), GREY).set(markersize=2.5, zorder=1.5)
     percentiles, entries = list(cells["percentile"].unique()), dict[str, Any]()
     others = [ordinal(value) for value in percentiles if value != 50]
