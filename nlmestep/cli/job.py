@@ -52,13 +52,18 @@ class Job:
         return cls.read(file, arguments, prefer_stored=True)
 
     @classmethod
-    def read(cls, file: Path, arguments: Namespace, *, prefer_stored: bool = False) -> Job:
-        """Read and compile a control file under the command line's options. Nothing is written."""
+    def read(
+        cls, file: Path, arguments: Namespace, *, prefer_stored: bool = False, spec: Spec | None = None
+    ) -> Job:
+        """Read and compile a control file under the command line's options. Nothing is written.
+
+        `spec` is the file's content, if the caller has read it already.
+        """
         if file.is_dir():
             remedy = "Give the control file, and name its results folder with --out."
             raise InputError("this is a folder", remedy, Location(str(file)))
         with passing_line(f"Reading and compiling {file.name}", arguments.quiet):
-            began, spec, source = perf_counter(), read_control(file), arguments.init
+            began, spec, source = perf_counter(), spec or read_control(file), arguments.init
             path = arguments.out or Path(f"{file.stem}_results")
             folder = ResultsFolder(
                 path, file.stem, (file, *spec.included, *data_files(spec)), arguments.force

@@ -17,12 +17,21 @@ from nlmestep.store.outcome import Outcome
 from nlmestep.store.provenance import control_copy, statements_digest
 from nlmestep.store.run_record import run_record, to_json
 
-_SUFFIXES = (".json", ".lst", ".ext", ".restart.ext", ".cov", ".cor", ".coi", ".phi")
+_SUFFIXES = (".json", ".ext", ".restart.ext", ".cov", ".cor", ".coi", ".phi", ".phm", ".grd", ".shk")
+
+
+def listing_name(folder: ResultsFolder) -> str:
+    return folder.listing or f"{folder.stem}.lst"
+
+
+def own_names(folder: ResultsFolder) -> list[str]:
+    """Those that a run may write whatever its control file says."""
+    return [listing_name(folder), *(folder.stem + suffix for suffix in _SUFFIXES)]
 
 
 def planned_names(spec: Spec, folder: ResultsFolder) -> list[str]:
     """Every name that a run of this control file may write, known before it starts."""
-    own = [folder.stem + suffix for suffix in _SUFFIXES]
+    own = own_names(folder)
     control = Path(spec.where.file).name
     if control.casefold() in map(str.casefold, own):
         raise InputError("the control file has the name of one of its results", "End it in .ctl.", spec.where)
@@ -45,7 +54,7 @@ def _named_by_steps(spec: Spec, folder: ResultsFolder) -> list[str]:
     """The files that MSFO and FILE name, but for a name that another file of the run has."""
     problems = (spec, *spec.followers)
     tables = (file_name(table) for part in problems for table in part.tables if table.file)
-    own = (folder.stem + suffix for suffix in _SUFFIXES)
+    own = own_names(folder)
     taken = set(map(str.casefold, (*own, Path(spec.where.file).name, *tables, *_chains(spec, folder))))
     steps = [step for part in problems for step in part.steps]
     for step in steps:
@@ -65,7 +74,7 @@ def _plain_name(file: str | None) -> str:
 def _chains(spec: Spec, folder: ResultsFolder) -> dict[str, Chain]:
     """Each METHOD=CHAIN that draws initial values, by the name of its file."""
     tables = (file_name(table) for part in (spec, *spec.followers) for table in part.tables if table.file)
-    others = (*(folder.stem + suffix for suffix in _SUFFIXES), Path(spec.where.file).name, *tables)
+    others = (*own_names(folder), Path(spec.where.file).name, *tables)
     taken, found = set(map(str.casefold, others)), {}
     for chain in (step.chain for step in spec.steps if step.chain and step.chain.count):
         name = _plain_name(chain.file)
@@ -100,7 +109,7 @@ def run_files(
         files[name] = chain_text(parameters, drawn(chain, parameters, spec.prior))
     for name in _named_by_steps(spec, folder):
         files |= _step_file(name, outcome)
-    files[f"{folder.stem}.lst"] = listing_text(outcome, options)
+    files[listing_name(folder)] = listing_text(outcome, options)
     made_from = {"inputs": inputs, "statements_sha256": statements_digest(spec), "options": options}
     files[folder.record.name] = [to_json(run_record(outcome) | made_from)]
     return files

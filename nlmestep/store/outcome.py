@@ -8,6 +8,7 @@ import pandas as pd
 
 from nlmestep.base.errors import Diagnostic
 from nlmestep.control.spec import Table
+from nlmestep.covariance.ending import Ending
 from nlmestep.covariance.result import Covariance
 from nlmestep.protocol.model import Model, Point
 from nlmestep.steps.results import Fit, Problem
@@ -24,6 +25,7 @@ class Outcome:
     notes: tuple[Diagnostic, ...] = ()  # doubts that belong to none of the stages
     subproblem: int = 0  # from 1, if the data were simulated
     replicates: int = 0  # under ONLYSIMULATION, how many each table holds one below another
+    endings: tuple[Ending, ...] = ()  # of each of the steps
     further: tuple[Outcome, ...] = ()  # the further subproblems and problems
 
     @property

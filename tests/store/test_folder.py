@@ -19,6 +19,12 @@ def visible(folder):
     return {path.name: path.read_text() for path in folder.glob("[!.]*") if path.is_file()}
 
 
+def everywhere(folder):
+    """The names and texts of the files that a user can see, in the subfolders too."""
+    paths = (*folder.glob("[!.]*"), *folder.glob("[!.]*/*"))
+    return {(path.name, path.read_text()) for path in paths if path.is_file()}
+
+
 def as_text(files):
     return {name: text for name, [text] in files.items()}
 
@@ -63,10 +69,11 @@ def test_stopping_at_any_moment_never_mixes_two_runs(tmp_path, monkeypatch):
         left = visible(folder.path)
         assert len(set(left.values())) <= 1
         assert "a.json" not in left or left in (as_text(old), as_text(new))
+        assert left == as_text(new) or everywhere(folder.path) >= set(as_text(old).items())
         folder.replace_run(run("next"), "next")  # what is left is still known to be ours
         assert visible(folder.path) == as_text(run("next"))
         assert not list(folder.path.glob("*part*"))
-    assert allowed == 9  # the ledger, four removals and four renamings
+    assert allowed == 14  # the new folder, four files out, the ledger, four in, and four removals
 
 
 @pytest.mark.parametrize("files_with_room", range(4))
@@ -81,7 +88,8 @@ def test_a_full_disk_leaves_the_old_run(folder, monkeypatch, files_with_room):
     with pytest.raises(InputError, match="No space left"):
         folder.replace_run(run("new"), "new")
     assert visible(folder.path) == as_text(run("old", "a.cov"))
-    assert sorted(folder.path.iterdir()) == before
+    rescued = [folder.path / "a.new1"] * (files_with_room == 3)  # only the ledger had no room
+    assert sorted(folder.path.iterdir()) == before + rescued
 
 
 def test_runs_at_the_same_time_take_turns(folder):
