@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 from nlmestep.base.errors import Diagnostic, InputError
 from nlmestep.cli.progress import Watcher
+from nlmestep.covariance.ending import ending_of
 from nlmestep.covariance.step import CovStep
 from nlmestep.protocol.abilities import with_simulation, with_tables
 from nlmestep.report.table_files import review_tables
@@ -75,6 +76,7 @@ def _solve_one(plan: Plan, watcher: Watcher, subproblem: int) -> Outcome:
     if problem.start.failure:
         raise problem.start.failure
     outcome = _estimate(plan, watcher) if spec.steps else Outcome(problem)
+    outcome = replace(outcome, endings=tuple(ending_of(*step) for step in outcome.steps))
     keyed = [with_keys(table) for table in spec.tables]
     if spec.simulation and spec.simulation.only:
         with watcher.bar("Simulation") as advance:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from nlmestep.base.arrays import Floats
+from nlmestep.base.arrays import Floats, Ints
 from nlmestep.covariance.result import Covariance
 from nlmestep.protocol.parameters import Parameters
 from nlmestep.steps.results import Fit, method_run
@@ -48,6 +48,11 @@ class Layout:
         return self.thetas + [
             part[place] for part in triangles for place in sorted(part, key=lambda p: p[::-1])
         ]
+
+    def searched(self, parameters: Parameters) -> Ints:
+        """The places in x, in the order in which NONMEM shows a search."""
+        order = [index for index in self.by_columns or parameters.free if index in parameters.free]
+        return np.searchsorted(parameters.free, order)
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""NONMEM's side files: .ext, .cov, .cor, .coi and .phi."""
+"""NONMEM's side files: .ext, .cov, .cor, .coi, .phi, .phm, .grd and .shk."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain
@@ -8,9 +8,12 @@ import numpy as np
 from nlmestep.base.arrays import Floats
 from nlmestep.base.nonmem_tables import FINAL_ROW
 from nlmestep.covariance.result import Covariance
+from nlmestep.models.mixed.subpopulations import Subpopulations, subpopulations_of
 from nlmestep.protocol.model import Individuals, Model
 from nlmestep.protocol.parameters import Parameters
+from nlmestep.report.eta_summaries import SHK_TYPES, eta_summaries
 from nlmestep.report.layout import (
+    Layout,
     SearchPath,
     correlations,
     has_errors,
@@ -68,8 +71,14 @@ def _step_tables(fit: Fit, covariance: Covariance | None) -> dict[str, Iterable[
         tables[".cov"] = _matrix(parameters, over_all(covariance.cov, parameters))
         tables[".cor"] = _matrix(parameters, correlations(covariance))
         tables[".coi"] = _matrix(parameters, over_all(covariance.inverse, parameters))
-    if fit.findings.individuals:
-        tables[".phi"] = _phi(fit.findings.individuals)
+    if individuals := fit.findings.individuals:
+        tables[".phi"] = _phi(individuals)
+        if individuals.estimated:
+            tables[".shk"] = _shk(individuals)
+        if individuals.subpopulations is not None and (mixture := subpopulations_of(fit.model, fit.point)):
+            tables[".phm"] = _phm(individuals, mixture)
+    if fit.slope and len(parameters.free) and Layout.of(parameters).is_nonmem:
+        tables[".grd"] = _grd(fit)
     return tables
 
 
@@ -135,15 +144,48 @@ def _matrix(parameters: Parameters, matrix: Floats) -> Iterator[str]:
 
 
 def _phi(individuals: Individuals) -> Iterator[str]:
-    subjects, etas = individuals.etas.shape
-    pairs = list(zip(*np.tril_indices(etas), strict=True))
-    columns = {"SUBJECT_NO": np.arange(1.0, subjects + 1), "ID": individuals.ids}
+    keys = {"SUBJECT_NO": np.arange(1.0, len(individuals.ids) + 1), "ID": individuals.ids}
     kind, values, covariances = "ET", individuals.etas, individuals.covariances
     if moments := individuals.moments:  # as after NONMEM's EM methods
         kind, values = ("ET", moments.means) if moments.mus is None else ("PH", moments.mus + moments.means)
         covariances = moments.covariances
-    columns |= {f"{'ETA' if kind == 'ET' else 'PHI'}({i + 1})": values[:, i] for i in range(etas)}
+    return _by_subject(keys, kind, values, covariances, individuals.ofv)
+
+
+def _phm(individuals: Individuals, mixture: Subpopulations) -> Iterator[str]:
+    subjects, populations = np.indices(mixture.ofv.shape).reshape(2, -1)
+    keys = {"SUBJECT_NO": subjects + 1.0, "ID": individuals.ids[subjects], "SUBPOP": populations + 1.0}
+    keys["PMIX"] = mixture.probabilities.ravel()
+    etas, covariances = mixture.etas[subjects, populations], mixture.covariances[subjects, populations]
+    return _by_subject(keys, "ET", etas, covariances, mixture.ofv.ravel())
+
+
+def _by_subject(
+    keys: dict[str, Floats], kind: str, etas: Floats, covariances: Floats, ofv: Floats
+) -> Iterator[str]:
+    """`kind` is ET or PH, with which the names of the etas and of their covariances begin."""
+    pairs = zip(*np.tril_indices(etas.shape[1]), strict=True)
+    columns = keys | {
+        f"{'ETA' if kind == 'ET' else 'PHI'}({i + 1})": column for i, column in enumerate(etas.T)
+    }
     columns |= {f"{kind}C({i + 1},{j + 1})": covariances[:, i, j] for i, j in pairs}
     yield _header([*columns, "OBJ"])
-    formats = ["%12d", "%12.15g", *["%12.5E"] * (len(columns) - 2), "%#21.17g"]
-    yield from format_rows([*columns.values(), individuals.ofv], formats, " ")
+    formats = ["%12.15g" if name in ("SUBJECT_NO", "ID", "SUBPOP") else "%12.5E" for name in columns]
+    yield from format_rows([*columns.values(), ofv], [*formats, "%#21.17g"], " ")
+
+
+def _grd(fit: Fit) -> Iterator[str]:
+    places = Layout.of(fit.model.parameters).searched(fit.model.parameters)
+    yield _header(["ITERATION", *(f"GRD({n})" for n in range(1, len(places) + 1))])
+    for iteration, gradient in enumerate(SearchPath.of(fit).gradients):
+        yield f"{iteration:13d}{_values(gradient[places])}\n"
+
+
+def _shk(individuals: Individuals) -> Iterator[str]:
+    """The rows of the epsilons are cut or padded to the number of etas, as NONMEM's are."""
+    count = individuals.etas.shape[1]
+    summaries = [eta_summaries(members) for members in individuals.by_subpopulation or (individuals,)]
+    yield _header(["TYPE", "SUBPOP", *(f"ETA({n})" for n in range(1, count + 1))])
+    for kind, label in enumerate(SHK_TYPES, 1):
+        for population, rows in enumerate(summaries, 1):
+            yield f"{kind:13d}{population:13d}{_values(np.pad(rows[label], (0, count))[:count])}\n"

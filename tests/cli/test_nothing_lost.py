@@ -221,7 +221,7 @@ def test_the_same_run_gives_the_same_bits():
 
     nlmestep("run", "theo.ctl", "--method", "focei", "--out", "one", "--threads", 1)
     launch("run", "theo.ctl", "--method", "focei", "--out", "two", "--threads", 3)
-    assert len(timeless("one")) == 9 and timeless("one") == timeless("two")
+    assert len(timeless("one")) == 11 and timeless("one") == timeless("two")
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,7 @@ from helpers.workspace import NORMAL, ROOT, SAMPLE, contents, edit, launch, nlme
 
 def test_a_run_writes_the_folder_and_a_summary(here, capsys):
     assert nlmestep("run", "theo.ctl") == 0
-    suffixes = ("coi", "cor", "cov", "ctl", "ext", "json", "lst", "phi")
+    suffixes = ("coi", "cor", "cov", "ctl", "ext", "grd", "json", "lst", "phi", "shk")
     written = sorted(path.name for path in (here / "theo_results").glob("[!.]*"))
     assert written == ["sdtab", *(f"theo.{suffix}" for suffix in suffixes)]
     shown = capsys.readouterr()

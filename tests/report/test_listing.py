@@ -28,7 +28,7 @@ def sections(folder):
 
 
 def row(section, label, nth=0):
-    return re.findall(rf"^ {label} +([-\d.].*)", section, re.MULTILINE)[nth].split()
+    return re.findall(rf"^ {label}(?:\n\+)? +([-\d.].*)", section, re.MULTILINE)[nth].split()
 
 
 def assert_as_printed(ours, nonmems):

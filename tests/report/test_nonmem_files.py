@@ -61,7 +61,7 @@ def test_a_step_without_any_error_is_not_written_as_a_success(tmp_path):
     assert nlmestep("run", "normal.ctl", "--out", ".") == 0
     listing = (tmp_path / "normal.lst").read_text()
     assert "Elapsed covariance" not in listing and "GAVE NO STANDARD ERRORS" in listing
-    assert re.search(r"\n TH 2 +1.20E\+01 +1.20E\+01\n", listing)  # R, which shows the cause
+    assert re.search(r"\n TH 2\n\+ +1.20E\+01 +1.20E\+01\n", listing)  # R, which shows the cause
     assert ERRORS not in side_file("normal.ext").index and not (tmp_path / "normal.cov").exists()
 
 

@@ -9,6 +9,7 @@ Lines = Iterator[str]  # each without its line end
 
 _PER_LINE = 12
 _LONGEST_HEAD = 8
+_LEAD = 6  # blanks before a row's values
 
 
 def indented(text: str) -> Lines:
@@ -41,7 +42,7 @@ def labelled_row(label: str, values: Iterable[float], lead: int = 14) -> Lines:
 
 def vector(labels: Sequence[str], values: Floats) -> Lines:
     yield from _heads(labels)
-    yield from wrapped(" " * 7, map(_cell, values))
+    yield from wrapped(" " * (_LEAD + 1), map(_cell, values))
     yield ""
 
 
@@ -51,15 +52,15 @@ def triangle(labels: Sequence[str], matrix: Floats) -> Lines:
     if max(map(len, labels)) > _LONGEST_HEAD:
         heads = [f"{n:4d}" for n in range(1, len(labels) + 1)]
         labels = [f"{head} {label}" for head, label in zip(heads, labels, strict=True)]
-    lead = max(6, *map(len, labels))
-    yield from _heads(heads, lead)
+    yield from _heads(heads)
     for row, label in enumerate(labels):
-        yield from wrapped(f" {label:<{lead}}", map(_cell, matrix[row, : row + 1].tolist()))
+        yield f" {label}"
+        yield from wrapped("+" + " " * _LEAD, map(_cell, matrix[row, : row + 1].tolist()))
         yield ""
 
 
-def _heads(labels: Sequence[str], lead: int = 6) -> Lines:
-    yield from wrapped(" " * (lead + 1), (f"  {label:<{_LONGEST_HEAD}}" for label in labels))
+def _heads(labels: Sequence[str]) -> Lines:
+    yield from wrapped(" " * (_LEAD + 1), (f"  {label:<{_LONGEST_HEAD}}" for label in labels))
     yield ""
 
 

@@ -9,6 +9,8 @@ import pandas as pd
 
 from nlmestep import __version__
 from nlmestep.covariance.result import Covariance
+from nlmestep.models.shared.code_model import CodeModel
+from nlmestep.protocol.model import Model
 from nlmestep.report.estimates import estimates_table, estimates_text
 from nlmestep.report.layout import Layout, has_errors
 from nlmestep.report.listing.blocks import Lines, banner, indented, setting
@@ -38,6 +40,12 @@ def listing_text(outcome: Outcome, options: str = "") -> Iterator[str]:
     return (line + "\n" for line in _document(outcome, options))
 
 
+def refusal_text(control: str, message: str) -> str:
+    """The listing of a run that was refused, which ends as NM-TRAN's does after an error."""
+    error = (" AN ERROR WAS FOUND IN THE CONTROL STATEMENTS OR THE DATA.", "", *indented(message), "")
+    return "\n".join([*_opening(control, now := time.time()), *error, "Stop Time:", _date(now), ""])
+
+
 def _document(outcome: Outcome, options: str) -> Lines:
     spec = outcome.problem.spec
     steps = [step for part in outcome.parts for step in part.steps]
@@ -46,7 +54,7 @@ def _document(outcome: Outcome, options: str) -> Lines:
         *(stage for step in steps for stage in step if stage),
     ]
     seconds, now = sum(stage.seconds for stage in stages), time.time()
-    yield from (_date(now - seconds), "", _AUTHORSHIP, "", *spec.text.splitlines(), "")
+    yield from _opening(spec.text, now - seconds)
     if options:
         yield from (*indented(paragraph(options, "COMMAND-LINE OPTIONS: ")), "")
     if spec.ignored_options:
@@ -59,13 +67,22 @@ def _document(outcome: Outcome, options: str) -> Lines:
     yield from (" DIAGNOSTICS:", *indented(diagnostics_text(outcome.diagnostics) or "  None."), "")
     yield _FORMAT_LINE
     numbers = count(1)
+    number = 0
     for part in outcome.parts:
-        yield from _problem(part)
-        for fit, covariance in part.steps:
-            yield from search_lines(next(numbers), fit, covariance)
+        if number != part.problem.spec.number:
+            number = part.problem.spec.number
+            yield from _problem(part)
+        yield from _simulations(part)
+        for (fit, covariance), ending in zip(part.steps, part.endings, strict=True):
+            yield from search_lines(next(numbers), fit, covariance, ending)
             yield from _results(fit, covariance)
         yield from _tables(part)
     yield from ("", f" #CPUT: Total CPU Time in Seconds,{seconds:13.3f}", "Stop Time:", _date(now))
+
+
+def _opening(control: str, began: float) -> Lines:
+    """xpose and NMdata take everything up to the last of these lines for the control file."""
+    yield from (_date(began), "", _AUTHORSHIP, "", *control.splitlines(), "", "NM-TRAN MESSAGES", "")
 
 
 def _date(moment: float) -> str:
@@ -74,17 +91,13 @@ def _date(moment: float) -> str:
 
 def _problem(outcome: Outcome) -> Lines:
     spec, model = outcome.problem.spec, outcome.problem.model
-    subproblem = f"     SUBPROBLEM NO.:{outcome.subproblem:11d}" * bool(outcome.subproblem)
-    yield from ("", f" PROBLEM NO.:{spec.number:10d}{subproblem}", f" {spec.title}", "")
+    yield from ("1", f" PROBLEM NO.:{spec.number:10d}", f" {spec.title}", "")
     if spec.simulation:
-        yield from (
-            " SIMULATION STEP PERFORMED",
-            setting("NO. OF SUBPROBLEMS", spec.simulation.subproblems),
-            "",
-        )
+        yield from (setting("NO. OF SUBPROBLEMS", spec.simulation.subproblems), "")
     if spec.data and spec.data.columns:
         kept = (column.synonym or column.name for column in spec.data.columns if not column.dropped)
         yield from (" LABELS FOR DATA ITEMS:", *indented(paragraph(" ".join(kept))), "")
+    yield f" NO. OF DATA RECS IN DATA SET:{_records(model):9d}"
     yield f" TOT. NO. OF OBS RECS:{model.n_observations:9d}"
     yield from (f" TOT. NO. OF INDIVIDUALS:{model.n_units:9d}", "")
     yield from _initial_estimates(outcome.problem)
@@ -93,6 +106,21 @@ def _problem(outcome: Outcome) -> Lines:
         yield setting("STANDARD ERRORS FROM", MATRIX_TITLES[outcome.covariance.matrix].upper())
     yield setting("TABLES STEP OMITTED", not outcome.tables)
     yield setting("NO. OF TABLES", len(outcome.tables))
+
+
+def _records(model: Model) -> int:
+    return model.compiled.program.all_data.n_rows if isinstance(model, CodeModel) else model.n_observations
+
+
+def _simulations(outcome: Outcome) -> Lines:
+    """As in NONMEM's listing, each subproblem is announced after the counts of its problem."""
+    spec = outcome.problem.spec
+    if not spec.simulation:
+        return
+    for subproblem in range(1, outcome.replicates + 1) if outcome.replicates else [outcome.subproblem]:
+        if spec.simulation.subproblems > 1:
+            yield from ("1", f" PROBLEM NO.:{spec.number:10d}     SUBPROBLEM NO.:{subproblem:11d}")
+        yield from ("", " SIMULATION STEP PERFORMED")
 
 
 def _initial_estimates(problem: Problem) -> Lines:
@@ -108,7 +136,7 @@ def _initial_estimates(problem: Problem) -> Lines:
         " ": ["FIXED" * item.fixed for item in items],
     }
     if items:
-        yield from (f" LENGTH OF THETA:{len(items):4d}", "") if layout.is_nonmem else ()
+        yield from (f"0LENGTH OF THETA:{len(items):4d}", "") if layout.is_nonmem else ()
         yield " INITIAL ESTIMATE OF THETA:" if layout.is_nonmem else " INITIAL ESTIMATES:"
         yield from (*indented(text_table(columns)), "")
     for matrix, effect, elements in (("OMEGA", "ETA", layout.omega), ("SIGMA", "EPS", layout.sigma)):

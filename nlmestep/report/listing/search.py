@@ -4,31 +4,47 @@ import math
 
 import numpy as np
 
-from nlmestep.base.arrays import Floats
+from nlmestep.covariance.ending import Ending
 from nlmestep.covariance.result import Covariance
 from nlmestep.protocol.model import Individuals
+from nlmestep.report.eta_summaries import eta_summaries
 from nlmestep.report.layout import Layout, SearchPath, has_errors, method_title
 from nlmestep.report.listing.blocks import Lines, indented, labelled_row, setting, wrapped
 from nlmestep.steps.printing import paragraph
 from nlmestep.steps.results import Fit
 
 
-def search_lines(number: int, fit: Fit, covariance: Covariance | None) -> Lines:
+def search_lines(number: int, fit: Fit, covariance: Covariance | None, ending: Ending) -> Lines:
+    if fit.step.chain and fit.step.requested != "chain":  # PsN counts a method for each $ESTIMATION record
+        yield from ("1", " #METH: Chain Method Processing")
     yield from ("1", f" #TBLN:{number:7d}", f" #METH: {method_title(fit)}", "")
     yield from _settings(fit)
     if fit.converged is not None:
         yield from _monitoring(fit)
     yield from ("", " #TERM:")
-    yield from _termination(fit)
+    yield from _termination(fit, ending)
     if individuals := fit.findings.individuals:
         if individuals.estimated:
             yield from _eta_summaries(individuals)
         yield from _constant(fit.ofv, individuals)
     yield from (" #TERE:", f" Elapsed estimation  time in seconds:{fit.seconds:9.2f}")
-    if covariance and has_errors(covariance):  # other programs take this line for success
+    if covariance:
+        yield from _covariance_verdict(covariance)
+
+
+def _covariance_verdict(covariance: Covariance) -> Lines:
+    """Other programs take the line of the elapsed time for success, unless a message precedes it."""
+    codes = {doubt.code for doubt in covariance.diagnostics}
+    if covariance.unidentified or codes & {"flat-direction", "no-effect"}:
+        yield "0R MATRIX ALGORITHMICALLY SINGULAR"
+    if "not-a-minimum" in codes:
+        yield "0R MATRIX ALGORITHMICALLY NON-POSITIVE-SEMIDEFINITE"
+    if codes & {"few-units", "no-scores"}:
+        yield "0S MATRIX ALGORITHMICALLY SINGULAR"
+    if has_errors(covariance):
         yield f" Elapsed covariance  time in seconds:{covariance.seconds:9.2f}"
-    elif covariance:
-        yield "0THE COVARIANCE STEP GAVE NO STANDARD ERRORS: THE DIAGNOSTICS ABOVE SAY WHY"
+    else:
+        yield from ("0COVARIANCE STEP ABORTED", " IT GAVE NO STANDARD ERRORS: THE DIAGNOSTICS ABOVE SAY WHY")
 
 
 def _settings(fit: Fit) -> Lines:
@@ -55,12 +71,11 @@ def _settings(fit: Fit) -> Lines:
 
 def _monitoring(fit: Fit) -> Lines:
     parameters, path = fit.model.parameters, SearchPath.of(fit)
-    order = [
-        index for index in Layout.of(parameters).by_columns or parameters.free if index in parameters.free
-    ]
-    places = np.searchsorted(parameters.free, order)
+    places = Layout.of(parameters).searched(parameters)
     yield from ("", " MONITORING OF SEARCH:", "")
-    yield from indented(paragraph(" ".join(parameters.names[index] for index in order), "IN THE ORDER "))
+    yield from indented(
+        paragraph(" ".join(parameters.free_names[place] for place in places), "IN THE ORDER ")
+    )
     last, spent = len(path.ofv) - 1, np.diff(path.evaluations, prepend=0)
     for n in (*range(0, last, fit.step.print_every or last + 1), last):
         value = f"OBJECTIVE VALUE:   {path.ofv[n]:<#22.15g}"
@@ -70,7 +85,7 @@ def _monitoring(fit: Fit) -> Lines:
         yield from labelled_row("GRADIENT:", path.gradients[n, places], 10)
 
 
-def _termination(fit: Fit) -> Lines:
+def _termination(fit: Fit, ending: Ending) -> Lines:
     if fit.converged is None:
         yield "1OBJECTIVE FUNCTION IS TO BE EVALUATED, NOT MINIMIZED"
         return
@@ -79,6 +94,13 @@ def _termination(fit: Fit) -> Lines:
         yield " DUE TO MAX. NO. OF FUNCTION EVALUATIONS EXCEEDED"
     yield from indented(paragraph(fit.message.upper()))
     yield f" NO. OF FUNCTION EVALUATIONS USED:{SearchPath.of(fit).evaluations[-1]:9.0f}"
+    if ending.digits is None:
+        yield " NO. OF SIG. DIGITS UNREPORTABLE"
+    else:
+        yield f" NO. OF SIG. DIGITS IN FINAL EST.:{math.floor(10 * ending.digits) / 10:5.1f}"
+    if ending.on_boundary or any(doubt.code == "no-finite-optimum" for doubt in fit.diagnostics):
+        yield "0PARAMETER ESTIMATE IS NEAR ITS BOUNDARY"
+        yield from indented(paragraph(" ".join(ending.on_boundary) or "SEE THE DIAGNOSTICS ABOVE", "WHICH: "))
 
 
 def _eta_summaries(individuals: Individuals) -> Lines:
@@ -94,29 +116,12 @@ def _eta_summaries(individuals: Individuals) -> Lines:
 
 
 def _shrinkage(individuals: Individuals) -> Lines:
-    counts = individuals.eta_counts
-    if counts is None:
-        counts = np.full(len(individuals.etabar), len(individuals.ids))
-
-    def shown(values: Floats, unused: float) -> Floats:
-        """With what NONMEM prints for an eta that the subpopulation does not use."""
-        return np.where(counts > 0, values, unused)
-
-    yield from labelled_row("ETABAR:", shown(individuals.etabar, 0.0))
-    yield from labelled_row("SE:", shown(individuals.etabar_se, 0.0))
-    yield from wrapped(f" {'N:':<14}", [f"{count:12d}" for count in counts], per_line=10)
-    yield ""
-    yield from labelled_row("P VAL.:", shown(individuals.etabar_p, 1.0))
-    yield ""
-    kinds = {
-        "ETA": shown(individuals.eta_shrinkage, 100.0),
-        "EBV": shown(individuals.ebv_shrinkage, 100.0),
-        "EPS": individuals.eps_shrinkage,
-    }
-    for kind, percent in kinds.items():
-        # NONMEM prints a negative shrinkage as 1E-10.
-        yield from labelled_row(f"{kind}SHRINKSD(%)", np.maximum(percent, 1e-10))
-        yield from labelled_row(f"{kind}SHRINKVR(%)", np.maximum(100 - (100 - percent) ** 2 / 100, 1e-10))
+    for label, values in eta_summaries(individuals).items():
+        if label == "N:":
+            yield from wrapped(f" {label:<14}", [f"{count:12.0f}" for count in values], per_line=10)
+        else:
+            yield from labelled_row(label, values)
+        yield from [""] * (label in ("N:", "P VAL.:"))
 
 
 def _constant(ofv: float, individuals: Individuals) -> Lines:

@@ -1,0 +1,66 @@
+"""How exactly a search ended, in the terms by which the programs that drive NONMEM judge a fit."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from nlmestep.base.arrays import Floats
+from nlmestep.covariance.active_set import ActiveSet
+from nlmestep.covariance.boundary import find_boundaries
+from nlmestep.covariance.optimum import Optimum
+from nlmestep.covariance.result import Covariance
+from nlmestep.steps.results import Fit
+
+_MOST_DIGITS = 9.9  # NONMEM's field has no room for more
+_LEAST_SIZE = 0.1  # in standard errors: the digits of an estimate that is nearer 0 are counted from here
+_FLAT = 1e-10  # a scaled eigenvalue below this is rounding, and its direction has no optimum
+
+
+@dataclass(frozen=True)
+class Ending:
+    """`digits` are those of the least exact estimate, or None if the gradient cannot tell."""
+
+    digits: float | None = None
+    on_boundary: tuple[str, ...] = ()
+
+
+def ending_of(fit: Fit, covariance: Covariance | None) -> Ending:
+    """It needs no covariance step, since searches for covariates and bootstraps usually leave that out."""
+    if fit.slope is None or not np.isfinite(fit.slope.gradient).all():
+        return Ending()
+    optimum = Optimum(fit.model, fit.slope, pd.RangeIndex(fit.model.n_units))
+    with np.errstate(all="ignore"):
+        try:
+            active = find_boundaries(optimum).active_set
+            is_smooth = fit.converged and "minimum-at-kink" not in (doubt.code for doubt in fit.diagnostics)
+            digits = _digits(optimum, active, covariance) if is_smooth else None
+        except np.linalg.LinAlgError:
+            return Ending()
+    names = fit.model.parameters.free_names
+    return Ending(digits, tuple(name for place, name in enumerate(names) if place not in active.moving))
+
+
+def _digits(optimum: Optimum, active: ActiveSet, covariance: Covariance | None) -> float | None:
+    """From Newton's step, which is the distance to the optimum. Estimates on a boundary stay there."""
+    if not len(active.moving):
+        return _MOST_DIGITS
+    if (r := _curvature(optimum, active, covariance)) is None:
+        return None
+    scales = np.sqrt(np.where(np.diag(r) > 0, np.diag(r), 1.0))
+    inverse = np.linalg.pinv(r / np.outer(scales, scales), _FLAT, hermitian=True) / np.outer(scales, scales)
+    step = inverse @ active.gradients(optimum.slope.gradient, optimum.x) / 2
+    errors = np.sqrt(optimum.dispersion * abs(np.diag(inverse)))
+    sizes = np.maximum(abs(optimum.x[active.moving]), _LEAST_SIZE * errors)
+    largest = float(np.max(abs(step) / np.where(sizes > 0, sizes, 1.0)))
+    return max(-math.log10(max(largest, 10**-_MOST_DIGITS)), 0.0) if math.isfinite(largest) else None
+
+
+def _curvature(optimum: Optimum, active: ActiveSet, covariance: Covariance | None) -> Floats | None:
+    """R if it was measured, or else what stands in for it during the search."""
+    if covariance and np.isfinite(r := covariance.r.to_numpy()[np.ix_(active.moving, active.moving)]).all():
+        return np.asarray(r)
+    if optimum.slope.curvature is not None:
+        return active.form(optimum.slope.curvature) / 2
+    return None if optimum.s is None else active.form(optimum.s) / optimum.dispersion

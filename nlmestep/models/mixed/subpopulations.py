@@ -1,0 +1,61 @@
+"""Each subject in each subpopulation of $MIX, as NONMEM's .phm file has them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from nlmestep.base.arrays import Floats
+from nlmestep.models.mixed.model import PopulationModel, State
+from nlmestep.models.mixed.objective import congruent, task_objectives
+from nlmestep.protocol.model import Model, Point
+
+
+@dataclass(frozen=True, eq=False)
+class Subpopulations:
+    """All are subjects × subpopulations, with further axes for the etas."""
+
+    probabilities: Floats  # given the subject's data
+    etas: Floats  # the modes; zero under FO, as in the .phi file
+    covariances: Floats
+    ofv: Floats  # if the subject were known to belong there
+
+
+def subpopulations_of(model: Model, point: Point) -> Subpopulations | None:
+    """None without $MIX, and for a method that keeps no probabilities."""
+    weights, unit_ofv = getattr(point.state, "weights", None), point.unit_ofv
+    if not isinstance(model, PopulationModel) or weights is None or unit_ofv is None or weights.shape[1] == 1:
+        return None
+    program, searches, conditional = model.compiled.program, point.state.searches, model.method != "fo"
+    if isinstance(point.state, State):
+        modes = point.state.modes
+        joint = task_objectives(searches.outer, modes, conditional).reshape(weights.shape)
+    else:
+        modes, joint = searches.best, unit_ofv[:, None] - 2 * np.log(weights.clip(np.finfo(float).tiny))
+    size, varying = len(program.layout.omega), np.array(program.etas, dtype=int)
+    etas, covariances = np.zeros((weights.size, size)), np.zeros((weights.size, size, size))
+    if conditional:
+        etas[:, varying] = modes["z"] @ searches.outer.root.T
+        covariances[:, varying[:, None], varying] = congruent(searches.outer.root, modes["inverse"])
+    return Subpopulations(
+        weights,
+        etas.reshape(*weights.shape, size),
+        covariances.reshape(*weights.shape, size, size),
+        joint + 2 * np.log(_shares(model, point.x).clip(np.finfo(float).tiny)),
+    )
+
+
+def _shares(model: PopulationModel, x: Floats) -> Floats:
+    """The P(i) of $MIX, which may depend on the subject."""
+    from nlmestep.tables.passes import Pass, offsets_of
+    from nlmestep.tables.subject import Request
+
+    program, subjects = model.compiled.program, model.subjects
+    shares = Pass(program, Request(("MIXP",)))
+    etas, firsts = (
+        np.zeros((len(subjects), len(program.etas))),
+        offsets_of(program.data.starts, subjects)[:-1],
+    )
+    passes = (
+        shares.run(x, subjects, etas, np.full(len(subjects), n + 1.0)) for n in range(program.subpopulations)
+    )
+    return np.column_stack([rows.values["MIXP"][firsts] for rows in passes])
