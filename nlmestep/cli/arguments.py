@@ -4,7 +4,7 @@ To add a command, write `commands/NAME.py` with `execute(arguments) -> Status` a
 """
 
 import re
-from argparse import ArgumentParser, ArgumentTypeError
+from argparse import REMAINDER, ArgumentParser, ArgumentTypeError
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -154,6 +154,10 @@ LABELS = (
         metavar="KEY",
     )
 )
+LAUNCHER = _option("listing", "the listing's name", type=Path, metavar="LISTING") | _option(
+    "options", "those of nmfe, such as -background, and those of run", nargs=REMAINDER, metavar="OPTION"
+)
+HOME = _option("directory", "a new folder", type=Path, metavar="DIR")
 
 COMMANDS: dict[str, tuple[str, Options]] = {
     "run": ("estimate, covariance step and tables, as the control file asks", FILES | RUN | WORKERS),
@@ -171,6 +175,8 @@ COMMANDS: dict[str, tuple[str, Options]] = {
     "report": ("one HTML page on the fit", FILE | AXES | LABELS | FIT),
     "invariance": ("the configural, metric, scalar and strict models of a RAM model", FILE | FIT),
     "compare": ("runs side by side", RUNS | FIT),
+    "nmfe": ("a run as NONMEM's launcher makes it, with the results in the current folder", FILE | LAUNCHER),
+    "launcher": ("lay out a folder that PsN, Pharmpy and bbr take for NONMEM", HOME),
     "examples": ("copy the example control files and data", DIRECTORY | FORCE),
 }
 
