@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nlmestep.base.arrays import Floats, Ints
+from nlmestep.base.arrays import Bools, Floats, Ints
 from nlmestep.models.mixed.conditional_likelihood import Likelihoods
 from nlmestep.models.mixed.engine import OuterParameters
 from nlmestep.models.mixed.exact.drift import Motion, Quadratic, coordinates
@@ -23,16 +23,23 @@ from nlmestep.models.mixed.exact.jumps import JUMP, jump_sizes
 from nlmestep.models.mixed.exact.lattice import size_for, squares
 from nlmestep.models.mixed.exact.proposal import Nodes, moments, normalised
 
-_MOVING_SEED, _GRADIENT_SEED = 100, 101  # apart from those of the integration's passes
+_MOVING_SEED, _GRADIENT_SEED = 100, 200  # apart from those of the integration's passes
 # The sizes of lattices, relative to those that the value needed. The gradient's noise then moves an estimate
 # by about a hundredth of its standard error.
 _MOVING_SHARE, _GRADIENT_SHARE = 1 / 16, 1 / 4
+# One heavy node far out can spoil a task's gradient. Such a task gets so many times the nodes, at most twice.
+_ENLARGEMENT, _ENLARGEMENTS = 4.0, 2
+_NOISY, _UNUSUAL = (
+    0.01,
+    10.0,
+)  # its squared noise, relative to a typical score's square and to the usual noise
 _EDGE = 1e-4  # where the model fails at such a share of the probable etas, l in effect jumps
 _WEIGHTLESS = 1e-14  # a node with less of its task's weight at the anchor is dropped
 
 
 class Block(NamedTuple):
     tasks: Ints
+    quadratic: Quadratic
     v: Floats  # as `Motion.standardised` gives them
     log_weights: Floats
 
@@ -58,6 +65,12 @@ class _Moving:
     blocks: list[Block]
     values: Values  # at the anchor
     gradients: Gradients
+
+    @classmethod
+    def of(cls, results: list[tuple[Block, tuple[Floats, ...]]]) -> _Moving:
+        blocks = [block for block, _ in results]
+        arrays = _joined(blocks, [arrays for _, arrays in results])
+        return cls(Quadratic(*arrays[:3]), blocks, Values(*arrays[3:6]), Gradients(*arrays[6:]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,7 +101,7 @@ class Anchor:
         change, factor = coordinates(integrand.engine, self.outer, integrand.outer)
 
         def work(block: Block) -> Values:
-            motion = Motion(moving.quadratic[block.tasks], change, factor)
+            motion = Motion(block.quadratic, change, factor)
             return _values(terms_at(block.tasks, *motion.placed(block.v, block.log_weights))[0])
 
         now = Values(*_joined(moving.blocks, integrand.engine.map_each(work, moving.blocks)))
@@ -103,13 +116,13 @@ class Anchor:
         if self._is_at(integrand):
             now = moving.gradients
         else:
-            terms_at = integrand.likelihood(gradients=True)
+            terms_at, root = integrand.likelihood(gradients=True), self.outer.root
             change, factor = coordinates(integrand.engine, self.outer, integrand.outer)
 
             def work(block: Block) -> Gradients:
-                motion = Motion(moving.quadratic[block.tasks], change, factor)
+                motion = Motion(block.quadratic, change, factor)
                 terms, found = terms_at(block.tasks, *motion.placed(block.v, block.log_weights))
-                return self._gradients(motion, block.v, terms, found)
+                return _gradients(root, motion, block.v, terms, found)
 
             now = Gradients(*_joined(moving.blocks, integrand.engine.map_each(work, moving.blocks)))
         return now.ofv + self._tilt, now.disagreement, now.disagreement - moving.gradients.disagreement
@@ -126,7 +139,7 @@ class Anchor:
         change, factor = coordinates(integrand.engine, self.outer, integrand.outer)
 
         def work(block: Block) -> tuple[Floats, Floats]:
-            z, log_weights = Motion(moving.quadratic[block.tasks], change, factor).placed(*block[1:])
+            z, log_weights = Motion(block.quadratic, change, factor).placed(block.v, block.log_weights)
             weights = objective_and_weights(terms_at(block.tasks, z, log_weights)[0])[1].reshape(len(z), -1)
             return moments(z.reshape(*weights.shape, len(factor)), weights)
 
@@ -144,7 +157,7 @@ class Anchor:
     @cached_property
     def _moving(self) -> _Moving:
         integrand, proposal = self.integrand, self.integrals.proposal
-        terms_at, still = integrand.likelihood(gradients=True), self._still
+        terms_at, still, root = integrand.likelihood(gradients=True), self._still, self.outer.root
         # The search for jumps can miss one, so where any task has one, all may.
         is_rigid = (self.integrals.excluded > _EDGE) | (self.jumps > JUMP).any()
 
@@ -158,7 +171,7 @@ class Anchor:
             quadratic = Quadratic.fitted(
                 nodes.z.reshape(found.by_eta.shape),
                 at_best,
-                np.where(counts, found.by_eta, 0.0) @ self.outer.root,
+                np.where(counts, found.by_eta, 0.0) @ root,
                 np.where(counts, found.by_direction, 0.0),
                 proposal.roots[tasks, 0],
                 is_rigid[tasks],
@@ -166,14 +179,20 @@ class Anchor:
             motion = Motion(quadratic, *still)
             # A node at which the model fails here may work elsewhere, so it stays.
             is_kept |= found.failed.reshape(is_kept.shape)
-            block = Block(tasks, *motion.standardised(nodes.z, np.where(is_kept, nodes.log_weights, -np.inf)))
-            gradients = self._gradients(motion, block.v, terms, found)
+            block = Block(
+                tasks, quadratic, *motion.standardised(nodes.z, np.where(is_kept, nodes.log_weights, -np.inf))
+            )
+            gradients = _gradients(root, motion, block.v, terms, found)
             return block, (quadratic.H, quadratic.c, quadratic.B, *_values(terms), *gradients)
 
-        results = integrand.map_nodes(work, proposal, self._sizes(_MOVING_SHARE), 2, _MOVING_SEED)
-        blocks = [block for block, _ in results]
-        arrays = _joined(blocks, [arrays for _, arrays in results])
-        return _Moving(Quadratic(*arrays[:3]), blocks, Values(*arrays[3:6]), Gradients(*arrays[6:]))
+        sizes = self._sizes(_MOVING_SHARE)
+        results = integrand.map_nodes(work, proposal, sizes, 2, _MOVING_SEED)
+        for attempt in range(1, _ENLARGEMENTS + 1):
+            noisy = _is_noisy(_Moving.of(results).gradients)
+            sizes = size_for(sizes * _ENLARGEMENT**noisy)
+            results = [_without(noisy, *result) for result in results if not noisy[result[0].tasks].all()]
+            results += integrand.map_nodes(work, proposal, sizes * noisy, 2, _MOVING_SEED + attempt)
+        return _Moving.of(results)
 
     @cached_property
     def _tilt(self) -> Floats:
@@ -182,11 +201,12 @@ class Anchor:
         sizes = self._sizes(_GRADIENT_SHARE)
         is_finer = self.is_final & (sizes * integrand.replicates > 2 * self._sizes(_MOVING_SHARE))
         terms_at, tilt = integrand.likelihood(gradients=True), np.zeros_like(moving.gradients.ofv)
+        quadratic, still, root = moving.quadratic, self._still, self.outer.root
 
         def work(tasks: Ints, nodes: Nodes) -> tuple[Ints, Floats]:
-            motion = Motion(moving.quadratic[tasks], *self._still)
+            motion = Motion(quadratic[tasks], *still)
             v = motion.standardised(nodes.z, nodes.log_weights)[0]
-            return tasks, self._gradients(motion, v, *terms_at(tasks, nodes.z, nodes.log_weights)).ofv
+            return tasks, _gradients(root, motion, v, *terms_at(tasks, nodes.z, nodes.log_weights)).ofv
 
         for tasks, gradients in integrand.map_nodes(
             work, self.integrals.proposal, sizes * is_finer, integrand.replicates, _GRADIENT_SEED
@@ -199,15 +219,28 @@ class Anchor:
         engine = self.integrand.engine
         return np.zeros(len(engine.directions)), np.identity(engine.n)
 
-    def _gradients(self, motion: Motion, v: Floats, terms: Floats, found: Likelihoods) -> Gradients:
-        weights = objective_and_weights(terms)[1]
-        g, by_direction = (a.reshape(*weights.shape, a.shape[-1]) for a in (found.by_eta, found.by_direction))
-        if not (np.isfinite(g).all() and np.isfinite(by_direction).all()):
-            counts = (weights > _WEIGHTLESS)[..., None]
-            g, by_direction = np.where(counts, g, 0.0), np.where(counts, by_direction, 0.0)
-        each = motion.gradients(v, normalised(weights), g @ self.outer.root, by_direction)
-        shares = weights.sum(axis=2, keepdims=True)
-        return Gradients((shares * each).sum(axis=1), (each[:, 0] - each[:, 1]) / 2)
+
+def _gradients(root: Floats, motion: Motion, v: Floats, terms: Floats, found: Likelihoods) -> Gradients:
+    weights = objective_and_weights(terms)[1]
+    g, by_direction = (a.reshape(*weights.shape, a.shape[-1]) for a in (found.by_eta, found.by_direction))
+    if not (np.isfinite(g).all() and np.isfinite(by_direction).all()):
+        counts = (weights > _WEIGHTLESS)[..., None]
+        g, by_direction = np.where(counts, g, 0.0), np.where(counts, by_direction, 0.0)
+    each = motion.gradients(v, normalised(weights), g @ root, by_direction)
+    shares = weights.sum(axis=2, keepdims=True)
+    return Gradients((shares * each).sum(axis=1), (each[:, 0] - each[:, 1]) / 2)
+
+
+def _is_noisy(gradients: Gradients) -> Bools:
+    typical = (gradients.ofv**2).mean(axis=0) + 1e-300
+    noise = (gradients.disagreement**2 / typical).sum(axis=1) / max(gradients.ofv.any(axis=0).sum(), 1)
+    return noise > max(_NOISY, _UNUSUAL * np.median(noise))
+
+
+def _without(tasks: Bools, block: Block, arrays: tuple[Floats, ...]) -> tuple[Block, tuple[Floats, ...]]:
+    kept = np.flatnonzero(~tasks[block.tasks])
+    rest = Block(block.tasks[kept], block.quadratic[kept], block.v[kept], block.log_weights[kept])
+    return rest, tuple(array[kept] for array in arrays)
 
 
 def _values(terms: Floats) -> Values:

@@ -63,13 +63,15 @@ class Quadratic:
         mean, covariance = moments(np.concatenate([z, g, by_direction], axis=-1), weights)
         spread = covariance[:, :n, :n] + _RIDGE * roots @ _transposed(roots)
         slopes = 0.5 * np.linalg.solve(spread, covariance[:, :n, n:])
-        # H has each covariance twice. That from the smaller gradient is the more exact.
-        noise = covariance[:, n : 2 * n, n : 2 * n].diagonal(axis1=1, axis2=2) + 1e-300
+        # H has each element twice. An eta of tiny variance has a tiny gradient, which gives the better one.
+        noise = covariance[:, n : 2 * n, n : 2 * n].diagonal(axis1=1, axis2=2).clip(1e-300, 1.0)
         half = slopes[..., :n] * noise[:, :, None] / (noise[:, :, None] + noise[:, None, :])
         values, vectors = np.linalg.eigh(np.nan_to_num(half + _transposed(half), posinf=0.0, neginf=0.0))
         H = (vectors * np.maximum(values, 0.0)[:, None]) @ _transposed(vectors)
         c = mean[:, None, :n] @ H - 0.5 * mean[:, None, n : 2 * n]
-        B = -_transposed(slopes[..., n:])
+        # The mean's drift comes from the slopes as they were, since their errors cancel in it.
+        drift = -np.linalg.solve(slopes[..., :n] + np.identity(n), slopes[..., n:])
+        B = _transposed(drift) @ (H + np.identity(n))
         if is_rigid.any():
             H[is_rigid] = _RIGID * np.linalg.inv(spread[is_rigid])
             c[is_rigid] = mean[is_rigid, None, :n] @ H[is_rigid]
