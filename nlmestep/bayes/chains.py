@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import ctypes
 import math
+import threading
 from collections import defaultdict
 from contextlib import suppress
 from dataclasses import dataclass
@@ -93,6 +95,20 @@ def _start(density: Density, size: int, chain: Chain, random: np.random.Generato
     )
 
 
+class _KeptThreadState:
+    """Holds on to Python's state of the sampler's thread, which is not one of Python's own.
+
+    Otherwise each call of the density makes and frees one, which takes longer than a small model's kernels.
+    """
+
+    def __init__(self) -> None:
+        self._thread, self._state = threading.get_ident(), ctypes.pythonapi.PyGILState_Ensure()
+
+    def release(self) -> None:
+        if threading.get_ident() == self._thread:
+            ctypes.pythonapi.PyGILState_Release(self._state)
+
+
 class _Recorder:
     """nutpie calls this with each draw. Keeping them here lets what is large be thinned as it comes."""
 
@@ -104,12 +120,16 @@ class _Recorder:
         self.last: Floats = np.zeros(0)
 
     def __call__(self, position: Floats) -> dict[str, Any]:
+        if self._draw == -WARM_UP:
+            self._thread = _KeptThreadState()
         if self._draw == 0:
             self._density.data.failure = None  # the warm-up tries wild values
         if self._draw >= 0:
             self._keep(position)
         self._draw += 1
         self._count[0] = WARM_UP + self._draw
+        if self._draw == self._chain.draws:
+            self._thread.release()
         return self._nothing
 
     def _keep(self, position: Floats) -> None:

@@ -6,7 +6,7 @@ import pytest
 from helpers.posteriors import codes, problem_of
 
 from nlmestep import RAM, EstStep, InitStep, InputError, LeastSquares, Posterior
-from nlmestep.bayes import convergence, requirements
+from nlmestep.bayes import convergence, requirements, rounds
 from nlmestep.bayes.priors import Flat, Priors
 from nlmestep.protocol.parameters import Parameter, Parameters
 
@@ -46,10 +46,15 @@ def test_a_divergence_is_placed(x):
     assert doubt.code == "divergent-transitions" and "at low B." in doubt.message
 
 
-def test_a_model_that_fails_within_its_posterior():
-    text = """$PRED Y = THETA(1)**2 + 0*THETA(1) + SQRT(THETA(1) + 0.5)*1E-9
+@pytest.fixture
+def short_chains(monkeypatch):
+    monkeypatch.setattr(rounds, "_LEAST_DRAWS", 50)
+
+
+def test_a_model_that_fails_within_its_posterior(short_chains):
+    text = """$PRED Y = THETA(1)**2 + SQRT(THETA(1) + 0.5)*1E-9
         $THETA (-9, 1, 9)
-        $ESTIMATION METHOD=NUTS -2LL"""
+        $ESTIMATION METHOD=NUTS -2LL NITER=200"""
     fit = EstStep(problem_of(text, DV=[0.0]))
     [doubt] = [doubt for doubt in fit.diagnostics if doubt.code == "divergent-transitions"]
     assert fit.converged is False and "round 2" in fit.posterior.sampler
@@ -57,9 +62,9 @@ def test_a_model_that_fails_within_its_posterior():
     assert fit.posterior.draws["THETA1"].min() >= -0.5
 
 
-def test_too_few_subjects_for_a_flat_prior():
+def test_too_few_subjects_for_a_flat_prior(short_chains):
     text = "$PRED Y = THETA(1) + ETA(1) + EPS(1)\n$THETA 1\n$OMEGA 1\n$SIGMA 1 FIX\n$ESTIMATION METHOD=NUTS"
-    fit = EstStep(problem_of(text, ID=[1, 2], DV=[1.0, 4.0]))
+    fit = EstStep(problem_of(text, ID=[1, 2], DV=[1.0, 4.0]), draws=200)
     assert fit.converged is False and "improper-prior" in codes(fit)
     assert "probably is" in fit.diagnostics[codes(fit).index("improper-prior")].message
 
