@@ -34,6 +34,7 @@ class Events:
     # What the Y of a record without an event is the survival since; None if `hazard` is to be integrated.
     since: Literal["record", "event"] | None
     hazard: str | None = None
+    at_visits: bool = False  # whether an event is known only to lie between two records
 
 
 def ends_at_event(data: Dataset, rows: Bools) -> bool:
@@ -85,8 +86,9 @@ def find_events(probe: Probe, rows: Bools, x: Floats, response: str, hazard: str
             agrees = np.allclose(total[is_known], fitted[is_known], rtol=SUM_TOLERANCE, atol=SUM_TOLERANCE)
             if not (agrees and is_known.mean() > 0.5 and total[is_known].any()):
                 continue
-            is_interval = since == "record" and np.allclose(survival + density, 1, atol=SUM_TOLERANCE)
-            if is_interval or _is_slope(density / survival, step, grid):
+            if since == "record" and np.allclose(survival + density, 1, atol=SUM_TOLERANCE):
+                return replace(events, since=since, at_visits=True)
+            if _is_slope(density / survival, step, grid):
                 return replace(
                     events, since=since, repeated=repeated or (since == "record" and not is_event.any())
                 )
@@ -128,18 +130,25 @@ class Grid:
         starts = np.where(rows[firsts] & (program.system is None), np.minimum(time[firsts], 0), time[firsts])
         was_cut_short = (data.columns["DV"][lasts] > 0) & (extend and not events.repeated)
         ends = np.where(was_cut_short, time[rows].max(), time[lasts])
-        count = _FINE_STEPS if events.repeated or events.hazard else _STEPS
-        shares = np.union1d(_EARLY, np.arange(1, count + 1) / count)
-        times = ends[:, None] - (ends - starts)[:, None] * (1 - shares)
-        lasting = ends > starts
-        refined = with_times(data, rows, np.repeat(followed[lasting], len(shares)), times[lasting].ravel())
+        if events.at_visits:  # the missing ones are those of the subject who was followed longest
+            visits = time[rows & (owners == followed[time[lasts].argmax()])]
+            times = np.tile(visits, (len(lasts), 1))
+            wanted = (times > time[lasts, None]) & (times <= ends[:, None])
+        else:
+            count = _FINE_STEPS if events.repeated or events.hazard else _STEPS
+            shares = np.union1d(_EARLY, np.arange(1, count + 1) / count)
+            times = ends[:, None] - (ends - starts)[:, None] * (1 - shares)
+            wanted = np.broadcast_to((ends > starts)[:, None], times.shape)
+        refined = with_times(data, rows, followed[np.nonzero(wanted)[0]], times[wanted])
         self.program = Program(program.spec, refined.data, program.subproblem)
         self.sources = refined.sources
         self.is_added = np.isin(np.arange(refined.data.n_rows), refined.added)
         self.rows: Bools = self.is_added | rows[refined.sources]
-        # An added row stands for its subject's last event record, wherever its covariates came from.
-        self._records = np.zeros(data.n_subjects, dtype=np.int64)
-        self._records[followed] = lasts
+        # Each of `rows` stands for its subject's next event record, or else for the last.
+        latest = np.zeros(data.n_subjects, dtype=np.int64)
+        latest[followed] = lasts
+        sources, own = np.minimum(self.sources, latest[subjects_of(refined.data)]), np.flatnonzero(rows)
+        self._records = np.where(self.rows, own[np.searchsorted(own, sources)], self.sources)
         # For each of `rows`: its subject, and the length of the step that it ends.
         self.owners, self._times = (
             subjects_of(refined.data)[self.rows],
@@ -166,6 +175,11 @@ class Grid:
             within = -np.log1p(within * np.expm1(-steps[places[cells]])) / steps[places[cells]]
         lasts = np.flatnonzero(np.diff(self.owners, append=-1) != 0)
         lasts = lasts if events.repeated else lasts[~np.isin(self.owners[lasts], self.owners[cells])]
+        if events.at_visits:  # every visit before the event is a record, and the event has its visit's time
+            ends = np.full(data.n_subjects, len(places))
+            ends[self.owners[cells]] = cells
+            is_attended = np.arange(len(places)) < ends[self.owners]
+            lasts, within = np.flatnonzero(is_attended), np.ones(len(cells))
         others = np.flatnonzero(~self.rows)
         rows = np.concatenate([others, places[cells], places[lasts]])
         event_times = self._times[cells] - (1 - within) * self.lengths[cells]
@@ -178,7 +192,7 @@ class Grid:
             made["TAD"] = _after_dose(columns["TAD"], data.columns["TIME"], rows[order], times[order])
         made |= dict.fromkeys(synonyms(data, "TIME"), times[order])
         made |= dict.fromkeys(synonyms(data, "DV"), np.concatenate([columns["DV"][others], outcomes])[order])
-        records = np.where(self.rows[rows], self._records[owners], self.sources[rows])[order]
+        records = self._records[rows[order]]
         return made, records, np.searchsorted(owners[order], np.arange(data.n_subjects + 1))
 
 

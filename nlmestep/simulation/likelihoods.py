@@ -55,7 +55,11 @@ def to_draw_from(program: Program, x: Floats, response: str, hazard: str | None 
             "the data have no DV to simulate", "Name the observed column DV.", program.spec.where
         )
     if not has_own_block(program):
-        return find_likelihoods(program, x, response, hazard)
+        found = find_likelihoods(program, x, response, hazard)
+        own = analysis.assigned_in(reachability.simulation_blocks(program.code))
+        flags = {name for way in found.censorings for name in synonyms(program.data, way.item)}
+        if flags.isdisjoint(own):  # else the block does the censoring
+            return found
     if hazard:
         cause = "the code draws its own observations, so the hazard's name would not be used"
         raise InputError(cause, "Leave the name out, or remove the block for ICALL=4.", program.spec.where)

@@ -210,6 +210,12 @@ def test_a_dose_column_must_follow_the_regimen(problem_of):
         exposure(problem, "AMT=200", draw_covariates=True)
 
 
+def test_pred_that_reads_its_own_doses_needs_a_design(problem_of):
+    problem = problem_of("$PRED Y = AMT*THETA(1)/WT + ETA(1) + EPS(1)\n$THETA 1\n$OMEGA 1\n$SIGMA 1", RECORDS)
+    with pytest.raises(InputError, match="reads AMT"):
+        exposure(problem, "WT=70")
+
+
 def test_covariate_effects_against_their_formulas(pheno):
     draws = pd.DataFrame([pheno.point.x] * 401, columns=pheno.model.parameters.free_names)
     draws["THETA3"] = np.linspace(0, 0.4, 401)

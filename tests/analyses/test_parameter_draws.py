@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from nlmestep import CovStep, EstStep, InputError, TabStep, simulate, sir
+from nlmestep import CovStep, EstStep, InputError, TabStep, forecast, simulate, sir
 from nlmestep.jit.kernel import Kernel
 from nlmestep.steps.further_problems import subproblems_after
 
@@ -57,7 +57,8 @@ def test_other_analyses_give_their_own_draws(fit_of):
     assert set(zip(found["A"], found["B"], strict=True)) <= set(
         map(tuple, sampled.draws.iloc[:, :2].to_numpy())
     )
-    assert simulate(fit, 4, data=ONE, items="A", uncertainty="bootstrap")["A"].nunique() == 4
+    with pytest.warns(UserWarning, match="4 replicates"):
+        assert simulate(fit, 4, data=ONE, items="A", uncertainty="bootstrap")["A"].nunique() == 4
     for uncertainty, cause in [
         ("posterior", "no posterior"),
         ("wald", "no uncertainty"),
@@ -65,6 +66,13 @@ def test_other_analyses_give_their_own_draws(fit_of):
     ]:
         with pytest.raises(InputError, match=cause):
             simulate(fit, uncertainty=uncertainty)
+
+
+def test_a_bayesian_fit_gives_its_posterior(problem_of):
+    fit = EstStep(problem_of(LINE + EST, study().iloc[:30]), method="bayes", draws=100, seed=1)
+    found = simulate(fit, 20, data=ONE, items="A", uncertainty="posterior")
+    assert found["A"].nunique() > 10 and found["A"].isin(fit.posterior.draws["THETA1"]).all()
+    assert forecast(fit, study().iloc[:3], samples=10).table.loc["ETA1"].notna().all()
 
 
 def test_parameters_that_the_data_cannot_tell_apart_are_refused(fit_of):

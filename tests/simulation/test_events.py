@@ -75,7 +75,13 @@ $THETA 0.1
 $EST LIKELIHOOD
 """
     data = EPISODES.assign(DV=[0, 0, 1, 0, 0, 0] * 10)
-    assert_follows(simulate(problem_of(text, data), 100), stats.expon(scale=10), 10)
+    data = data.drop(range(2, 60, 12))
+    data.loc[range(1, 60, 12), "DV"] = 1  # these leave before the last visit
+    found = simulate(problem_of(text, data), 200)
+    visits = found.groupby("TIME")["DV"]
+    np.testing.assert_allclose(visits.size() / 4000, np.exp([0, -0.2, -0.5]), atol=0.025)
+    np.testing.assert_allclose(visits.mean(), 1 - np.exp([-0.2, -0.3, -0.5]), atol=0.03)
+    assert found.groupby(["replicate", "ID"])["DV"].sum().max() == 1
 
 
 def test_a_density_that_does_not_belong_to_the_survival_is_refused(problem_of):

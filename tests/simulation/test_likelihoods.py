@@ -250,6 +250,13 @@ def test_a_tail_of_another_distribution_is_refused(problem_of):
         simulate(problem)
 
 
+def test_a_block_that_sets_the_flag_has_the_last_word(problem_of):
+    text = M3.format(test="BLQ.EQ.1", tail="PHI((0.5 - IPRED)/SD)", sigma=1)
+    problem = problem_of(text.replace("SD = ", "IF (ICALL.EQ.4) BLQ = 0\nSD = "), LEVELS)
+    found = simulate(problem, items="DV BLQ")
+    assert (found["DV"] < 0.5).any() and not found["BLQ"].any()
+
+
 def test_a_design_needs_no_flag():
     design = pd.DataFrame({"ID": 1, "TIME": [0, 2, 48], "AMT": [100, 0, 0]})
     found = simulate(InitStep(ROOT / "controlfiles/censored.ctl"), 50, data=design, items="TIME BLQ")

@@ -16,6 +16,7 @@ from nlmestep.analyses.scenarios.uncertainty import Uncertainty, parameter_draws
 from nlmestep.base.arrays import Ints
 from nlmestep.base.errors import Diagnostic, InputError, expect
 from nlmestep.compiler.program import Program
+from nlmestep.compiler.skipped_rows import synonyms
 from nlmestep.dataset.spec import DOSE_ITEMS
 from nlmestep.models.shared.code_model import CodeModel
 from nlmestep.protocol.abilities import RandomEffects, Replication, with_simulation
@@ -130,6 +131,9 @@ def study_of_regimens(
     own, likelihoods = request.model.compiled.program.unabridged, request.likelihoods()
     if request.model.renamed or "TIME" not in own.data.columns:
         raise InputError("regimens need a control file whose data have TIME", "Give a design instead.")
+    if not own.system and (doses := sorted(own.facts.read & _names_of_dose_items(own))):
+        cause = f"$PRED reads {', '.join(doses)}, and only its code knows on which records"
+        raise InputError(cause, "Give a design instead.")
     fitted, is_fitted = Covariates(own, likelihoods), request.subjects == "fitted"
     given = fitted.checked(covariates)
     given |= fitted.observed_compartment(given)
@@ -164,6 +168,11 @@ def study_of_regimens(
     setting = Setting(program, effects, likelihoods, draws, [*notes, *doubts, *more])
     groups = {regimen.name: size * i + np.arange(size) for i, regimen in enumerate(regimens)}
     return Study(request, design, setting, groups, lacking)
+
+
+def _names_of_dose_items(program: Program) -> set[str]:
+    data = program.data
+    return {name for item in (*DOSE_ITEMS, "EVID") if item in data.columns for name in synonyms(data, item)}
 
 
 def typical_value(values: pd.Series) -> float:

@@ -45,10 +45,9 @@ def parameter_draws(
 
 
 def posterior_sample(fit: Fit) -> Sample:
-    """The one place that reads the draws of a Bayesian fit."""
-    if (posterior := getattr(fit, "posterior", None)) is None:
+    if fit.posterior is None:
         raise InputError("this fit has no posterior draws", "Fit with the method bayes, or use covariance.")
-    return Sample("the posterior", posterior.draws)
+    return Sample("the posterior", fit.posterior.draws)
 
 
 def title_of(uncertainty: Uncertainty) -> str:
