@@ -137,6 +137,14 @@ class Model(ABC):
         """Those of `findings`, for a caller that needs nothing else."""
         return self.findings(point).derived
 
+    @property
+    def further_names(self) -> Mapping[str, str | None]:
+        """What a run's record lists among the estimates besides the parameters.
+
+        Each is another name for a parameter or, with None, a definition in `derived`.
+        """
+        return {}
+
     def for_step(self, step: Estimation) -> Model:
         """The model under this step's method. Raises `InputError` if that does not suit it."""
         is_sampled = step.method == "bayes" and self.method == "ml"

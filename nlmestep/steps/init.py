@@ -105,6 +105,9 @@ def InitStep(
         model, doubts = model_from_spec(spec, data, threads)
     for step in spec.steps[1:]:
         model.for_step(step)  # so that a later step is refused now, not after the first has run
+    # The estimates in a run's record are valid initial values, although they list more than the parameters.
+    if init is not None and hasattr(init, "items") and (further := model.further_names):
+        init = {its: value for name, value in init.items() if (its := further.get(name, name))}
     x, remarks = _initial_values(
         model.parameters, start_of(spec, model.parameters), {} if init is None else init
     )

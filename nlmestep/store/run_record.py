@@ -14,6 +14,7 @@ from nlmestep.covariance.of_draws import covariance_of_draws
 from nlmestep.covariance.result import Covariance
 from nlmestep.dataset.labels import typed_id
 from nlmestep.protocol.abilities import Integrated, id_labels, observed_totals
+from nlmestep.protocol.model import Model
 from nlmestep.steps.results import Fit
 from nlmestep.store.outcome import Outcome, history
 from nlmestep.store.posterior_record import posterior_record
@@ -33,6 +34,7 @@ def run_record(outcome: Outcome) -> dict[str, Any]:
     model = outcome.model
     parameters, individuals = model.parameters, fit and fit.findings.individuals
     values = parameters.expand(outcome.point.x)
+    defined = {name: value for name, (value, _) in fit.findings.derived.items()} if fit else {}
     return {
         "version": __version__,
         "title": problem.spec.title,
@@ -49,7 +51,7 @@ def run_record(outcome: Outcome) -> dict[str, Any]:
         "ofv": fit.ofv if fit else None,
         "ofv_error": fit.ofv_error if fit else None,
         "converged": outcome.converged,
-        "estimates": dict(zip(parameters.names, values, strict=True)),
+        "estimates": _with_further_names(model, dict(zip(parameters.names, values, strict=True)), defined),
         "estimated": parameters.free_names,
         "labels": parameters.labels,
         "fit": fit.findings.statistics if fit else {},
@@ -89,6 +91,15 @@ def _further(part: Outcome) -> dict[str, Any]:
     return {key: record[key] for key in kept} | {"se": part.covariance and record["covariance"]["se"]}
 
 
+def _with_further_names(
+    model: Model, figures: dict[str, float], defined: Mapping[str, float]
+) -> dict[str, float]:
+    known = {**defined, **figures}
+    return figures | {
+        name: known[its or name] for name, its in model.further_names.items() if (its or name) in known
+    }
+
+
 def _with_errors(functions: Mapping[str, tuple[float, Any]], table: pd.DataFrame | None) -> dict[str, Any]:
     errors = {} if table is None else table["se"]
     return {
@@ -102,7 +113,9 @@ def _covariance(covariance: Covariance) -> dict[str, Any]:
     return {
         "matrix": covariance.matrix,
         "names": list(covariance.se.index),
-        "se": covariance.se.to_dict() | tied.to_dict(),
+        "se": _with_further_names(
+            covariance.fit.model, covariance.se.to_dict() | tied.to_dict(), derived.to_dict()
+        ),
         "cov": covariance.cov,
         "corr": covariance.corr,
         "r": covariance.r,

@@ -140,3 +140,18 @@ def test_a_fit_shows_its_indices_as_a_table():
         ["Scaled", "87.132", "24", "4.3e-09", "0.925"],
     ]
     assert "<td>87.132</td>" in fit._repr_html_()
+
+
+def test_a_record_lists_lavaans_names_and_still_serves_as_a_start(tmp_path):
+    control = tmp_path / "m.ctl"
+    statements = "f =~ x4 + x5 + x6\nf ~ c(a, b)*x1\ngap := a - b"
+    control.write_text(
+        f"$PROBLEM\n$DATA {DATA / 'holzinger.csv'}\n$RAM GROUP=school "
+        f"EQUAL=LOADINGS\n{statements}\n$EST\n$COV\n"
+    )
+    assert main(["run", str(control), "--out", str(tmp_path), "--quiet"]) == 0
+    record = json.loads((tmp_path / "m.json").read_text())
+    estimates, errors = record["estimates"], record["covariance"]["se"]
+    assert (estimates["f=~x5.g2"], errors["f=~x5.g2"]) == (estimates["f=~x5"], errors["f=~x5"])
+    assert {"estimate": estimates["gap"], "se": errors["gap"]} == record["derived"]["gap"]
+    assert InitStep(control, init=estimates).ofv == pytest.approx(record["ofv"])

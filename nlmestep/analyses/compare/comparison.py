@@ -302,8 +302,9 @@ def _summary(result: Result) -> _Run:
     if record.get("ofv") is None:
         raise InputError("a run has no objective to compare", "Give runs that have an $ESTIMATION step.")
     covariance, labels = record["covariance"] or {}, record["labels"]
-    parameters = pd.DataFrame({"estimate": record["estimates"], "se": covariance.get("se", {})}, dtype=float)
-    parameters = parameters.loc[[n for n, v in record["estimates"].items() if v or n in record["estimated"]]]
+    own = (record.get("steps") or [record])[-1]["estimates"]  # without a RAM model's further names
+    parameters = pd.DataFrame({"estimate": own, "se": covariance.get("se", {})}, dtype=float)
+    parameters = parameters.loc[[n for n, v in own.items() if v or n in record["estimated"]]]
     shown = parameters.index.map(lambda name: labels.get(name, name))
     parameters.index = shown.where(~shown.duplicated(keep=False), parameters.index)
     if record["method"] == "bayes":

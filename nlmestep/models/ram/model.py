@@ -146,6 +146,12 @@ class RamModel(Model, ExactHessian, FactorScores, Restarts, UnitData):
     def derived(self, point: Point) -> dict[str, tuple[float, Floats]]:
         return derived_at(self.diagram, self.parameters, point.x)
 
+    @property
+    def further_names(self) -> dict[str, str | None]:
+        """lavaan names a parameter again in each group that shares it."""
+        shared = {a.path: a.name for a in self.diagram.arrows if a.path == f"{a.name}.g{a.group + 1}"}
+        return {**shared, **dict.fromkeys(self.diagram.definitions)}
+
     def findings(self, point: Point) -> Findings:
         return findings_of(self.method, self.diagram, self.parameters, self.wiring, point)
 

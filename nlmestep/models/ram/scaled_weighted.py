@@ -101,7 +101,9 @@ class WeightedScaling:
             own, root = slice(g * size, (g + 1) * size), term.target.whiten(np.eye(size))
             back = np.linalg.inv(root) if term.target.root.ndim == 2 else np.diag(1 / term.target.root)
             errors.append((back @ self.gamma[own, own] @ back.T)[kept, kept] / n)
-            baseline_mean += n * float(np.trace(errors[-1]))
+            # lavaan has all the rows here, not the group's. With groups that overstates the mean, but it
+            # moves the indices only in their third decimal, and they are to be comparable with its own.
+            baseline_mean += sum(each.sample.n for each in self.terms) * float(np.trace(errors[-1]))
             metrics.append(n * normal_weights(fitted, means=False)[i != j][:, i != j])
             tangents.append(term.moments.jacobian[kept] @ J)
             weights.append(n * (root.T @ root)[kept, kept])
