@@ -4,7 +4,7 @@ To add a command, write `commands/NAME.py` with `execute(arguments) -> Status` a
 """
 
 import re
-from argparse import REMAINDER, ArgumentParser, ArgumentTypeError
+from argparse import REMAINDER, ArgumentParser, ArgumentTypeError, BooleanOptionalAction
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -54,6 +54,29 @@ def _label(text: str) -> tuple[str, str]:
     if not (found := re.fullmatch(r"([^=]+(?:=-?[\d.]+(?==))?)=(.+)", text)):
         raise ArgumentTypeError(f'{text} is not a key and a text, as "TIME=Time (h)" is')
     return found[1], found[2].strip()
+
+
+def _numbers(text: str) -> list[float]:
+    try:
+        return [float(word) for word in re.split("[,:]", text)]
+    except ValueError:
+        raise ArgumentTypeError(f"{text} is not a list of numbers") from None
+
+
+def _values(text: str) -> tuple[str, list[float] | None]:
+    name, given, values = text.partition("=")
+    return name.strip(), _numbers(values) if given else None
+
+
+def _settings(text: str) -> list[tuple[str, float]]:
+    try:
+        return [(name.strip(), float(value)) for name, value in (part.split("=") for part in text.split(","))]
+    except ValueError:
+        raise ArgumentTypeError(f"{text} is not names with numbers, as WT=70,SEX=1 is") from None
+
+
+def _subjects(text: str) -> int | str:
+    return text if text in ("new", "typical", "fitted") else _whole_number(1)(text)
 
 
 def _option(name: str, help: str, **keywords: Any) -> Options:
@@ -158,6 +181,69 @@ LAUNCHER = _option("listing", "the listing's name", type=Path, metavar="LISTING"
     "options", "those of nmfe, such as -background, and those of run", nargs=REMAINDER, metavar="OPTION"
 )
 HOME = _option("directory", "a new folder", type=Path, metavar="DIR")
+_UNCERTAINTIES = ("covariance", "sir", "bootstrap", "posterior", "none")
+_REGIMEN = 'such as "AMT=100 II=12 ADDL=13"'
+_SET = _option(
+    "--set", "covariates, such as WT=70,SEX=1", type=_settings, action="extend", default=[], metavar="VALUES"
+)
+_MEASURES = (
+    _option("--of", "the variable to summarise (default: Y without residual error)", metavar="ITEM")
+    | _option(
+        "--window",
+        "the time of the measures (default: the last dosing interval)",
+        type=_numbers,
+        metavar="FROM:TO",
+    )
+    | _number("--points", "the measures' steps from one dose to the next", 8, 64)
+)
+_CURVES = (
+    _option("--times", "of the curve, such as 0:24:0.5,36,48 (default: over the doses)")
+    | _option("--target", 'such as "10<trough<20"; may be repeated', action="append", default=[])
+    | _option("--name", "keep these results beside others under this name", type=_name)
+)
+SIMULATE = (
+    _option("--regimen", f'{_REGIMEN}, or with "NAME:" before it; may be repeated', action="append")
+    | _option("--design", "a table of records, read by column name", type=Path, metavar="DESIGN.csv")
+    | _option(
+        "--subjects", "typical, fitted, or how many new ones (default 200)", type=_subjects, default="new"
+    )
+    | _SET
+    | _switch("--draw-covariates", "take the other covariates from the fitted subjects")
+    | _option("--by", "the design's column that names its regimens", metavar="COLUMN")
+    | _number("--samples", "how many replicates", 1, 200)
+    | _number("--seed", "the random seed", 0, 1)
+    | _option(
+        "--uncertainty",
+        "where each replicate draws its parameters from",
+        type=str.lower,
+        choices=_UNCERTAINTIES,
+    )
+    | _option("--percentiles", "of the subjects (default 5,50,95)", type=_numbers, default=[5, 50, 95])
+    | _option("--items", "further columns of the records, such as CL,V,IPRED")
+    | _option(
+        "--records", "write every record (default: with --design or --items)", action=BooleanOptionalAction
+    )
+    | _CURVES
+    | _MEASURES
+    | HAZARD
+)
+FOREST = (
+    _option(
+        "covariates", "such as SEX or WT=50,100 (default: all)", type=_values, nargs="*", metavar="COVARIATE"
+    )
+    | _option("--regimen", f"{_REGIMEN}, for the ratios of AUC, Cmax and trough")
+    | _option("--items", "variables to compare, such as CL,V")
+    | _SET
+    | _option(
+        "--uncertainty", "(default covariance)", type=str.lower, choices=_UNCERTAINTIES, default="covariance"
+    )
+    | _MEASURES
+)
+FORECAST = (
+    _option("patient", "the patient's doses, covariates and samples", type=Path, metavar="PATIENT.csv")
+    | _CURVES
+    | _MEASURES
+)
 
 COMMANDS: dict[str, tuple[str, Options]] = {
     "run": ("estimate, covariance step and tables, as the control file asks", FILES | RUN | WORKERS),
@@ -172,6 +258,12 @@ COMMANDS: dict[str, tuple[str, Options]] = {
     "sir": ("intervals from sampling importance resampling", FILE | DRAWS | LEVEL | FIT | WORKERS),
     "approximation": ("how far FO, FOCE or Laplace is from the exact likelihood", FILE | FIT),
     "vpc": ("a visual predictive check", FILE | DRAWS | AXES | CHECK | HAZARD | LABELS | LEVEL | FIT),
+    "simulate": (
+        "regimens or a design: bands, exposures and targets",
+        FILE | SIMULATE | LABELS | LEVEL | FIT,
+    ),
+    "forest": ("how much each covariate changes exposure", FILE | FOREST | DRAWS | LABELS | LEVEL | FIT),
+    "forecast": ("a new patient's estimates and curve", FILE | FORECAST | DRAWS | LABELS | LEVEL | FIT),
     "report": ("one HTML page on the fit", FILE | AXES | LABELS | FIT),
     "invariance": ("the configural, metric, scalar and strict models of a RAM model", FILE | FIT),
     "compare": ("runs side by side", RUNS | FIT),
