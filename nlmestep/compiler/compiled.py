@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,13 +14,14 @@ from nlmestep.compiler.dependency_marks import diagnostics_of, refusals_of
 from nlmestep.compiler.likelihood_terms import Terms
 from nlmestep.compiler.program import Program
 from nlmestep.compiler.seeding import parameter_reader
+from nlmestep.compiler.solved_once import depends_on_data_alone, solved
 from nlmestep.compiler.subject import Inputs, Subject, Values, kept_memory
 from nlmestep.jit.columns import Row
 from nlmestep.jit.dual import plain
 from nlmestep.jit.flow import may_depend
 from nlmestep.jit.kernel import COMPILING, Kernel
 from nlmestep.jit.staged import Number, Staged
-from nlmestep.jit.variables import Survey, Tracer
+from nlmestep.jit.variables import Tracer
 from nlmestep.pk.compartments import System
 from nlmestep.pk.solver import NO_CLOSED_FORM
 
@@ -33,7 +35,8 @@ class Compiled:
 
     def __init__(self, program: Program, response: str, system: System | None) -> None:
         self.program, self.response, self.system = program, response, system
-        self.survey = _survey(program, response)
+        trace = _survey(program, response)
+        self.survey, self._has_fixed_amounts = trace.surveyed(), depends_on_data_alone(trace, program)
         for refusal in refusals_of(self.survey):
             raise refusal
         program.require_items(self.survey)
@@ -50,12 +53,19 @@ class Compiled:
     def has_random_variance(self) -> bool:
         return any(note == _RANDOM_VARIANCE for note, _ in self.survey.notes)
 
+    @cached_property
+    def _traced_system(self) -> System | None:
+        if self.system and self._has_fixed_amounts:
+            return solved(self.program, self.system, self.survey)
+        return self.system
+
     def kernel(self, build: Callable[..., Tracer], *options: Hashable, general: bool = False) -> Kernel:
         """`build(self, system, *options)`, compiled. A general kernel does without closed forms."""
         key = (build, options, general)
         with COMPILING:  # threads that need one kernel wait for the first to make it
             if key not in self._kernels:
-                system = self.system.without_closed_form() if self.system and general else self.system
+                system = self._traced_system
+                system = system.without_closed_form() if system and general else system
                 self._kernels[key] = kernel_of(build(self, system, *options), self.program)
         return self._kernels[key]
 
@@ -92,7 +102,7 @@ class _Total:
         pass
 
 
-def _survey(program: Program, response: str) -> Survey:
+def _survey(program: Program, response: str) -> Tracer:
     k = Tracer()
     parameter = parameter_reader(k, program.layout)
     etas = {eta: k.seed(k.input("etas")[eta], eta) for eta in program.etas}
@@ -112,4 +122,4 @@ def _survey(program: Program, response: str) -> Survey:
     subject.walk(observe, observed_only=True)
     k.output("share")[0] = subject.share
     k.output("failure", "i64")[0] = k.failure.get()
-    return k.surveyed()
+    return k

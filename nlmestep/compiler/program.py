@@ -17,7 +17,7 @@ from nlmestep.compiler.parameter_layout import layout_of
 from nlmestep.control import syntax
 from nlmestep.control.spec import Spec
 from nlmestep.dataset.table import Dataset
-from nlmestep.jit.columns import Column
+from nlmestep.jit.columns import Column, Runs
 from nlmestep.jit.variables import Survey
 from nlmestep.pk.compartments import System
 from nlmestep.pk.events import Events
@@ -320,6 +320,12 @@ class Program:
         for use in dict.fromkeys(note for note, _ in survey.notes if isinstance(note, UsesColumn)):
             if use.name in self.data.columns:
                 self.data.require(use.name, rows.get(use.block))
+
+    @cached_property
+    def runs(self) -> Runs:
+        """Of the covariates that $PK reads."""
+        read = analysis.read_in(self.blocks.get("PK", ())) - reserved.EVENT_ITEMS
+        return Runs((self.column(name) for name in self.data.columns if name in read), self.data.starts)
 
     def column(self, name: str) -> Column:
         """A data item, or one that the data imply."""

@@ -1,6 +1,6 @@
 """Traces a program over the records of one subject."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 
@@ -12,7 +12,7 @@ from nlmestep.compiler.interpreter import Interpreter, element, merge
 from nlmestep.compiler.memory import EPSILON, Memory
 from nlmestep.compiler.program import Program
 from nlmestep.jit import functions as fn
-from nlmestep.jit.columns import Row
+from nlmestep.jit.columns import Row, Runs
 from nlmestep.jit.dual import Dual, equal, select, split
 from nlmestep.jit.staged import INDEX, Number
 from nlmestep.jit.variables import Tracer
@@ -87,10 +87,7 @@ class Subject:
         k, program = self.k, self._program
         if observed_only:
             self._kept -= never_read_from_earlier(program)
-        with k.loop() as require:
-            row = self._first.at(self._row.get())
-            require((row.index < self._end) & k.sound)
-            self._row.add(1)
+        for row in self._rows():
             values, known = self._advance(row) if self._event_loop else (self._recall(row), {})
             wanted = row[program.column("is observed")] > 0 if observed_only else True
             # The last block is skipped where its results are not wanted, if it leaves nothing behind.
@@ -101,6 +98,25 @@ class Subject:
                     visit(row, {**known, **values})
             if self._event_loop:
                 self._event_loop.leave(row)
+
+    def _rows(self) -> Iterator[Row]:
+        """Loops over the rows that are left, run by run if there are runs, until a check fails."""
+        k, runs = self.k, self._program.runs
+
+        def until(end: Number, run: tuple[Runs, Number] | None = None) -> Iterator[Row]:
+            with k.loop() as require:
+                row = Row(k, self._first.subject, self._row.get(), run)
+                require((row.index < end) & k.sound)
+                self._row.add(1)
+                yield row
+
+        if not runs.columns:
+            yield from until(self._end)
+            return
+        with k.loop() as require:
+            first = self._row.get()
+            require((first < self._end) & k.sound)
+            yield from until(k.table(runs.ends)[first], (runs, first))
 
     def _given_values(self) -> dict[str, Callable[[], Number]]:
         layout, inputs, program = self._program.layout, self._inputs, self._program

@@ -22,6 +22,24 @@ def live_nodes(graph: Graph, outputs: Iterable[Staged] = ()) -> set[Staged]:
     return live
 
 
+def origins(regions: Iterable[Region], ignored: Region) -> set[Staged | Region | Scope]:
+    """All that can affect the content of these regions, also by deciding whether a store to them runs."""
+    found: set[Staged | Region | Scope] = set()
+    pending: list[object] = list(regions)
+    while pending:
+        item = pending.pop()
+        if not isinstance(item, Staged | Region | Scope) or item in found or item is ignored:
+            continue
+        found.add(item)
+        if isinstance(item, Staged):
+            pending += (*item.args, item.scope, item.region)
+        elif isinstance(item, Region):
+            pending += item.stores
+        elif item.parent:  # the root's controls are the kernel's outputs
+            pending += item.controls
+    return found
+
+
 def may_depend(value: Staged, inputs: Collection[Staged]) -> bool:
     """Whether a value is computed from one of the inputs, or from scratch memory."""
     pending, seen = [value], {value}

@@ -7,13 +7,13 @@ trace then keeps just those tangents, and drops the variables that no result dep
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Collection, Hashable, Iterable, Mapping
 from dataclasses import dataclass
 
 from nlmestep.jit import staged
 from nlmestep.jit.builder import Array, Builder
 from nlmestep.jit.dual import LAPLACIAN, Level, dual, equal, leaves, split
-from nlmestep.jit.flow import live_nodes, sources
+from nlmestep.jit.flow import live_nodes, origins, sources
 from nlmestep.jit.functions import absolute
 
 # The inner level holds one vector of tangents, under the key PARAMETERS. The level above holds a
@@ -193,6 +193,14 @@ class Tracer(Builder):
         marked = self.opaque(value)
         self._notes.append((note, marked))
         return marked
+
+    def origins(self, names: Collection[str]) -> tuple[set[str], set[str]]:
+        """The arguments and the variables that can affect these variables, as long as no check fails."""
+        assert isinstance(failure := self.failure.memory.base, staged.Region)
+        found = origins((region for name, region in self._regions if name in names), failure)
+        read = (node for node in found if isinstance(node, staged.Staged) and node.op == "argument")
+        arguments = {self.arguments[node.args[0]] for node in read} - self.bound.keys()
+        return arguments, {name for name, region in self._regions if region in found}
 
     def surveyed(self) -> Survey:
         live = live_nodes(self.graph)

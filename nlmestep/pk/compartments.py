@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
+from nlmestep.base.arrays import Floats
 from nlmestep.base.errors import InputError
 from nlmestep.base.limits import MAX_OVERLAPPING_INFUSIONS
 from nlmestep.jit import functions as fn
@@ -22,6 +23,14 @@ from nlmestep.pk.structure import Structure
 _REMEDY = "Check its definition in $PK, and the bounds of its thetas."
 
 
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """Amounts that were found beforehand."""
+
+    amounts: Floats  # rows × compartments, the output too: just after each row's dose
+    labels: frozenset[str]  # of the kernel that found them
+
+
 @dataclass(frozen=True)
 class System:
     """All that is fixed about a $PK model on one data set."""
@@ -32,6 +41,12 @@ class System:
     method: Method = "closed form"
     model_times: int = 0  # how many MTIMEs there are
     calls_between_records: bool = False  # whether $PK also runs for lagged doses, ADDL doses and MTIMEs
+    solution: Solution | None = None
+
+    @property
+    def state_names(self) -> list[str]:
+        """Of a kernel's variables for A(1) to A(n), and then the output compartment."""
+        return [*(f"amount {i}" for i in range(self.structure.size)), "output"]
 
     def without_closed_form(self) -> System:
         return replace(self, method="matrix exponential")
@@ -88,8 +103,8 @@ class Compartments:
     def __init__(self, k: Tracer, system: System) -> None:
         structure, events = system.structure, system.events
         self._k, self._system, self._events = k, system, events
-        self.amounts = [k.variable(f"amount {i}") for i in range(structure.size)]
-        self.output, self.now = k.variable("output"), k.variable("now")
+        *self.amounts, self.output = map(k.variable, system.state_names)
+        self.now = k.variable("now")
         self.solver = Solver(k, structure, self.amounts, system.method, system.tolerance)
         self._initially_on = [*(compartment.initially_on for compartment in structure.compartments), False]
         self._on = {
@@ -138,6 +153,14 @@ class Compartments:
             variable.set(value)
         if self.infusions:
             self.infusions.clear()
+
+    def look_up(self, row: Row, solution: Solution) -> None:
+        """Takes the state just after the row's dose from the solution."""
+        self._k.labels.update(solution.labels)
+        known = self._k.table(solution.amounts).at(row.index * solution.amounts.shape[1])
+        for i, variable in enumerate((*self.amounts, self.output)):
+            variable.set(known[i])
+        self.now.set(row[self._events.time])
 
     def stepper(self, coefficients: Coefficients) -> Callable[[], None]:
         """Code that advances the amounts from `start` for `length` at `rates`."""

@@ -28,7 +28,7 @@ class EventLoop:
     def __init__(self, k: Tracer, system: System, has_lag: bool) -> None:
         self._k, self._system, self._events = k, system, system.events
         self.compartments = Compartments(k, system)
-        waits = system.events.dosed and (has_lag or system.events.has_additional)
+        waits = system.events.dosed and (has_lag or system.events.has_additional) and not system.solution
         # An entry's value is the number of its doses still to come.
         self._doses = Queue(k, "doses", system.events.most_doses) if waits else None
         self._model_times = ModelTimes(k, system.model_times)
@@ -36,6 +36,10 @@ class EventLoop:
     def visit(self, row: Row, call_pk: Callable[[Moment], Coefficients]) -> Coefficients:
         """Brings the compartments to just after this record's dose, and returns the coefficients there."""
         k, events, compartments = self._k, self._events, self.compartments
+        if self._system.solution:
+            coefficients = call_pk(Moment(row.index, passed=self._model_times.passed))
+            compartments.look_up(row, self._system.solution)
+            return coefficients
         time, restarts = row[events.time], row[events.restarts] > 0
 
         def prepare(moment: Moment, shared: bool) -> tuple[Coefficients, Callable[[], None]]:
@@ -92,7 +96,7 @@ class EventLoop:
                     f"Write S{i + 1}={volume} if F is meant to be a concentration."
                 )
                 scaled[i] = k.note(scaled[i], Diagnostic("missing-scale", message))
-        for i in self._events.observed:
+        for i in () if self._system.solution else self._events.observed:  # a solution has passed this check
             is_read = (row[self._events.observes] > 0) & equal(row[self._events.shown], i)
             reason = InputError(
                 f"compartment {i + 1} is observed while it is off", "Switch it on with EVID=2."

@@ -8,8 +8,10 @@ import numpy as np
 
 from nlmestep.base.arrays import Floats, Ints
 from nlmestep.base.errors import Diagnostic, InputError
+from nlmestep.compiler import analysis
 from nlmestep.compiler.compiled import kernel_of, needs_general
 from nlmestep.compiler.program import Program
+from nlmestep.compiler.solved_once import depends_on_data_alone, solved
 from nlmestep.compiler.subject import kept_memory
 from nlmestep.dataset.faults import fault_at
 from nlmestep.jit.dual import plain
@@ -59,7 +61,13 @@ class Pass:
         self, program: Program, request: Request, kind: Callable[..., TabledSubject] = TabledSubject
     ) -> None:
         self.program, self.request, self._kind = program, request, kind
-        self.survey: Survey = self._trace(Tracer(), program.system).surveyed()
+        trace = self._trace(Tracer(), program.system)
+        self.survey: Survey = trace.surveyed()
+        # Amounts are solved beforehand as in an estimation, which a simulation block may differ from.
+        kinetics = program.blocks.get("PK", ()) + program.blocks.get("DES", ())
+        self._has_fixed_amounts = "ICALL" not in analysis.read_in(kinetics) and depends_on_data_alone(
+            trace, program
+        )
         self._n_carried = len(kept_memory(Tracer(survey=self.survey), program).used)
         self._saved = saved_names(program)
         self._kernels: dict[bool, Kernel] = {}
@@ -83,6 +91,8 @@ class Pass:
         with self._compiling:
             if general not in self._kernels:
                 system = self.program.system
+                if system and self._has_fixed_amounts:
+                    system = solved(self.program, system, self.survey)
                 system = system.without_closed_form() if system and general else system
                 etas = self.program.etas if self.request.by_eta else ()
                 k = self._trace(Tracer(Derivatives(etas), self.survey), system)
