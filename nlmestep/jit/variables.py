@@ -196,7 +196,8 @@ class Tracer(Builder):
 
     def origins(self, names: Collection[str]) -> tuple[set[str], set[str]]:
         """The arguments and the variables that can affect these variables, as long as no check fails."""
-        assert isinstance(failure := self.failure.memory.base, staged.Region)
+        failure = self.failure.memory.base
+        assert isinstance(failure, staged.Region)
         found = origins((region for name, region in self._regions if name in names), failure)
         read = (node for node in found if isinstance(node, staged.Staged) and node.op == "argument")
         arguments = {self.arguments[node.args[0]] for node in read} - self.bound.keys()

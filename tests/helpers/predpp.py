@@ -39,6 +39,25 @@ def predict(code, thetas, data, method="closed form"):
     return -values.residuals(x), -values.jacobian(x)
 
 
+def solved_by_scipy(slopes, thetas, initial, times, method="DOP853"):
+    """Compartments × times of `slopes(amounts, thetas)`, and the derivatives of that by each theta."""
+    runs = np.array(
+        [
+            solve_ivp(
+                lambda _, a, theta=theta: slopes(a, theta),
+                (0, times[-1]),
+                np.array(initial, dtype=complex),
+                method,
+                times,
+                rtol=1e-10,
+                atol=1e-18,
+            ).y
+            for theta in thetas + 1e-9j * np.identity(len(thetas))
+        ]
+    )
+    return runs[0].real, runs.imag.transpose(1, 2, 0) / 1e-9
+
+
 def history(rng, subject, dosed, shown, *, steady=(1, 2), rates=(0, 0, 40, 9, -1, -2), switched=()):
     """Times are whole or half hours, so that many events tie. `switched` has CMT values for EVID=2."""
     rows, time = [], 0.0

@@ -193,7 +193,7 @@ def test_the_methods_agree_on_derivatives_by_etas(estimation):
     program = problem.model.compiled.program
     for method in METHODS[1:]:
         compiled = Compiled(program, "prediction", replace(program.system, method=method))
-        model = PopulationModel(compiled, problem.spec.steps[0], 1)
+        model = PopulationModel(compiled, problem.spec.steps[0], 1, problem.model._pick)
         point = model.evaluate(x)
         assert point.ofv == pytest.approx(problem.ofv, abs=1e-6)
         assert model.differentiate(point).gradient == pytest.approx(exact.gradient, rel=1e-5, abs=1e-5)
