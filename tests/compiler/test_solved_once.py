@@ -21,8 +21,9 @@ def problem(pk="", error="", mix="", des=DES):
     )
     data["DV"] = rng.uniform(5, 30, len(data))
     code = (
-        "$SUBROUTINES ADVAN13 TOL=8\n$MODEL NCOMP=2\n$PK\nIF (NEWIND.LT.2) DOSES=0\nIF (AMT.GT.0) DOSES=DOSES + 1\n"
-        f"BEFORE=A(1)\nKA=THETA(1)*WT*(1 + DOSES/10)\nALAG1=0.3\n{pk}\n$DES\n{des}\n$ERROR\n{error}\n{EFFECT}\n{mix}"
+        "$SUBROUTINES ADVAN13 TOL=8\n$MODEL NCOMP=2\n$PK\nIF (NEWIND.LT.2) DOSES=0\n"
+        "IF (AMT.GT.0) DOSES=DOSES + 1\nBEFORE=A(1)\nKA=THETA(1)*WT*(1 + DOSES/10)\nALAG1=0.3\n"
+        f"{pk}\n$DES\n{des}\n$ERROR\n{error}\n{EFFECT}\n{mix}"
     )
     return InitStep(control(code, ["1.2 FIX", 0.8], REST), data=data)
 
