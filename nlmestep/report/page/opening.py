@@ -13,8 +13,8 @@ from nlmestep.report.parameter_table import table_cells, word_columns
 from nlmestep.report.summary import MATRIX_TITLES
 from nlmestep.report.text import number
 from nlmestep.steps.fit_table import fit_table
-from nlmestep.steps.printing import METHOD_TITLES, objective
-from nlmestep.steps.results import Fit, heading
+from nlmestep.steps.printing import objective
+from nlmestep.steps.results import Fit, heading, method_run
 
 _HEADLINES = ("aic", "bic", "rss", "rmse")
 _NOTATION = (
@@ -38,7 +38,7 @@ def title_of(fit: Fit) -> str:
 
 def header(fit: Fit) -> Html:
     counts = heading(fit.problem).rpartition("\n")[2]
-    facts = [Path(fit.problem.spec.where.file).name, METHOD_TITLES[fit.method], counts]
+    facts = [Path(fit.problem.spec.where.file).name, method_run(fit), counts]
     return tag("header", tag("h1", title_of(fit)), remark(" · ".join(facts)))
 
 
@@ -46,6 +46,8 @@ def verdict(fit: Fit, covariance: Covariance | None, doubts: int) -> Html:
     tone, words = _judgement(fit, covariance, doubts)
     statistics = fit.findings.statistics
     figures = {"Objective": objective(fit.ofv)}
+    if fit.ofv_error is not None:
+        figures["Integration error"] = number(fit.ofv_error, ".1g")
     if fit.posterior:
         figures = {"Draws": str(len(fit.posterior.draws)), "Divergences": str(fit.posterior.divergences)}
         figures["Highest R-hat"] = number(fit.posterior.summary["rhat"].max(), ".3f")
