@@ -42,6 +42,7 @@ def test_a_wrong_model_misses_them(tmp_path, old, new, missed):
     wrong = vpc(evaluated(tmp_path, study(), CONTROL.replace(old, new)), 200)
     assert wrong.table["outside"][wrong.table["percentile"].isin(missed)].mean() > 0.8
     assert codes(wrong) == ["vpc-misfit"]
+    assert wrong.summary.endswith("with probability below 0.005.")
 
 
 def test_percentiles_and_intervals_equal_an_independent_simulation(check):
@@ -60,7 +61,7 @@ def test_percentiles_and_intervals_equal_an_independent_simulation(check):
 def test_the_seed_decides_the_result(true_fit, check):
     pd.testing.assert_frame_equal(vpc(true_fit, 400).table, pickle.loads(pickle.dumps(check)).table)
     assert not vpc(true_fit, 400, seed=2).table["lower"].equals(check.table["lower"])
-    assert "of 18 lie outside" in repr(check)
+    assert "of 18 lie outside" in " ".join(repr(check).split())
 
 
 def test_blocks_of_replicates_are_independent(true_fit, check, monkeypatch):

@@ -92,12 +92,12 @@ class VPC(Tabled):
         subjects = [f"percentiles {percentiles}"] * len(self.table[:1])
         subjects += dict.fromkeys(_SHARES[kind] for kind in self.shares["kind"])
         outside, compared = self._table()["outside"], " and ".join(subjects)
+        chance = f" A true model would have as many outside with probability {_rough(self.p, self.samples)}."
         return (
-            f"{compared[0].upper()}{compared[1:]} against {self.samples} simulations"
+            f"{compared[0].upper()}{compared[1:]} are compared with {self.samples} simulations"
             f"{' from the posterior' * bool(self.uncertainty)} (seed {self.seed}): "
-            f"{outside.sum()} of {len(outside)} lie outside their {100 * self.level:g}% intervals. "
-            f"A true model would have as many outside with probability {_rough(self.p, self.samples)}."
-        )
+            f"{outside.sum()} of {len(outside)} lie outside their {100 * self.level:g}% intervals."
+        ) + chance * bool(outside.any())
 
     def _table(self) -> pd.DataFrame:
         both = pd.concat([own for own in (self.table, self.shares) if len(own)], ignore_index=True)
