@@ -29,6 +29,10 @@ from nlmestep.store.outcome import Outcome
 
 _GOAL = "Goal Function=MINIMUM VALUE OF OBJECTIVE FUNCTION: "
 _NOT_ESTIMATED = 1e10
+# The rows after the final one, by their distance from it: those that are not by parameter, and those in which
+# the column of an absent matrix is not 0.
+_PACKED_LEFT = (2, 3, 7)
+_OF_AN_ABSENT_MATRIX = {1: _NOT_ESTIMATED, 5: _NOT_ESTIMATED, 6: 1.0}
 _SUCCESS, _FAILURE = (0, 37), (1, 50)  # NONMEM's status and message codes
 
 
@@ -100,13 +104,33 @@ def _values(values: Floats) -> str:
 
 def _ext(fit: Fit, covariance: Covariance | None) -> Iterator[str]:
     parameters = fit.model.parameters
-    yield _header(["ITERATION", *parameters.names, "OBJ"])
+    names, places = _columns(parameters)
+    yield _header(["ITERATION", *names, "OBJ"])
     rows = [] if fit.converged is None else _path(fit)
     rows.append((FINAL_ROW, fit.estimates.to_numpy(), fit.ofv))
     rows += [(FINAL_ROW - n, values, 0.0) for n, values in sorted(_closing_rows(fit, covariance).items())]
     for iteration, values, ofv in rows:
-        padded = np.pad(np.asarray(values, dtype=float), (0, len(parameters.items)))[: len(parameters.items)]
-        yield f"{iteration:13d}{_values(padded)}    {ofv:#.17g}\n"
+        row = np.zeros(len(names))
+        if FINAL_ROW - iteration in _PACKED_LEFT:
+            row[: len(values)] = values[: len(row)]
+        else:
+            row[:] = _OF_AN_ABSENT_MATRIX.get(FINAL_ROW - iteration, 0.0)
+            row[places] = values
+        yield f"{iteration:13d}{_values(row)}    {ofv:#.17g}\n"
+
+
+def _columns(parameters: Parameters) -> tuple[list[str], list[int]]:
+    """The names, and each parameter's place among them.
+
+    NONMEM has a column for a SIGMA or OMEGA that the model lacks, and Pharmpy fails without it.
+    """
+    layout, names = Layout.of(parameters), list(parameters.names)
+    if layout.omega and not layout.sigma:
+        names.insert(len(layout.thetas), "SIGMA(1,1)")
+    elif layout.sigma and not layout.omega:
+        names.append("OMEGA(1,1)")
+    places = {name: place for place, name in enumerate(names)}
+    return names, [places[name] for name in parameters.names]
 
 
 def _path(fit: Fit) -> list[tuple[int, Floats, float]]:
@@ -138,8 +162,11 @@ def _closing_rows(fit: Fit, covariance: Covariance | None) -> dict[int, Floats]:
 
 
 def _matrix(parameters: Parameters, matrix: Floats) -> Iterator[str]:
-    yield _header(["NAME", *parameters.names])
-    for name, row in zip(parameters.names, np.nan_to_num(matrix), strict=True):
+    names, places = _columns(parameters)
+    whole = np.zeros((len(names), len(names)))
+    whole[np.ix_(places, places)] = np.nan_to_num(matrix)
+    yield _header(["NAME", *names])
+    for name, row in zip(names, whole, strict=True):
         yield f" {name:12}{_values(row)}\n"
 
 

@@ -1,0 +1,186 @@
+"""The launcher, and the lines of the listing by which PsN, xpose and bbr find their way.
+
+The patterns and their order are facts about those programs' public parsers.
+"""
+
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers.workspace import contents, edit, nlmestep, record
+
+MEANS = """$PROBLEM Means
+$INPUT ID DV
+$DATA rows.csv
+$PRED Y = THETA(1) + ETA(1) + ETA(2) + EPS(1)
+$THETA (0, 5)
+$OMEGA 1 0 FIX
+$SIGMA 0.5
+$ESTIMATION METHOD=1
+"""
+ROWS = 20 + np.random.default_rng(2).normal(size=(12, 1)) + np.random.default_rng(3).normal(0, 0.7, (12, 3))
+COUNTS = (
+    r"^\$PROB",
+    r"^NM-TRAN MESSAGES$",
+    r"^1NONLINEAR MIXED EFFECTS MODEL PROGRAM \(NONMEM\) VERSION 7",
+    r"^ PROBLEM NO\.:\s+1$",
+    r"^ NO\. OF DATA RECS IN DATA SET:\s+36$",
+    r"^ TOT\. NO\. OF OBS RECS:\s+36$",
+    r"^ TOT\. NO\. OF INDIVIDUALS:\s+12$",
+)
+END = r"^Stop Time:\n\w{3} \w{3} \d\d \d\d:\d\d:\d\d \w+ \d{4}\n\Z"
+
+
+def run(text=MEANS, *options):
+    Path("rows.csv").write_text("".join(f"{n // 3 + 1},{value}\n" for n, value in enumerate(ROWS.flat)))
+    Path("psn.mod").write_text(text)
+    assert nlmestep("nmfe", "psn.mod", "psn.lst", "-background", *options) == 0
+    return Path("psn.lst").read_text()
+
+
+def assert_in_order(listing, *patterns):
+    position = 0
+    for pattern in patterns:
+        found = re.compile(pattern, re.MULTILINE).search(listing, position)
+        assert found, pattern
+        position = found.end()
+
+
+def side_file(suffix):
+    return pd.read_csv(f"psn.{suffix}", sep=r"\s+", skiprows=1)
+
+
+def test_a_fit_has_the_lines_that_psn_and_xpose_read():
+    listing = run(
+        MEANS + "$COV\n$TABLE ID FILE=sdtab NOPRINT", "", "-parafile=a.pnm", "[nodes]=1", "-maxlim=2"
+    )
+    assert_in_order(
+        listing,
+        *COUNTS,
+        r"^ #TBLN:\s+1\n #METH: First Order Conditional Estimation$",
+        r"MONITORING OF SEARCH",
+        r"^0ITERATION NO\.:\s+0\s+OBJECTIVE VALUE:\s+\S+\s+NO\. OF FUNC\. EVALS\.:\s*\d+\n CUMULATIVE",
+        r"^ #TERM:\n0MINIMIZATION SUCCESSFUL$",
+        r"^ NO\. OF FUNCTION EVALUATIONS USED:\s+\d+\n NO\. OF SIG\. DIGITS IN FINAL EST\.:\s+\d\.\d$",
+        r"^ P VAL\.:\s+\S+\s+1\.0000E\+00$",
+        r"^ ETASHRINKSD\(%\)\s+\S+\s+0\.0000E\+00$",
+        r"^ #TERE:\n Elapsed estimation\s+time in seconds:.*\n Elapsed covariance\s+time in seconds:\s+\d",
+        r"^ #OBJT:",
+        r"^ #OBJV:\*+\s+\d+\.\d+\s+\*",
+        r"^ ETA2\n\+\s+0\.00E\+00\s+0\.00E\+00$",
+        r"EIGENVALUES OF COR.*\n(?:\n*.+\n){3}\n*(?:\s+\d\.\d\dE[-+]\d\d){3}$",
+        END,
+    )
+    assert listing.count("NM-TRAN MESSAGES") == 1 and "written by nlmestep" in listing[:100]
+    assert not re.search("NAN|BOUNDARY|SINGULAR", listing) and Path("sdtab").exists()
+
+
+def test_the_files_of_gradients_and_shrinkage():
+    run()
+    start, within = side_file("grd").iloc[0], 1 + 0.5 / 3
+    assert list(start.index) == ["ITERATION", "GRD(1)", "GRD(2)", "GRD(3)"]
+    assert start["GRD(1)"] == pytest.approx(-2 * 12 * (ROWS.mean() - 5) / within, rel=1e-5)
+    etas, rows = side_file("phi")["ETA(1)"], side_file("shk").set_index("TYPE")["ETA(1)"]
+    ratio = etas.var() / record("psn.json")["estimates"]["OMEGA(1,1)"]
+    assert rows[[4, 7, 8]].tolist() == pytest.approx(
+        [100 - 100 * ratio**0.5, 12, 100 - 100 * ratio], abs=2e-3
+    )
+
+
+@pytest.mark.parametrize(
+    ("covariance", "margin"), [("$COV", 0.11), ("", 1)], ids=["from-r", "from-its-stand-in"]
+)
+def test_the_digits_are_those_that_the_estimates_share_with_the_optimum(covariance, margin):
+    digits = float(re.search(r"FINAL EST\.:(.*)", run(MEANS + covariance))[1])
+    within = ROWS.var(axis=1, ddof=1).mean()
+    exact = {"THETA1": ROWS.mean(), "SIGMA(1,1)": within, "OMEGA(1,1)": ROWS.mean(axis=1).var() - within / 3}
+    found = record("psn.json")["estimates"]
+    true = -np.log10(max(abs(found[name] / value - 1) for name, value in exact.items()))
+    assert digits == pytest.approx(min(true, 9.9), abs=margin) and digits > 3
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "lines"),
+    [
+        (
+            "(0, 5)",
+            "(0, 5, 19.5)",
+            r"FINAL EST\.:\s+[3-9].*\n0PARAMETER ESTIMATE IS NEAR ITS BOUNDARY\n WHICH: THETA1$",
+        ),
+        ("0 FIX", "1\n$COV", r"#TERE:\n.*\n0R MATRIX ALGORITHMICALLY SINGULAR$"),
+        (
+            "METHOD=1",
+            "METHOD=1 MAXEVAL=2",
+            r"^0MINIMIZATION TERMINATED\n DUE TO MAX(?s:.*)DIGITS UNREPORTABLE$",
+        ),
+    ],
+)
+def test_a_fit_in_trouble_looks_so(old, new, lines):
+    assert_in_order(run(MEANS.replace(old, new)), lines)
+
+
+def test_a_matrix_that_the_model_lacks_has_a_fixed_column_of_zeros():
+    code = "-2*LOG(PHI((DV - 15 - THETA(1))*ETA(1)))/9 + (THETA(1) - 4)**2"
+    run(
+        MEANS.replace("THETA(1) + ETA(1) + ETA(2) + EPS(1)", code).replace("$SIGMA 0.5", "")
+        + "LAPLACE -2LL MAX=0"
+    )
+    column = side_file("ext").set_index("ITERATION").iloc[:, 1]
+    assert (column.name, column[-1_000_000_000], column[-1_000_000_006]) == ("SIGMA(1,1)", 0, 1)
+    assert nlmestep("check", "psn.mod", "--init", "psn.ext") == 0
+
+
+def test_a_simulation_as_vpc_writes_it():
+    tasks = "$SIMULATION (4) NSUBPROBLEMS=2 ONLYSIMULATION\n"
+    tasks += "$TABLE ID MDV DV ONEHEADER NOPRINT NOAPPEND FILE=npctab.dta"
+    announced = [
+        rf"^ PROBLEM NO\.:\s+1\s+SUBPROBLEM NO\.:\s+{n}\n\n SIMULATION STEP PERFORMED$" for n in (1, 2)
+    ]
+    assert_in_order(run(MEANS.replace("$ESTIMATION METHOD=1", tasks)), *COUNTS, *announced, END)
+    assert Path("npctab.dta").read_text().count("TABLE NO.  1\n ID ") == 2
+
+
+@pytest.mark.parametrize("method", ["1", "EXACT"])
+def test_each_subject_has_a_row_for_each_subpopulation(method):
+    mixture = "$MIX\nNSPOP=2\nP(1)=0.3\nP(2)=0.7\n$PRED Y = 14 + MIXNUM/2 + THETA(1)"
+    run(MEANS.replace("$PRED Y = THETA(1)", mixture).replace("METHOD=1", f"METHOD={method} MAXEVAL=0"))
+    rows, variance = side_file("phm"), 1 + 0.5 * np.eye(3)
+    residuals = ROWS[:, None, :] - np.array([19.5, 20])[:, None]
+    ofv = np.linalg.slogdet(variance)[1] + (residuals @ np.linalg.inv(variance) * residuals).sum(axis=2)
+    shares = np.exp(-ofv / 2) * [0.3, 0.7]
+    np.testing.assert_allclose(rows["OBJ"], ofv.ravel(), atol=0.01)
+    np.testing.assert_allclose(rows["PMIX"], (shares / shares.sum(axis=1, keepdims=True)).ravel(), atol=0.002)
+    np.testing.assert_allclose(rows["ETA(1)"], residuals.mean(axis=2).ravel() / (1 + 0.5 / 3), atol=1e-4)
+
+
+def test_a_refusal_is_left_where_psn_looks_and_hides_the_earlier_results():
+    Path("psn.cov").write_text("NONMEM's")
+    run()
+    assert Path("psn.previous1/psn.cov").read_text() == "NONMEM's"
+    edit("psn.mod", "METHOD=1", "METHOD=1 INTRE")
+    assert nlmestep("nmfe", "psn.mod", "psn.lst") == 2
+    assert "psn.mod:8" in Path("FMSG").read_text() and Path("FDATA").exists() and not Path("psn.ext").exists()
+    assert_in_order(Path("psn.lst").read_text(), *COUNTS[:2], "AN ERROR WAS FOUND", "INTRE", END)
+    run(MEANS, "--maxeval", "0")
+    assert not Path("FMSG").exists() and record("psn.previous2/psn.json")["converged"]
+
+
+@pytest.mark.parametrize("listing", ["normal.ctl", "sample.csv", "normal.ext"])
+def test_the_listing_replaces_no_other_kind_of_file(here, listing):
+    before = contents(here)
+    assert nlmestep("nmfe", "normal.ctl", listing) == 2 and contents(here) == before
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="the script is for sh")
+def test_the_launcher_runs_and_never_replaces_a_real_one(here, capsys):
+    assert nlmestep("launcher", "my nm") == nlmestep("launcher", "my nm") == 0
+    assert f"nlmestep={here.resolve() / 'my nm'},7.5" in capsys.readouterr().out
+    subprocess.run(["my nm/run/nmfe75", "normal.ctl", "normal.res", ""], check=True, capture_output=True)
+    assert "MINIMIZATION SUCCESSFUL" in Path("normal.res").read_text() and not Path("normal.lst").exists()
+    Path("my nm/run/nmfe75").write_text("the real one")
+    before = contents("my nm")
+    assert nlmestep("launcher", "my nm") == 2 and contents("my nm") == before
