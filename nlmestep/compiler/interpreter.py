@@ -312,6 +312,8 @@ class Interpreter:
             self._watch_jumps(name, *arguments)
         result = self._origins.note(function(*arguments), name, *arguments)
         if name == "LOG" and self._origins.can_underflow(x := arguments[0]) and not split(x, EPSILON)[1]:
+            if self._origins.defers(self.k, self.active & negation(is_ordinary(x))):
+                return result
             return select(is_ordinary(x), result, self._origins.log_of(x))
         if name in intrinsics.WITHOUT_DERIVATIVE_IN_NONMEM:
             return self.k.note(result, LostDerivative(name, self._where))

@@ -98,10 +98,13 @@ class Terms:
             is_likelihood = equal(flag, 1.0)
             self._check(is_likelihood | equal(flag, 2.0), "F_FLAG is not 0, 1 or 2")
             is_tiny = is_likelihood & self._origins.can_underflow(values["Y"]) & negation(is_ordinary(y))
+            if self._origins.defers(k, is_tiny):
+                is_tiny = False
             with k.when(negation(is_tiny)):
                 self._add_likelihood(row, select(is_likelihood, -2 * fn.log(y), y))
-            with k.when(is_tiny):
-                self._add_likelihood(row, -2 * self._origins.log_of(values["Y"]))
+            if is_tiny is not False:
+                with k.when(is_tiny):
+                    self._add_likelihood(row, -2 * self._origins.log_of(values["Y"]))
         if self._groups:
             with k.when(row[self._groups.is_last] > 0):
                 held = [[variable.get() for variable in place] for place in self._held]

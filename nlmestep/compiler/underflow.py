@@ -11,12 +11,15 @@ import math
 from dataclasses import dataclass
 from weakref import WeakKeyDictionary
 
+from nlmestep.base.errors import InputError
 from nlmestep.compiler.intrinsics import normal_cdf
 from nlmestep.compiler.memory import EPSILON
 from nlmestep.jit import functions as fn
 from nlmestep.jit.dual import Dual, divide, equal, plain, select, split
-from nlmestep.jit.staged import Number, Staged, is_constant
+from nlmestep.jit.staged import Number, Staged, is_constant, negation
 from nlmestep.jit.variables import Tracer
+
+UNDERFLOWS = InputError("a likelihood is too small for its plain logarithm", "A general kernel takes over.")
 
 # Above this, even a probability that was computed as 1 − p has ten good digits.
 _ORDINARY = 1e-6
@@ -92,6 +95,7 @@ class Origins:
 
     def __init__(self) -> None:
         self.wanted = False
+        self.deferred = False  # then the kernel does without `log_of`, and fails where it would need it
         self._known: dict[int, _Origin] = {}
 
     def note(self, result: Number, operation: str, *operands: Number) -> Number:
@@ -117,6 +121,12 @@ class Origins:
 
     def can_underflow(self, x: Number) -> bool:
         return self._depth(x) > 0
+
+    def defers(self, k: Tracer, is_needed: Number) -> bool:
+        """Whether `log_of` is left to another kernel. It can treble the code, and is seldom needed."""
+        if self.deferred:
+            k.check(negation(is_needed), UNDERFLOWS, fatal=True)
+        return self.deferred
 
     def log_of(self, x: Number) -> Number:
         """ln x at ε = 0, from the way that x arose."""

@@ -16,6 +16,7 @@ from nlmestep.compiler.compiled import Compiled, needs_general
 from nlmestep.compiler.program import Program
 from nlmestep.compiler.seeding import directions_of
 from nlmestep.compiler.subject import kept_memory
+from nlmestep.compiler.underflow import UNDERFLOWS
 from nlmestep.dataset.faults import fault_at
 from nlmestep.jit.staged import padded
 from nlmestep.jit.variables import Tracer
@@ -23,7 +24,7 @@ from nlmestep.jobs.blocks import map_blocks
 from nlmestep.models.mixed.mode_record import mode_type
 from nlmestep.models.mixed.mode_search import build_search
 from nlmestep.models.mixed.subject_pass import Approximation
-from nlmestep.models.mixed.tangents import build_tangents
+from nlmestep.models.mixed.tangents import G_SUMS, build_tangents
 from nlmestep.protocol.model import Undefined
 
 T = TypeVar("T")
@@ -210,13 +211,15 @@ class Engine:
 
     def tangents(self, outer: OuterParameters, *, only_etas: bool = False) -> Tangents:
         """Along the directions and then, in a conditional method, the etas."""
-        sources, sums = len(self.directions) + self.n * self.approximation.conditional, 2 + self.n
+        sources, sums = len(self.directions) + self.n * self.approximation.conditional, G_SUMS + self.n
         carry = np.zeros((len(self._everyone) + 1, self._n_carried * self.inherits, 1 + padded(sources)))
 
         def run(
             tasks: Tasks, etas: Floats | None, metrics: Floats, chain: bool = False, general: bool = False
         ) -> Floats:
-            kernel = self.compiled.kernel(build_tangents, self.approximation, self.inherits, general=general)
+            kernel = self.compiled.kernel(
+                build_tangents, self.approximation, self.inherits, general, general=general
+            )
             result, status = np.empty((len(tasks), sources, padded(sums))), np.zeros(1, dtype=np.int64)
             kernel(
                 **self.arguments(outer, tasks, carry, chain),
@@ -226,7 +229,7 @@ class Engine:
                 result=result,
                 status=status,
             )
-            if status[0] and needs_general(kernel.reason(status[0])):
+            if status[0] and (needs_general(reason := kernel.reason(status[0])) or reason is UNDERFLOWS):
                 return run(tasks, etas, metrics, chain, general=True)
             if status[0]:
                 result[:] = np.nan

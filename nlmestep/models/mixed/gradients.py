@@ -20,7 +20,7 @@ from nlmestep.jit.variables import Tracer
 from nlmestep.models.mixed.engine import Engine, OuterParameters, Tangents, Tasks
 from nlmestep.models.mixed.mode_record import mode_of
 from nlmestep.models.mixed.objective import congruent, times
-from nlmestep.models.mixed.tangents import G_SUMS, L_SUM, T_SUM
+from nlmestep.models.mixed.tangents import G_SUMS, TOTAL_SUM
 from nlmestep.pk.compartments import System
 
 _SETTLED = 1e-8  # a search that gave up at a larger decrement met a kink, where Newton's step means nothing
@@ -49,7 +49,7 @@ def first_order_gradients(
     d = tangents(tasks, None, P + 0.25 * _outer_products(p, p))
     unexplained = outer.root @ modes["inverse"] @ outer.root_inverse
     w = times(unexplained.transpose(0, 2, 1), g)
-    by_direction = d[..., L_SUM] + d[..., T_SUM] - 0.5 * times(d[..., G_SUMS : G_SUMS + len(outer.root)], p)
+    by_direction = d[..., TOTAL_SUM] - 0.5 * times(d[..., G_SUMS : G_SUMS + len(outer.root)], p)
     return Gradients(by_direction, H @ unexplained - 0.25 * _outer_products(w, w))
 
 
@@ -100,8 +100,8 @@ def _build_chain_rule(compiled: Compiled, system: System | None) -> Tracer:
         unexplained = L @ Matrix.of(k, mode.inverse, n, n) @ L_inverse
         along_x = k.input("tangents").at(task * ((m + n) * stride))
         along_eta = along_x.at(m * stride)
-        l_x, t_x = (Matrix.of(k, along_x.at(which), m, 1, stride) for which in (L_SUM, T_SUM))
-        t_eta = Matrix.of(k, along_eta.at(T_SUM), n, 1, stride)
+        total_x = Matrix.of(k, along_x.at(TOTAL_SUM), m, 1, stride)
+        t_eta = Matrix.of(k, along_eta.at(TOTAL_SUM), n, 1, stride) - g
         g_x, g_eta = (
             Matrix.of(k, along_x.at(G_SUMS), m, n, stride).T,
             Matrix.of(k, along_eta.at(G_SUMS), n, n, stride),
@@ -113,7 +113,7 @@ def _build_chain_rule(compiled: Compiled, system: System | None) -> Tracer:
         step = half @ (L.T @ g + z * 2.0) * select(mode.decrement[0] < _SETTLED, -1.0, 0.0)
         pull, g = N @ t_eta, (g + K.times(step)).stored()
         cross = (t_eta - K.times(pull)).stored().times(g.T)
-        put("by_direction", l_x + t_x + g_x.T.times(step - pull))
+        put("by_direction", total_x + g_x.T.times((step - pull).stored()))
         put("by_omega", H.times(unexplained) - (g.times(g.T) + cross + cross.T) * 0.25)
         put("drift by_direction", N.times(g_x) * -1.0)
         put("drift by_omega", (identity - N.times(K)) * 0.5)

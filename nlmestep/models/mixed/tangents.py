@@ -1,4 +1,4 @@
-"""The kernel that differentiates l, t = tr(MH) and g = ∂l/∂η along parameters and etas, with M held."""
+"""The kernel that differentiates l + t and g = ∂l/∂η along parameters and etas. t = tr(MH), with M held."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ import numpy as np
 
 from nlmestep.compiler.compiled import Compiled
 from nlmestep.compiler.seeding import directions_of, parameter_reader
+from nlmestep.compiler.underflow import origins_of
 from nlmestep.jit.builder import Array, objects
 from nlmestep.jit.columns import Row
 from nlmestep.jit.dual import LAPLACIAN, Dual, equal, plain, select, split
@@ -17,8 +18,8 @@ from nlmestep.jit.variables import Derivatives, Tracer, lane_dual, lanes_of
 from nlmestep.models.mixed.subject_pass import Approximation, SubjectPass
 from nlmestep.pk.compartments import System
 
-# The columns of a task's result: of l, of t, and of the first element of g.
-L_SUM, T_SUM, G_SUMS = 0, 1, 2
+# The columns of a task's result: of l + t, and of the first element of g.
+TOTAL_SUM, G_SUMS = 0, 1
 
 
 class _Sums:
@@ -33,7 +34,7 @@ class _Sums:
             trace = 0.5 * lanes_of(tangents.get(LAPLACIAN, 0.0))
         else:
             trace = sum(self._quadratic(weight, split(u, level)[1]) for weight, u in curvature)
-        changes = [lanes_of(value), trace, *(lanes_of(tangents.get(eta, 0.0)) for eta in etas)]
+        changes = [lanes_of(value) + trace, *(lanes_of(tangents.get(eta, 0.0)) for eta in etas)]
         with self._k.when(self._counts):
             for which, change in enumerate(changes):
                 self._sums.add(which, change)
@@ -51,7 +52,7 @@ class _Sums:
 
 
 def build_tangents(
-    compiled: Compiled, system: System | None, method: Approximation, inherits: bool
+    compiled: Compiled, system: System | None, method: Approximation, inherits: bool, general: bool
 ) -> Tracer:
     """A task's `result` has a row for each direction of the survey and, in a conditional method, each eta.
 
@@ -62,10 +63,12 @@ def build_tangents(
     n, m = len(compiled.program.etas), len(directions_of(compiled.survey))
     sources = m + n * method.conditional
     k = Tracer(Derivatives(compiled.program.etas, lanes=True, laplacian=method.laplacian), compiled.survey)
+    # Beside a solver, the code for tiny likelihoods is too small a part to be worth a second kernel.
+    origins_of(k).deferred = system is None and not general
     only = k.integer("only_etas") > 0, range(m, sources)
     for task in k.range(0, k.integer("tasks")):
-        result = k.output("result").at(task * (sources * padded(2 + n)))
-        with k.when(k.sound), jacobian(k, result, sources, 2 + n, only=only, unreduced=inherits) as sums:
+        result = k.output("result").at(task * (sources * padded(G_SUMS + n)))
+        with k.when(k.sound), jacobian(k, result, sources, G_SUMS + n, only=only, unreduced=inherits) as sums:
             _differentiate(k, compiled, system, method, task, sums, inherits)
     k.output("status", INDEX)[0] = k.failure.get()
     return k

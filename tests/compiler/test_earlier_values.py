@@ -1,0 +1,48 @@
+"""A variable is carried from the record before wherever the data let that matter, and only there."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers.population import problem_of
+
+BY_KIND = "IF (KIND.EQ.1) X = THETA(1)\nIF (KIND.GE.2.AND..NOT.KIND.GT.3) X = 2*THETA(1)\n"
+
+
+@pytest.mark.parametrize(
+    ("code", "kinds", "mdv", "expected", "carried"),
+    [
+        (BY_KIND, [1, 2, 3, 1], [0, 0, 0, 0], [1, 2, 2, 1], False),
+        (BY_KIND, [1, 2, 4, 1], [0, 0, 0, 0], [1, 2, 2, 1], True),
+        (BY_KIND, [1, 4, 2, 1], [0, 1, 0, 0], [1, 2, 1], False),
+        (BY_KIND, [1, 2, 4, 1], [0, 1, 0, 0], [1, 2, 1], True),
+        # What an unobserved row reads from the row before reaches a later one.
+        (f"{BY_KIND}IF (MDV.EQ.1) Z = X\nX = X + Z\n", [2, 4, 1, 1], [0, 1, 0, 0], [2, 3, 3], True),
+        (f"IF (TIME.EQ.2) KIND = 4\n{BY_KIND}", [1, 2, 1, 1], [0, 0, 0, 0], [1, 2, 2, 1], True),
+        (f"IF (KIND*THETA(1).LT.2) THEN\n{BY_KIND}ENDIF\n", [1, 2, 1, 2], [0, 0, 0, 0], [1, 1, 1, 1], True),
+        (
+            "DO WHILE (KIND.EQ.9)\nX = 5\nENDDO\nIF (TIME.EQ.0) X = THETA(1)\n",
+            [1] * 4,
+            [0] * 4,
+            [1] * 4,
+            True,
+        ),
+    ],
+)
+def test_values_and_what_is_carried(code, kinds, mdv, expected, carried):
+    data = pd.DataFrame(
+        {"ID": 1, "TIME": np.arange(4), "KIND": kinds, "MDV": mdv, "DV": 10.0 ** np.arange(4)}
+    )
+    problem = problem_of(f"$PRED\n{code}Y = X*DV\n$THETA 1\n$EST -2LL", data)
+    assert problem.start.ofv == np.dot(expected, data["DV"][data["MDV"] == 0])
+    compiled = problem.model.compiled
+    assert ("X" in compiled.program.carried(compiled.survey)) == carried
+
+
+@pytest.mark.parametrize(("kind", "last"), [(2, 2.0), (4, 1.0)])
+def test_a_parameter_of_the_kinetics_counts_on_unobserved_rows_too(kind, last):
+    data = pd.DataFrame(
+        {"ID": 1, "TIME": [0, 1, 2], "AMT": [1, 0, 0], "EVID": [1, 2, 0], "KIND": [1, kind, 2], "DV": 0.0}
+    )
+    code = BY_KIND.replace("X =", "K =")
+    body = f"$SUBROUTINES ADVAN1\n$PK\n{code}$ERROR\nY = F\n$THETA 1\n$EST -2LL"
+    assert problem_of(body, data).start.ofv == pytest.approx(np.exp(-last - 2.0))
