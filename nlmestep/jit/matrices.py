@@ -55,12 +55,12 @@ class Matrix:
     def __matmul__(self, other: Matrix) -> Matrix:
         return self.times(other).stored()
 
-    def stored(self, memory: Array | None = None) -> Matrix:
+    def stored(self, memory: Array | None = None, stride: int | None = None) -> Matrix:
         memory = memory or self.k.array(self.rows * self.columns)
         for i in self.k.range(0, self.rows):
             for j in self.k.range(0, self.columns):
-                memory[i * self.columns + j] = self.entry(i, j)
-        return Matrix.of(self.k, memory, self.rows, self.columns)
+                memory[i * (stride or self.columns) + j] = self.entry(i, j)
+        return Matrix.of(self.k, memory, self.rows, self.columns, stride)
 
     def inverse(self) -> Matrix:
         memory = self.k.array(self.rows * self.rows)

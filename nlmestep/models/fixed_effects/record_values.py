@@ -39,8 +39,11 @@ class RecordValues:
 
     def jacobian(self, x: Floats) -> Floats:
         directions = directions_of(self.compiled.survey)
+        found = self._run(x, range(len(directions)))[1][:, : len(directions)]
+        if len(directions) == len(x):
+            return found
         jacobian = np.zeros((len(self.observed), len(x)))
-        jacobian[:, directions] = self._run(x, range(len(directions)))[1][:, : len(directions)]
+        jacobian[:, directions] = found
         return jacobian
 
     def _run(self, x: Floats, wanted: Sequence[int], general: bool = False) -> tuple[Floats, Floats]:
@@ -60,7 +63,10 @@ class RecordValues:
             status=status,
         )
         if not status[0]:
-            return values[self.observed], lanes[self.observed]
+            rows = (
+                slice(None) if len(self.observed) == data.n_rows else self.observed
+            )  # a slice copies nothing
+            return values[rows], lanes[rows]
         if needs_general(reason := kernel.reason(status[0])):
             return self._run(x, wanted, general=True)
         fault = fault_at(data, int(status[1]), reason)

@@ -13,9 +13,10 @@ import numpy as np
 from nlmestep.base.arrays import Floats
 from nlmestep.compiler.compiled import Compiled
 from nlmestep.compiler.seeding import directions_of
+from nlmestep.jit.builder import Array
 from nlmestep.jit.dual import select
 from nlmestep.jit.matrices import Matrix
-from nlmestep.jit.staged import padded
+from nlmestep.jit.staged import WIDTH, pack, padded
 from nlmestep.jit.variables import Tracer
 from nlmestep.models.mixed.engine import Engine, OuterParameters, Tangents, Tasks
 from nlmestep.models.mixed.mode_record import mode_of
@@ -61,31 +62,30 @@ def conditional_gradients(
     engine: Engine, outer: OuterParameters, tasks: Tasks, modes: np.ndarray, tangents: Tangents
 ) -> tuple[Gradients, Drift]:
     L, count, n, m = outer.root, len(tasks), engine.n, len(engine.directions)
-    etas, g = modes["z"] @ L.T, slice(G_SUMS, G_SUMS + n)
-    if engine.approximation.laplacian:
-        root = L @ np.linalg.cholesky(modes["inverse"])
-        d = tangents(tasks, etas, root)
-        d[..., g] = d[..., g] @ np.linalg.inv(root)
-    else:
-        d = tangents(tasks, etas, congruent(L, modes["inverse"]))
-    gradients = Gradients(np.empty((count, m)), np.empty((count, n, n)))
-    drift = Drift(np.empty((count, n, m)), np.empty((count, n, n)), np.empty((count, n, n)))
-    engine.compiled.kernel(_build_chain_rule)(
+    etas, laplacian = modes["z"] @ L.T, engine.approximation.laplacian
+    metrics = L @ np.linalg.cholesky(modes["inverse"]) if laplacian else congruent(L, modes["inverse"])
+    d = tangents(tasks, etas, metrics)
+    by_omega, drift_by_omega, hessians = np.empty((3, count, n, n))
+    engine.compiled.kernel(_build_chain_rule, laplacian)(
         tasks=count,
         root=L,
         modes=modes.view(float),
         root_inverse=outer.root_inverse,
+        unmixing=np.linalg.inv(metrics) if laplacian else 0,
         tangents=d,
-        **vars(gradients),
-        **{f"drift {name}": array for name, array in vars(drift).items()},
+        by_omega=by_omega,
+        drift_by_omega=drift_by_omega,
+        hessians=hessians,
     )
-    return gradients, drift
+    drift = Drift(d[:, :m, G_SUMS : G_SUMS + n].transpose(0, 2, 1), drift_by_omega, hessians)
+    return Gradients(d[:, :m, TOTAL_SUM], by_omega), drift
 
 
-def _build_chain_rule(compiled: Compiled, system: System | None) -> Tracer:
+def _build_chain_rule(compiled: Compiled, system: System | None, laplacian: bool) -> Tracer:
     """The mode's own movement enters through t, the only term of the objective that is not stationary there.
 
     This is compiled because NumPy takes longer over many small matrices than the model's own kernels do.
+    Under Laplace `tangents` holds the derivatives of Cᵀg, and `unmixing` holds C⁻¹.
     """
     k, n, m = Tracer(), len(compiled.program.etas), len(directions_of(compiled.survey))
     L, L_inverse = (Matrix.of(k, k.input(name), n, n) for name in ("root", "root_inverse"))
@@ -98,23 +98,35 @@ def _build_chain_rule(compiled: Compiled, system: System | None) -> Tracer:
         mode = mode_of(k.input("modes"), compiled.program, task)
         g, z, H = Matrix.of(k, mode.g, n), Matrix.of(k, mode.z, n), Matrix.of(k, mode.H, n, n)
         unexplained = L @ Matrix.of(k, mode.inverse, n, n) @ L_inverse
-        along_x = k.input("tangents").at(task * ((m + n) * stride))
+        along_x = k.output("tangents").at(task * ((m + n) * stride))
         along_eta = along_x.at(m * stride)
-        total_x = Matrix.of(k, along_x.at(TOTAL_SUM), m, 1, stride)
         t_eta = Matrix.of(k, along_eta.at(TOTAL_SUM), n, 1, stride) - g
-        g_x, g_eta = (
-            Matrix.of(k, along_x.at(G_SUMS), m, n, stride).T,
-            Matrix.of(k, along_eta.at(G_SUMS), n, n, stride),
-        )
-        K = put("drift hessians", (g_eta + g_eta.T) * 0.5)
+        g_eta = Matrix.of(k, along_eta.at(G_SUMS), n, n, stride)
+        unmixing = Matrix.of(k, k.input("unmixing").at(task * (n * n)), n, n)
+        g_eta = g_eta @ unmixing if laplacian else g_eta
+        K = put("hessians", (g_eta + g_eta.T) * 0.5)
         half = L @ ((L.T @ K).times(L) + identity * 2.0).inverse()
         N = half @ L.T  # (K + 2Ω⁻¹)⁻¹
         # One more Newton step costs nothing here, and removes what is left of the search's error.
         step = half @ (L.T @ g + z * 2.0) * select(mode.decrement[0] < _SETTLED, -1.0, 0.0)
         pull, g = N @ t_eta, (g + K.times(step)).stored()
         cross = (t_eta - K.times(pull)).stored().times(g.T)
-        put("by_direction", total_x + g_x.T.times((step - pull).stored()))
         put("by_omega", H.times(unexplained) - (g.times(g.T) + cross + cross.T) * 0.25)
-        put("drift by_direction", N.times(g_x) * -1.0)
-        put("drift by_omega", (identity - N.times(K)) * 0.5)
+        put("drift_by_omega", (identity - N.times(K)) * 0.5)
+        # Row i holds what gᵢ adds to the gradient and to the drift, in the places of the sums that they replace.
+        weights = k.array(n * stride)
+        for i in k.range(0, n * stride):
+            weights[i] = 0.0
+        for place, part in ((TOTAL_SUM, step - pull), (G_SUMS, N * -1.0)):
+            (unmixing.times(part) if laplacian else part).stored(weights.at(place), stride)
+        for direction in k.range(0, m):
+            _combine(along_x.at(direction * stride), weights, n, stride)
     return k
+
+
+def _combine(sums: Array, weights: Array, n: int, stride: int) -> None:
+    """Replaces one direction's sums by its element of the gradient and its drift."""
+    total, g = sums[TOTAL_SUM], sums.at(G_SUMS).read(n)
+    for first in range(0, stride, WIDTH):
+        vector = sum(g[i] * weights.lanes[i * stride + first] for i in range(n))
+        sums.lanes[first] = vector + (pack([total]) if first == TOTAL_SUM else 0.0)
