@@ -113,7 +113,7 @@ def _build_chain_rule(compiled: Compiled, system: System | None, laplacian: bool
         cross = (t_eta - K.times(pull)).stored().times(g.T)
         put("by_omega", H.times(unexplained) - (g.times(g.T) + cross + cross.T) * 0.25)
         put("drift_by_omega", (identity - N.times(K)) * 0.5)
-        # Row i holds what gᵢ adds to the gradient and to the drift, in the places of the sums that they replace.
+        # Row i holds what gᵢ adds to the gradient and to the drift, in the places of the sums.
         weights = k.array(n * stride)
         for i in k.range(0, n * stride):
             weights[i] = 0.0
