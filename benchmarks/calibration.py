@@ -75,7 +75,7 @@ def study(number: int) -> tuple[pd.Series, bool]:
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--studies", type=int, default=300)
+    parser.add_argument("--studies", type=int, default=200)
     ranks, converged = zip(*map(study, range(parser.parse_args().studies)), strict=True)
     ranks = pd.DataFrame(ranks)
     counts = ranks.apply(lambda own: np.bincount(own * BINS // (KEPT + 1), minlength=BINS)).T

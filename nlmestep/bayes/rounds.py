@@ -28,7 +28,7 @@ from nlmestep.optimize.unbounded import Unbounded
 
 CHAINS = 4
 _LEAST_DRAWS = 1000  # of a chain. With fewer, R-hat often passes its limit by chance.
-_ACCEPTANCES = (0.8, 0.95, 0.99)  # after each round with divergences, the next
+_ACCEPTANCES = (0.8, 0.95, 0.995)  # after each round with divergences, the next
 # Beyond these, a second round has failed so clearly that a third would only waste time.
 _HOPELESS_RHAT, _HOPELESS_DIVERGENCES = 1.05, 0.01
 _MOST_KEPT = 1e7  # numbers for the units' likelihoods and etas
