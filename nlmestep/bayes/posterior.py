@@ -70,6 +70,11 @@ class Posterior:
     def sampler(self) -> str:
         return str(self.arrays["sampler"])
 
+    @cached_property
+    def all_items(self) -> Floats:
+        """Draws × all the parameters, with those that are fixed, repeated or tied."""
+        return np.array([self.prior.parameters.expand(x) for x in self.draws.to_numpy()])
+
     @property
     def objectives(self) -> Floats:
         """For each draw, −2 log of the joint density of the data, the etas and the parameters."""

@@ -157,6 +157,7 @@ CHECK = (
         const="additive",
         dest="predcorr",
     )
+    | _option("--uncertainty", "give each study a draw of a Bayesian fit", choices=("posterior",))
     | _option("--lloq", "leave out values below this number or item", type=_number_or_name)
     | _option("--name", "keep this check beside the others under this name", type=_name)
 )

@@ -16,7 +16,7 @@ from nlmestep import __version__
 from nlmestep.base.errors import InputError, Location
 from nlmestep.cli.interrupts import on_interrupt
 from nlmestep.cli.overrides import option_words, resumed_overrides, stored_overrides, typed_overrides
-from nlmestep.cli.pipeline import Plan, solve
+from nlmestep.cli.pipeline import Plan, chains_journal, solve
 from nlmestep.cli.progress import Watcher, passing_line
 from nlmestep.cli.status import show
 from nlmestep.control import read_control
@@ -109,7 +109,8 @@ class Job:
         outcome = None
         try:
             with on_interrupt(lambda: self.save_interrupted(watcher.restart())):
-                outcome = solve(self.plan, watcher)
+                places = {name: getattr(self.arguments, name, None) for name in ("jobs", "scheduler")}
+                outcome = solve(replace(self.plan, **places), watcher)
                 remark = self.save(outcome)
         except Exception as error:
             if outcome or not isinstance(error, InputError):  # the input was good, so the search is of use
@@ -127,6 +128,7 @@ class Job:
         unasked = self.arguments.command != "run"  # so the user may not expect the stored run to go
         fit_id, stale = identity(self.inputs, outcome.fit), self._corrects_stored(outcome.fit)
         previous = self.folder.replace_run(files, fit_id, keep=unasked, stale=stale)
+        chains_journal(self.folder).unlink(missing_ok=True)
         why = ", because another release had stored another objective for this model" * stale
         return f"Results are in {self.folder.path}{_moved(previous)}{why if previous else ''}"
 
@@ -145,7 +147,9 @@ class Job:
 
     def save_interrupted(self, restart: Iterable[str] | None) -> None:
         """Leave the best point so far as the run's .ext file."""
-        if restart:
+        if chains_journal(self.folder).exists() and any(step.is_sampled for step in self.problem.spec.steps):
+            show("The finished chains have been saved. The same command goes on from there.", sys.stderr)
+        elif restart:
             name = f"{self.folder.stem}.ext"
             files = {name: restart, **copy_of_control(self.problem.spec, self.folder)}
             previous = self.folder.replace_run(files, None)

@@ -2,9 +2,10 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 from nlmestep.base.errors import Diagnostic, InputError
-from nlmestep.cli.progress import Watcher
+from nlmestep.cli.progress import Watcher, progress_bar
 from nlmestep.covariance.ending import ending_of
 from nlmestep.covariance.step import CovStep
 from nlmestep.protocol.abilities import with_simulation, with_tables
@@ -13,6 +14,8 @@ from nlmestep.steps.est import EstStep
 from nlmestep.steps.further_problems import following, subproblems_after
 from nlmestep.steps.model_file import truth_of
 from nlmestep.steps.results import Problem
+from nlmestep.store.disk import writing_to
+from nlmestep.store.folder import ResultsFolder
 from nlmestep.store.outcome import Outcome
 from nlmestep.tables.row_order import with_keys
 
@@ -22,6 +25,13 @@ class Plan:
     problem: Problem
     covariance: bool
     matrix: str | None
+    jobs: int | None = None  # where the chains of a Bayesian step run
+    scheduler: str | None = None
+
+
+def chains_journal(folder: ResultsFolder) -> Path:
+    """It keeps the finished chains until their run is saved."""
+    return folder.path / f".{folder.stem}.chains.journal"
 
 
 def solve(plan: Plan, watcher: Watcher) -> Outcome:
@@ -97,8 +107,20 @@ def _solve_one(plan: Plan, watcher: Watcher, subproblem: int) -> Outcome:
 
 
 def _estimate(plan: Plan, watcher: Watcher) -> Outcome:
-    with watcher.searching():
-        fit = EstStep(plan.problem, progress=watcher.iteration)
+    has_chains = any(step.is_sampled for step in plan.problem.spec.steps)
+    journal = chains_journal(watcher.folder) if has_chains and watcher.folder else None
+    if journal:
+        with writing_to(journal.parent, "Choose another results folder with --out."):
+            journal.parent.mkdir(parents=True, exist_ok=True)
+    with watcher.searching(), progress_bar("Sampling", watcher.quiet or not has_chains) as advance:
+        fit = EstStep(
+            plan.problem,
+            progress=watcher.iteration,
+            jobs=plan.jobs,
+            scheduler=plan.scheduler,
+            journal=journal,
+            chain_progress=None if watcher.quiet else advance,
+        )
     if not plan.covariance:
         return Outcome(plan.problem, fit)
 

@@ -100,7 +100,12 @@ def correlations(covariance: Covariance) -> Floats:
 
 
 def on_sd_scale(fit: Fit, covariance: Covariance | None) -> tuple[Floats, Floats]:
-    """OMEGA and SIGMA as SDs and correlations, and the delta method's errors of those. Thetas are NaN."""
+    """OMEGA and SIGMA as SDs and correlations, and the delta method's errors of those. Thetas are NaN.
+
+    For a Bayesian fit, the posterior means and SDs of the SDs and correlations.
+    """
+    if fit.posterior:
+        return _draws_on_sd_scale(fit.posterior.all_items, Layout.of(fit.model.parameters))
     parameters, values = fit.model.parameters, fit.estimates.to_numpy()
     layout = Layout.of(parameters)
     scaled, errors = np.full((2, len(values)), np.nan)
@@ -124,3 +129,13 @@ def on_sd_scale(fit: Fit, covariance: Covariance | None) -> tuple[Floats, Floats
             if np.isfinite(block[0, 0]) and not unknown.any():
                 errors[index] = np.sqrt(max(slope @ np.nan_to_num(block) @ slope, 0))
     return scaled, errors
+
+
+def _draws_on_sd_scale(draws: Floats, layout: Layout) -> tuple[Floats, Floats]:
+    means, sds = np.full((2, draws.shape[1]), np.nan)
+    for triangle in (layout.omega, layout.sigma):
+        for (row, column), index in triangle.items():
+            scale = np.sqrt(draws[:, triangle[row, row]] * draws[:, triangle[column, column]])
+            values = np.sqrt(scale) if row == column else draws[:, index] / np.where(scale > 0, scale, 1.0)
+            means[index], sds[index] = values.mean(), values.std(ddof=1) if np.ptp(values) else np.nan
+    return means, sds

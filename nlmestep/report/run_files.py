@@ -5,6 +5,7 @@ from pathlib import Path, PureWindowsPath
 from typing import Any
 
 from nlmestep.base.errors import InputError
+from nlmestep.bayes.packing import to_npz
 from nlmestep.control.spec import Chain, Spec
 from nlmestep.report.further_problems import table_files
 from nlmestep.report.listing import listing_text
@@ -14,6 +15,7 @@ from nlmestep.report.table_files import file_name
 from nlmestep.steps.chain_starts import drawn
 from nlmestep.store.folder import ResultsFolder
 from nlmestep.store.outcome import Outcome
+from nlmestep.store.posterior_record import DRAWS_SUFFIX
 from nlmestep.store.provenance import control_copy, statements_digest
 from nlmestep.store.run_record import run_record, to_json
 
@@ -26,7 +28,7 @@ def listing_name(folder: ResultsFolder) -> str:
 
 def own_names(folder: ResultsFolder) -> list[str]:
     """Those that a run may write whatever its control file says."""
-    return [listing_name(folder), *(folder.stem + suffix for suffix in _SUFFIXES)]
+    return [listing_name(folder), *(folder.stem + suffix for suffix in (*_SUFFIXES, DRAWS_SUFFIX))]
 
 
 def planned_names(spec: Spec, folder: ResultsFolder) -> list[str]:
@@ -99,9 +101,9 @@ def copy_of_control(spec: Spec, folder: ResultsFolder) -> dict[str, Iterable[str
 
 def run_files(
     outcome: Outcome, folder: ResultsFolder, inputs: dict[str, Any], options: str
-) -> dict[str, Iterable[str]]:
+) -> dict[str, Iterable[str] | bytes]:
     """The text of each file, most of it made only as it is written."""
-    files = copy_of_control(outcome.problem.spec, folder)
+    files: dict[str, Iterable[str] | bytes] = {**copy_of_control(outcome.problem.spec, folder)}
     files |= {folder.stem + suffix: text for suffix, text in side_files(outcome).items()}
     files |= table_files(outcome)
     spec, parameters = outcome.problem.spec, outcome.model.parameters
@@ -109,6 +111,8 @@ def run_files(
         files[name] = chain_text(parameters, drawn(chain, parameters, spec.prior))
     for name in _named_by_steps(spec, folder):
         files |= _step_file(name, outcome)
+    if outcome.fit and outcome.fit.posterior:
+        files[folder.stem + DRAWS_SUFFIX] = to_npz(outcome.fit.posterior.arrays)
     files[listing_name(folder)] = listing_text(outcome, options)
     made_from = {"inputs": inputs, "statements_sha256": statements_digest(spec), "options": options}
     files[folder.record.name] = [to_json(run_record(outcome) | made_from)]

@@ -71,7 +71,7 @@ class Formula:
 
     def at_draws(self, posterior: Posterior) -> Floats:
         """NaN where it is not defined."""
-        items = np.array([posterior.prior.parameters.expand(x) for x in posterior.draws.to_numpy()])
+        items = posterior.all_items
         columns = [posterior.derived[s] if isinstance(s, str) else items[:, s] for s in self.symbols]
         rows = np.reshape(columns, (len(columns), len(items))).T.tolist()
         values = [_evaluate(self.tree, {f"P{n}": value for n, value in enumerate(row)}) for row in rows]

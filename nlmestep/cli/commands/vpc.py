@@ -17,7 +17,7 @@ from nlmestep.steps.est import EstStep
 from nlmestep.steps.printing import paragraph
 from nlmestep.store.vpc_record import automatic_name, vpc_from_record, vpc_record
 
-_OPTIONS = ("samples", "seed", "level", "x", "bins", "stratify", "predcorr", "lloq", "hazard")
+_OPTIONS = ("samples", "seed", "level", "x", "bins", "stratify", "predcorr", "lloq", "hazard", "uncertainty")
 
 
 def execute(arguments: Namespace) -> Status:

@@ -145,8 +145,9 @@ def _initial_estimates(problem: Problem) -> Lines:
 
 
 def _results(fit: Fit, covariance: Covariance | None) -> Lines:
-    method = METHOD_TITLES[fit.model.method]
-    yield from banner(method, "MINIMUM VALUE OF OBJECTIVE FUNCTION", tag="#OBJT:")
+    method = METHOD_TITLES[fit.method]
+    goal = "AVERAGE VALUE OF LIKELIHOOD FUNCTION" if fit.posterior else "MINIMUM VALUE OF OBJECTIVE FUNCTION"
+    yield from banner(method, goal, tag="#OBJT:")
     value = f"{fit.ofv:.3f}" if 0.1 <= abs(fit.ofv) < 1e9 else f"{fit.ofv:.6E}"
     yield from (f" #OBJV:{'*' * 44} {value:^18} {'*' * 50}", "")
     if Layout.of(fit.model.parameters).is_nonmem:

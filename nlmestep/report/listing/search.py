@@ -19,7 +19,7 @@ def search_lines(number: int, fit: Fit, covariance: Covariance | None, ending: E
         yield from ("1", " #METH: Chain Method Processing")
     yield from ("1", f" #TBLN:{number:7d}", f" #METH: {method_title(fit)}", "")
     yield from _settings(fit)
-    if fit.converged is not None:
+    if fit.converged is not None and not fit.posterior:
         yield from _monitoring(fit)
     yield from ("", " #TERM:")
     yield from _termination(fit, ending)
@@ -51,7 +51,12 @@ def _settings(fit: Fit) -> Lines:
     yield setting("ESTIMATION STEP OMITTED", fit.converged is None)
     if fit.step.requested:
         yield setting("METHOD ASKED FOR", fit.step.requested.upper())
-        yield setting("METHOD RUN", fit.model.method.upper())
+        yield setting("METHOD RUN", fit.method.upper())
+    if fit.posterior:
+        yield from indented(paragraph(fit.posterior.sampler.upper()))
+        yield setting("EPS-ETA INTERACTION", fit.step.integration.interaction)
+        yield setting("PRIOR USED", fit.model.has_prior)
+        return
     if fit.ofv_error is not None:
         yield setting("EPS-ETA INTERACTION", fit.step.integration.interaction)
         yield setting("INTEGRATION ERROR OF OBJ. FUNC.", f"{fit.ofv_error:.2G}")
@@ -88,6 +93,11 @@ def _monitoring(fit: Fit) -> Lines:
 def _termination(fit: Fit, ending: Ending) -> Lines:
     if fit.converged is None:
         yield "1OBJECTIVE FUNCTION IS TO BE EVALUATED, NOT MINIMIZED"
+        return
+    if fit.posterior:
+        yield " BURN-IN WAS COMPLETED"
+        yield f" STATISTICAL PORTION WAS {'NOT ' * (not fit.converged)}COMPLETED"
+        yield from indented(paragraph(fit.message.upper()))
         return
     yield "0MINIMIZATION SUCCESSFUL" if fit.converged else "0MINIMIZATION TERMINATED"
     if any(diagnostic.code == "evaluation-limit" for diagnostic in fit.diagnostics):
