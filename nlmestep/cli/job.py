@@ -109,8 +109,8 @@ class Job:
         outcome = None
         try:
             with on_interrupt(lambda: self.save_interrupted(watcher.restart())):
-                places = {name: getattr(self.arguments, name, None) for name in ("jobs", "scheduler")}
-                outcome = solve(replace(self.plan, **places), watcher)
+                jobs, scheduler = (getattr(self.arguments, name, None) for name in ("jobs", "scheduler"))
+                outcome = solve(replace(self.plan, jobs=jobs, scheduler=scheduler), watcher)
                 remark = self.save(outcome)
         except Exception as error:
             if outcome or not isinstance(error, InputError):  # the input was good, so the search is of use
