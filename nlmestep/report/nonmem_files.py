@@ -10,7 +10,7 @@ from nlmestep.base.nonmem_tables import FINAL_ROW
 from nlmestep.covariance.result import Covariance
 from nlmestep.models.mixed.subpopulations import Subpopulations, subpopulations_of
 from nlmestep.protocol.model import Individuals, Model
-from nlmestep.protocol.parameters import Parameters
+from nlmestep.protocol.parameters import Parameters, as_one_word
 from nlmestep.report.eta_summaries import SHK_TYPES, eta_summaries
 from nlmestep.report.layout import (
     Layout,
@@ -55,7 +55,7 @@ def restart_text(model: Model, iteration: int, ofv: float, x: Floats) -> list[st
     values = "".join(f" {value:23.16E}" for value in parameters.expand(x))
     return [
         _title(1, METHOD_TITLES[model.method] + " (Interrupted)", _GOAL),
-        _header(["ITERATION", *(name.ljust(23) for name in parameters.names), "OBJ"]),
+        _header(["ITERATION", *(as_one_word(name).ljust(23) for name in parameters.names), "OBJ"]),
         f"{iteration:13d}{values}    {ofv:#.17g}\n",
     ]
 
@@ -63,7 +63,7 @@ def restart_text(model: Model, iteration: int, ofv: float, x: Floats) -> list[st
 def chain_text(parameters: Parameters, sets: Iterable[Floats]) -> Iterator[str]:
     """The initial values that METHOD=CHAIN drew, as an .ext file with a row for each set."""
     yield _title(1, "Chain Method Processing", "")
-    yield _header(["ITERATION", *(name.ljust(23) for name in parameters.names), "OBJ"])
+    yield _header(["ITERATION", *(as_one_word(name).ljust(23) for name in parameters.names), "OBJ"])
     for number, x in enumerate(sets, 1):
         yield f"{number:13d}{''.join(f' {value:23.16E}' for value in parameters.expand(x))}    0.0\n"
 
@@ -130,7 +130,7 @@ def _columns(parameters: Parameters) -> tuple[list[str], list[int]]:
     elif layout.sigma and not layout.omega:
         names.append("OMEGA(1,1)")
     places = {name: place for place, name in enumerate(names)}
-    return names, [places[name] for name in parameters.names]
+    return list(map(as_one_word, names)), [places[name] for name in parameters.names]
 
 
 def _path(fit: Fit) -> list[tuple[int, Floats, float]]:

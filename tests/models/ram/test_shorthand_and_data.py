@@ -7,7 +7,8 @@ import pandas as pd
 import pytest
 from helpers.lavaan_cases import DATA, GROWTH, TWO
 
-from nlmestep import RAM, CovStep, EstStep, InitStep, InputError, PostHocEta
+from nlmestep import RAM, CovStep, EstStep, InitStep, InputError, PostHocEta, load_fit
+from nlmestep.cli import main
 
 SCORES = pd.read_csv(DATA / "holzinger.csv")
 TESTS = [f"x{k}" for k in range(1, 7)]
@@ -218,3 +219,14 @@ def test_factor_scores_follow_the_rows_and_use_what_each_has():
         (loadings / errors) @ gaps / (loadings**2 / errors).sum()
     )
     assert PostHocEta(fit).notna().all(axis=None)
+
+
+def test_the_ext_file_of_names_with_blanks_can_be_read_back(tmp_path):
+    fit = run(tmp_path, "", 'f =~ x1 + "my score" + x3', frame=SCORES.rename(columns={"x2": "my score"}))
+    command = ["run", str(tmp_path / "model.ctl"), "--quiet", "--out"]
+    assert main([*command, str(tmp_path / "a")]) == 0
+    assert (
+        main([*command, str(tmp_path / "b"), "--init", str(tmp_path / "a" / "model.ext"), "--maxeval", "0"])
+        == 0
+    )
+    assert load_fit(tmp_path / "b").ofv == pytest.approx(fit.ofv)
