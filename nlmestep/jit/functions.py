@@ -87,6 +87,11 @@ def sqrt(x: Number) -> Number:
 def _power(x: Number, y: Number, value: Number) -> Number:
     if not isinstance(x, Dual) and not isinstance(y, Dual):
         return value
+    if isinstance(x, Exponential) and isinstance(y, float):  # as Q3 = THETA(6)*(V3/TVV3)**0.75 is
+        relative = {key: y * t for key, t in x.relative.items()}
+        if x.level.laplacian:
+            relative[LAPLACIAN] += y * (y - 1) * inner(x.relative, x.relative)
+        return Exponential(x.level, _power(x.value, y, value), relative)
     size = absolute(x)
     return exp(y * log(with_plain(size, select(size < _TINY, 1.0, plain(size)))), known=value)
 

@@ -29,6 +29,10 @@ FUNCTIONS = {
     "absolute": (lambda x: fn.absolute(-x * x * x), lambda x: x**3),
     "whole power": (lambda x: fn.power(x, -3), lambda x: x**-3),
     "power": (lambda x: fn.power(x + 1, x), lambda x: (x + 1) ** x),
+    "power of an exponential": (
+        lambda x: fn.power(3 * fn.exp(x * x) / 2, 0.75),
+        lambda x: (1.5 * np.exp(x * x)) ** 0.75,
+    ),
     "quotient": (lambda x: (1 - x) / (2 + x * x), lambda x: (1 - x) / (2 + x * x)),
     "remainder": (lambda x: fn.remainder(5 + x * x, 2 + x), lambda x: np.fmod(5 + x * x, 2 + x)),
     "mean_exp": (lambda x: fn.mean_exp(x, fn.exp(plain(x))), special.exprel),
