@@ -34,13 +34,16 @@ def test_python_examples_run(page, examples):
 
 
 def test_the_tutorial_says_what_its_commands_print(examples, capsys):
-    for line in "".join(blocks("tutorial.md", "sh")).splitlines():
+    for line in "".join(blocks("tutorial.md", "sh")).replace("\\\n", "").splitlines():
         assert command(*shlex.split(line)[1:], *["--jobs", "1"] * bool(re.search("profile|boot", line))) == 0
     printed = capsys.readouterr().out
     for said, shown in [
         ("586.27606", "586.27606"),
         ("0.033,", "0.03305"),
         ("0.012 to 0.325", "0.01241, 0.3252"),
+        ("99% of the babies", "0.986 "),
+        ("only 19%", "0.1909"),
+        ("40%.", "0.3952"),
     ]:
         assert said in TEXTS["tutorial.md"]
         assert shown in printed

@@ -115,24 +115,28 @@ def _save_records(analysis: Analysis, study: Study, name: str) -> list[Diagnosti
     """A replicate at a time, so that the file's size does not matter."""
     options = analysis.job.arguments
     records = DesignRecords(study, [item.header for item in named_items(options.items or "")])
-    design = study.design.apply(_as_written)
+    design = study.design.map(_cell)
 
     def lines() -> Iterator[str]:
         with progress_bar("Records", options.quiet) as advance:
             for done, frame in enumerate(records.each(design), 1):
-                header = [as_text(column) for column in frame.columns] if done == 1 else False
-                yield frame.to_csv(index=False, header=header, lineterminator="\n")
+                if done == 1:
+                    yield ",".join(map(_cell, frame.columns)) + "\n"
+                # Joining the cells takes half the time of `to_csv`, and is most of this command's work.
+                columns = (map(str, column.tolist()) for _, column in frame.items())
+                yield "\n".join(map(",".join, zip(*columns, strict=True))) + "\n"
                 advance(done, options.samples)
 
     analysis.job.folder.add({name: lines()}, analysis.fit_id)
     return records.diagnostics
 
 
-def _as_written(column: pd.Series) -> pd.Series:
-    """As text once, rather than in every replicate, and whole numbers without a decimal point."""
-    if column.dtype.kind in "biuf":
-        return column.map(lambda value: "" if pd.isna(value) else f"{value:.15g}")
-    return column.map(as_text)
+def _cell(value: object) -> str:
+    """A cell of the design as CSV has it. Whole numbers have no decimal point."""
+    if not isinstance(value, str):
+        return "" if pd.isna(value) else f"{value:.15g}"
+    text = str(as_text(value))
+    return '"' + text.replace('"', '""') + '"' if set(text) & set(',"\r\n') else text
 
 
 def _measures_text(table: pd.DataFrame) -> str:
