@@ -88,6 +88,8 @@ class Exponential(Dual):
         self.relative = relative
 
     def __mul__(self, other: Number) -> Number:
+        if isinstance(other, Exponential) and _is_below(self, other.level):
+            return other * self
         if isinstance(other, np.ndarray) or is_constant(other, 0) or not _is_below(other, self.level):
             return super().__mul__(other)
         return Exponential(self.level, self.value * other, self.relative)
