@@ -241,7 +241,7 @@ def test_a_browser_shows_and_prints_the_page_of_an_unidentified_model():
     assert overflow <= 0
     assert verdict == "Converged, but the model is not identified"
 
-    browse(page.path, "--window-size=1000,1600", f"--screenshot={Path.cwd() / 'page.png'}")
+    browse(page.path, "--window-size=1000,2400", f"--screenshot={Path.cwd() / 'page.png'}")
     pixels = (255 * imread("page.png")[..., :3]).round()
     for colour in ((0xFC, 0xEC, 0xEA), (0xE6, 0xEF, 0xF8)):  # the verdict's, and a latent variable's
         assert np.all(pixels == colour, axis=-1).sum() > 2000
