@@ -210,6 +210,13 @@ def test_a_dose_column_must_follow_the_regimen(problem_of):
         exposure(problem, "AMT=200", draw_covariates=True)
 
 
+def test_an_amount_on_every_record_of_pred_does_not_cut_the_window(problem_of):
+    data = pd.DataFrame({"ID": 1, "TIME": [1, 2, 3], "AMT": 4, "DV": 1})
+    problem = problem_of("$PRED Y = AMT*THETA(1)*TIME + ETA(1) + EPS(1)\n$THETA 1\n$OMEGA 1\n$SIGMA 1", data)
+    assert typical(problem, data)["AUC"] == pytest.approx(16, rel=1e-5)
+    assert typical(problem, data, window=(0, 3))["AUC"] == pytest.approx(18, rel=1e-5)
+
+
 def test_pred_that_reads_its_own_doses_needs_a_design(problem_of):
     problem = problem_of("$PRED Y = AMT*THETA(1)/WT + ETA(1) + EPS(1)\n$THETA 1\n$OMEGA 1\n$SIGMA 1", RECORDS)
     with pytest.raises(InputError, match="reads AMT"):

@@ -65,7 +65,9 @@ class Curves:
         self._doubts += _if_logarithm(program) if self.title == PREDICTION else []
         has_errors = self.is_outcome or self.title == "DV"
         wants_windows = measures and not has_errors
-        self.windows = Windows(data, rows, checked_window(quantity.window), points) if wants_windows else None
+        self.windows = (
+            Windows(program, rows, checked_window(quantity.window), points) if wants_windows else None
+        )
         self.times = {name: _times_of(data, rows, own) for name, own in study.groups.items()}
         self._event_rows = rows if kind == "event" else None
         if kind != "event":

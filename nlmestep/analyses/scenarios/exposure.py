@@ -106,15 +106,16 @@ def summarise(
         sorted(table.items(), key=lambda pair: (order.index(pair[0][0]), MEASURES.index(pair[0][1])))
     )
     limits = [(m, x) for t in targets for m, ends in t.ranges.items() for x in ends if np.isfinite(x)]
+    windows = _windows(study, curves)
     return Exposure(
         frame_of(table, "regimen", "measure", "statistic"),
         frame_of(shares, "regimen", "target"),
         frame_of(bands, "regimen", "time", "statistic"),
-        _windows(study, curves),
+        windows,
         study.design,
         curves.title,
         level,
-        _summary(study, curves.title, count, list(tallies.values()), level),
+        _summary(study, curves.title, count, list(tallies.values()), level) + _window_text(windows),
         tuple(dict.fromkeys(curves.diagnostics)),
         tuple(dict.fromkeys(limits)),
     )
@@ -180,6 +181,16 @@ def _windows(study: Study, curves: Curves) -> pd.DataFrame:
             ends[0] if np.ptp(ends) == 0 else np.nan for ends in (windows.starts[own], windows.ends[own])
         ]
     return pd.DataFrame.from_dict(found, orient="index", columns=["start", "end"]).rename_axis("regimen")
+
+
+def _window_text(windows: pd.DataFrame) -> str:
+    spans = [
+        "over each subject's own window" if np.isnan(start + end) else f"from time {start:g} to {end:g}"
+        for start, end in windows.to_numpy()
+    ]
+    if len(set(spans)) > 1:
+        spans = ["; ".join(f"{span} for {name}" for name, span in zip(windows.index, spans, strict=True))]
+    return f" The measures are {spans[0]}." if spans else ""
 
 
 def _summary(study: Study, title: str, count: int, tallies: Sequence[_Tally], level: float) -> str:

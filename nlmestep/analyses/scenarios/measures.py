@@ -10,8 +10,8 @@ import numpy as np
 
 from nlmestep.base.arrays import Bools, Floats, Ints
 from nlmestep.base.errors import Diagnostic, InputError
+from nlmestep.compiler.program import Program
 from nlmestep.dataset.doses import doses_given
-from nlmestep.dataset.table import Dataset
 from nlmestep.simulation.added_times import subjects_of, with_times
 
 MEASURES = ("AUC", "Cmax", "Tmax", "trough")
@@ -27,16 +27,18 @@ class Windows:
     """Each subject's window of time, in pieces between the starts and ends of doses.
 
     By default it is the last dosing interval that begins before the subject's last row among `rows`. After a
-    single dose, or without any, it lasts until that row.
+    single dose, or without any, it lasts until that row. Without $PK, where AMT may be a mere covariate,
+    it runs from the subject's first record.
     """
 
-    def __init__(self, data: Dataset, rows: Bools, window: Sequence[float] | None, points: int) -> None:
+    def __init__(self, program: Program, rows: Bools, window: Sequence[float] | None, points: int) -> None:
+        data = program.data
         time, owners = data.columns["TIME"], subjects_of(data)
         lasts = np.full(data.n_subjects, -np.inf)
         np.maximum.at(lasts, owners[rows], time[rows])
         firsts, subjects = time[data.starts[:-1]], np.arange(data.n_subjects)
         if window is not None:
-            if window[0] < firsts.max():
+            if window[0] < firsts.max() and program.system:
                 cause = f"the window begins before a subject's first record, at {firsts.max():g}"
                 raise InputError(cause, "Begin it later, or add an earlier time.")
             # Additional doses are listed only as far as there are records.
@@ -51,8 +53,9 @@ class Windows:
             [],
         )
         for subject, own in enumerate(slice(*pair) for pair in pairwise(edges)):
+            given = own if program.system else slice(0)
             start, end = window or _last_interval(
-                doses.times[own], interval[own], firsts[subject], lasts[subject]
+                doses.times[given], interval[given], firsts[subject], lasts[subject]
             )
             if not end > start:
                 cause = "a subject has no stretch of time to summarise"

@@ -153,19 +153,15 @@ def _measures_text(table: pd.DataFrame) -> str:
 
 
 def _texts(found: Exposure) -> list[str]:
-    spans = (f"{start:g} to {end:g}" for start, end in found.windows.dropna().to_numpy())
-    windows = dict(zip(found.windows.dropna().index, spans, strict=True))
-    heading = found.summary
-    if len(found.windows):
-        same = len(windows) == len(found.windows) and len(set(windows.values())) == 1
-        each = "; ".join(
-            f"{windows.get(name, 'each subject by its own doses')} ({name})" for name in found.windows.index
-        )
-        heading += f" The measures are from time {next(iter(windows.values())) if same else each}."
     curve = found.bands.iloc[:0]
     if not len(found.table):  # the curve is all there is, at a few of its times
         times = found.bands.index.unique("time")
         curve = found.bands[
             found.bands.index.isin(times[:: -max(len(times) // _TIMES_SHOWN, 1)], level="time")
         ]
-    return [paragraph(heading), _measures_text(found.table), table_text(curve), table_text(found.targets)]
+    return [
+        paragraph(found.summary),
+        _measures_text(found.table),
+        table_text(curve),
+        table_text(found.targets),
+    ]
