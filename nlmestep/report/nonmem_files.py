@@ -28,12 +28,13 @@ from nlmestep.steps.results import Fit
 from nlmestep.store.outcome import Outcome
 
 _GOAL = "Goal Function=MINIMUM VALUE OF OBJECTIVE FUNCTION: "
+_GOAL_OF_DRAWS = "Goal Function=AVERAGE VALUE OF LIKELIHOOD FUNCTION: "
 _NOT_ESTIMATED = 1e10
 # The rows after the final one, by their distance from it: those that are not by parameter, and those in which
 # the column of an absent matrix is not 0.
 _PACKED_LEFT = (2, 3, 7)
 _OF_AN_ABSENT_MATRIX = {1: _NOT_ESTIMATED, 5: _NOT_ESTIMATED, 6: 1.0}
-_SUCCESS, _FAILURE = (0, 37), (1, 50)  # NONMEM's status and message codes
+_SUCCESS, _SAMPLED, _FAILURE = (0, 37), (0, 0), (1, 50)  # NONMEM's status and message codes
 
 
 def side_files(outcome: Outcome, only: Sequence[Fit] | None = None) -> dict[str, Iterable[str]]:
@@ -44,7 +45,8 @@ def side_files(outcome: Outcome, only: Sequence[Fit] | None = None) -> dict[str,
         if only is not None and fit not in only:
             continue
         for suffix, text in _step_tables(fit, covariance if has_errors(covariance) else None).items():
-            title = _title(number, method_title(fit), _GOAL if suffix == ".ext" else "", part)
+            goal = _GOAL_OF_DRAWS if fit.posterior else _GOAL
+            title = _title(number, method_title(fit), goal if suffix == ".ext" else "", part)
             files.setdefault(suffix, []).extend([[title], text])
     return {suffix: chain.from_iterable(parts) for suffix, parts in files.items()}
 
@@ -105,8 +107,13 @@ def _values(values: Floats) -> str:
 def _ext(fit: Fit, covariance: Covariance | None) -> Iterator[str]:
     parameters = fit.model.parameters
     names, places = _columns(parameters)
-    yield _header(["ITERATION", *names, "OBJ"])
-    rows = [] if fit.converged is None else _path(fit)
+    yield _header(["ITERATION", *names, "MCMCOBJ" if fit.posterior else "OBJ"])
+    if posterior := fit.posterior:
+        draws = np.zeros((len(names), len(posterior.draws)))
+        draws[places] = posterior.all_items.T
+        columns = [np.arange(1.0, len(posterior.draws) + 1), *draws, posterior.objectives]
+        yield from format_rows(columns, ["%12.0f", *["%12.5E"] * len(names), "%#21.17g"], " ")
+    rows = [] if fit.converged is None or fit.posterior else _path(fit)
     rows.append((FINAL_ROW, fit.estimates.to_numpy(), fit.ofv))
     rows += [(FINAL_ROW - n, values, 0.0) for n, values in sorted(_closing_rows(fit, covariance).items())]
     for iteration, values, ofv in rows:
@@ -154,7 +161,7 @@ def _closing_rows(fit: Fit, covariance: Covariance | None) -> dict[int, Floats]:
             rows[2] = eigenvalues = covariance.eigenvalues.to_numpy()
             rows[3] = np.array([covariance.condition_number, eigenvalues[0], eigenvalues[-1]])
     if fit.converged is not None:
-        rows[7] = np.array(_SUCCESS if fit.converged else _FAILURE)
+        rows[7] = np.array((_SAMPLED if fit.posterior else _SUCCESS) if fit.converged else _FAILURE)
     if fit.slope:
         rows[8] = np.zeros(len(parameters.items))
         rows[8][parameters.free] = -fit.slope.gradient / 2

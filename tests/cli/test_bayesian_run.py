@@ -10,6 +10,8 @@ from helpers.workspace import nlmestep, record
 from nlmestep import CovStep, EstStep, InitStep, InputError, bootstrap, compare, load_fit, profile, vpc
 from nlmestep.bayes import rounds
 
+pytest.importorskip("nutpie")
+
 CONTROL = """$PROBLEM Intercepts
 $INPUT ID TIME DV
 $DATA rows.csv

@@ -4,9 +4,12 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pytest
 
 from nlmestep import InitStep
 from nlmestep.control import parse_control
+
+pytest.importorskip("nutpie")
 
 LEVELS = np.array([0.025, 0.16, 0.5, 0.84, 0.975])
 
