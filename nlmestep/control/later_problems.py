@@ -4,6 +4,7 @@ import re
 from dataclasses import replace
 from pathlib import PureWindowsPath
 
+from nlmestep.base.errors import Location
 from nlmestep.control.priors import PRIOR_RECORDS
 from nlmestep.control.records import Record, Records
 from nlmestep.dataset.spec import DataSpec
@@ -37,10 +38,11 @@ def with_parameters_of(own: Records, source: Records) -> Records:
     return Records([*own.items, *source.named(*names)])
 
 
-def prior_applies(record: Record | None, number: int) -> bool:
-    """A $PRIOR that names the first problem holds for no other."""
-    text = " ".join(line.text for line in record.lines).upper() if record else ""
-    return record is not None and (number == 1 or not re.search(r"\([^)]*PROB", text))
+def prior_applies(record: Record | None, number: int, model_files: list[Location]) -> bool:
+    """A later problem has no prior that names the first, or that only came with an earlier $MSFI."""
+    if record is None or record.where in model_files:
+        return False
+    return number == 1 or not re.search(r"\([^)]*PROB", " ".join(line.text for line in record.lines).upper())
 
 
 def read_on(data: DataSpec, before: DataSpec | None) -> DataSpec:

@@ -87,12 +87,15 @@ def _read_problem(
 ) -> _Read:
     _screen(records, notes)
     spec = _with_data(replace(spec, where=_place(records, spec.where.file)), records, earlier, notes)
-    has_prior = prior_applies(records.joined("PRIOR"), spec.number)
+    files = [problem.spec.model_file for problem in earlier if problem.spec and problem.spec.model_file]
+    has_prior = prior_applies(records.joined("PRIOR"), spec.number, [file.where for file in files])
     complete = records
     if msfi := records.joined("MSFI"):
         file, source = _model_file(spec, msfi, records, earlier, notes, known)
         spec, complete = replace(spec, model_file=file), with_parameters_of(records, source)
-    spec, context = _with_model(_with_tasks(spec, records, notes), complete, notes)
+        if not (file.content or file.problem):  # the prior's values are in the missing file too
+            complete = Records([record for record in complete.items if record.name != "PRIOR"])
+    spec, context = _with_model(_with_tasks(spec, records, earlier, notes), complete, notes)
     spec = replace(
         with_prior_shapes(spec, complete),
         prior=spec.prior if has_prior else None,
@@ -182,7 +185,8 @@ def _reads_in_part(records: Records) -> bool:
     return bool(re.search(r"(?i)\bN?REC\w*\s*=", records.text_of("DATA")))
 
 
-def _with_tasks(spec: Spec, records: Records, notes: Notes) -> Spec:
+def _with_tasks(spec: Spec, records: Records, earlier: list[_Read], notes: Notes) -> Spec:
+    simulations = [problem.spec.simulation for problem in earlier if problem.spec and problem.spec.simulation]
     etas = read_given_etas(records, Path(spec.where.file).parent, notes)
     # Only FNLETA=2 takes the etas of a model specification file, which are filled in when the problem runs.
     of_file = GivenEtas(spec.model_file.name, None) if spec.model_file and not etas else None
@@ -198,7 +202,9 @@ def _with_tasks(spec: Spec, records: Records, notes: Notes) -> Spec:
         spec,
         steps=steps,
         covariance=covariance if allows_covariance else None,
-        simulation=read_simulation(records.joined("SIMULATION"), notes),
+        simulation=read_simulation(
+            records.joined("SIMULATION"), notes, simulations[-1] if simulations else None
+        ),
     )
 
 

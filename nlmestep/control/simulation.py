@@ -1,12 +1,14 @@
 """$SIMULATION."""
 
 import re
+from dataclasses import replace
 
 from nlmestep.control.notes import Notes
 from nlmestep.control.records import Record, complete
 from nlmestep.control.scanner import GROUP, Option, Scanner, Vocabulary
 from nlmestep.control.spec import RandomSource, Resampling, Simulation
 
+_BEYOND_TYPED_SEEDS = 10**18
 _OPTIONS = Vocabulary(
     supported="SUBPROBLEMS=|NSUBPROBLEMS|SUBPROBS|NSUBPROBS|NSUBS ONLYSIMULATION OMITTED TRUE= "
     "PREDICTION NOPREDICTION CLOCKSEED= REWIND BOOTSTRAP= REPLACE NOREPLACE STRAT= STRATF=",
@@ -15,13 +17,17 @@ _OPTIONS = Vocabulary(
 )
 
 
-def read_simulation(record: Record | None, notes: Notes) -> Simulation | None:
+def read_simulation(
+    record: Record | None, notes: Notes, before: Simulation | None = None
+) -> Simulation | None:
+    """`before` is the last $SIMULATION of an earlier problem, whose sources a seed of -1 continues."""
     if record is None:
         return None
-    scanner, sources, given = Scanner(record), [], {}
+    scanner, sources, given = Scanner(record), list[RandomSource](), {}
     while scanner.more():
         if source := scanner.take(GROUP):
-            sources.append(_read_source(source[0], scanner))
+            earlier = before.sources[len(sources) :] if before else ()
+            sources.append(_read_source(source[0], scanner, earlier[0] if earlier else None))
         elif option := _OPTIONS.read_one(scanner, notes):
             given[option.name] = option
     if "OMITTED" in given:
@@ -62,8 +68,12 @@ def _read_resampling(given: dict[str, Option]) -> Resampling | None:
     return Resampling(size if size > 0 else None, "NOREPLACE" not in given, strata, shares)
 
 
-def _read_source(text: str, scanner: Scanner) -> RandomSource:
+def _read_source(text: str, scanner: Scanner, earlier: RandomSource | None) -> RandomSource:
     words = text[1:-1].replace(",", " ").split()
+    if earlier and words[:1] == ["-1"]:
+        # Other numbers than the earlier problem's, which its seeds decide all the same.
+        kind = _read_source(f"(0 {' '.join(words[1:])})", scanner, None)
+        return replace(kind, seed=earlier.seed, second_seed=earlier.second_seed + _BEYOND_TYPED_SEEDS)
     seeds = [int(word) for word in words if re.fullmatch("[0-9]{1,18}", word)]
     kinds = [complete(word, "NORMAL UNIFORM NEW") for word in words if not re.fullmatch("[0-9]{1,18}", word)]
     if len(seeds) not in (1, 2) or None in kinds:

@@ -53,5 +53,27 @@ def test_pharmpy_reads_the_results(tmp_path, steps):
     np.testing.assert_allclose(theirs.eta_shrinkage["sd"], shrinkage, atol=1e-4)
 
 
+@pytest.mark.parametrize(
+    ("old", "new", "is_bounded"),
+    [
+        ("(0, 50)", "(0, 20, 25)", True),
+        ("V = THETA(2)", "V = THETA(4)*THETA(2)", False),
+    ],
+    ids=["on-a-bound", "unidentified"],
+)
+def test_pharmpy_sees_what_is_wrong_with_a_fit(tmp_path, old, new, is_bounded):
+    control = furnish(tmp_path) / "theo.ctl"
+    edit(control, " POSTHOC", "")
+    edit(
+        control,
+        "$OMEGA BLOCK(3) 0.2 0.1 0.2 0.1 0.1 0.2",
+        "$THETA 1\n" * (not is_bounded) + "$OMEGA 0.4 0.04 0.02",
+    )
+    edit(control, old, new)
+    assert nlmestep("run", control, "--out", tmp_path / "out") == 0
+    theirs = tools.read_modelfit_results(tmp_path / "out" / "theo.ctl")
+    assert "estimate_near_boundary" in theirs.warnings if is_bounded else theirs.covstep_successful is False
+
+
 def pharmpys_name(name):
     return name.replace("THETA", "THETA_").replace("(", "_").replace(",", "_").replace(")", "")

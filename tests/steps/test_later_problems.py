@@ -128,6 +128,27 @@ def test_a_problem_without_data_takes_the_last_that_were_simulated(only):
     assert found["later"][-1]["estimates"]["THETA1"] == pytest.approx(last.mean(), abs=1e-4)
 
 
+def test_a_seed_of_minus_one_goes_on_to_other_numbers():
+    simulation = "$SIM ({}) ONLYSIM\n$TABLE DV NOAPPEND ONEHEADERALL FILE=sim\n"
+    draws = []
+    for seed in (1, 2):
+        run("sim", FIRST.replace("$EST", ";") + "$PROBLEM\n".join(map(simulation.format, (seed, -1, -1))))
+        draws += table("sim_results/sim")["DV"].to_numpy().reshape(3, -1).tolist()
+    assert len(set(map(tuple, draws))) == 6
+
+
+@pytest.mark.parametrize("again", [True, False])
+def test_a_prior_in_the_file_holds_only_where_it_is_asked_for_again(again):
+    prior = "$PRIOR NWPRI NTHETA=1 NETA=1 NTHP=1\n"
+    first = run("one", FIRST + prior + "$THETA 19 FIX\n$OMEGA 0.01 FIX\n")
+    step = "$EST METHOD=1\n"
+    second = run("two", SECOND + prior * again + step + "$PROBLEM\n" + step)
+    expected = first["estimates"]["THETA1"] if again else ROWS.mean()
+    assert abs(first["estimates"]["THETA1"] - ROWS.mean()) > 0.5
+    for part in (second, *second["later"]):
+        assert part["estimates"]["THETA1"] == pytest.approx(expected, abs=1e-3)
+
+
 def test_file_names_a_further_ext_file():
     run("one", FIRST.replace("$EST", "$EST METHOD=0\n$EST FILE=last.ext"))
     [whole, named] = (Path("one_results", name).read_text() for name in ("one.ext", "last.ext"))

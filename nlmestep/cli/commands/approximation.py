@@ -11,7 +11,7 @@ from nlmestep.cli.status import Status, status_of
 
 
 def execute(arguments: Namespace) -> Status:
-    job = Job.read(arguments.file, arguments)
+    job = Job.stored(arguments.file, arguments)
     for step in job.problem.spec.steps[-1:]:  # refused before any time is spent on a fit
         require_approximation(job.problem.model.for_step(step))
     analysis = Analysis.of(job)

@@ -11,7 +11,7 @@ from nlmestep.report.text import frame_text
 
 
 def execute(arguments: Namespace) -> Status:
-    job = Job.read(arguments.file, arguments)
+    job = Job.stored(arguments.file, arguments)
     with progress_bar("Invariance", arguments.quiet) as advance:
         found = invariance(job.problem, progress=advance)
     models = {
