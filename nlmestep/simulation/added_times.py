@@ -53,9 +53,13 @@ def with_times(data: Dataset, like: Bools, subjects: Ints, times: Floats) -> Ref
     sources = np.minimum(np.cumsum(~is_added) - ~is_added, data.starts[owners + 1] - 1)
     refined = on_rows(data, sources, np.searchsorted(owners, np.arange(data.n_subjects + 1)))
     shared = {name: values[like][0] for name, values in data.columns.items() if np.ptp(values[like]) == 0}
+    # Under $PRED a dosing item may have values on the observations, and is then a covariate.
+    zeros = [name for name in (*DOSE_ITEMS, "EVID", "MDV") if name in data.columns]
+    if "EVID" not in data.columns or data.columns.get("AMT", own_times * 0)[like].any():
+        zeros = [name for name in zeros if not data.columns[name][like].any()]
     given: Mapping[str, Floats | float] = {
         **{name: value for name, value in shared.items() if np.ptp(data.columns[name]) != 0 and name != "ID"},
-        **{name: 0.0 for name in (*DOSE_ITEMS, "EVID", "MDV") if name in data.columns},
+        **dict.fromkeys(zeros, 0.0),
         **{name: data.columns[name][like][0] for name in ("CMT", "PCMT") if name in data.columns},
         "TIME": np.concatenate([times, own_times])[order],
     }
