@@ -144,6 +144,11 @@ def test_a_simulation_as_vpc_writes_it():
     assert Path("npctab.dta").read_text().count("TABLE NO.  1\n ID ") == 2
 
 
+def test_a_simulation_that_is_not_only_one_has_an_objective_as_in_nonmem():
+    listing = run(MEANS.replace("$ESTIMATION METHOD=1", "$SIMULATION (4)"))
+    assert_in_order(listing, *COUNTS, "^ SIMULATION STEP PERFORMED$", r"First Order \(Evaluation\)", "#OBJV:")
+
+
 @pytest.mark.parametrize("method", ["1", "EXACT"])
 def test_each_subject_has_a_row_for_each_subpopulation(method):
     mixture = "$MIX\nNSPOP=2\nP(1)=0.3\nP(2)=0.7\n$PRED Y = 14 + MIXNUM/2 + THETA(1)"

@@ -14,6 +14,7 @@ from nlmestep.cli.arguments import build_parser
 from nlmestep.cli.job import Job
 from nlmestep.cli.status import Status, complain, show
 from nlmestep.control import parse_control
+from nlmestep.control.spec import Estimation, Spec
 from nlmestep.report.listing import refusal_text
 from nlmestep.report.run_files import listing_name, own_names, planned_names
 from nlmestep.store.disk import writing_to
@@ -52,7 +53,7 @@ def _run(control: Path, listing: Path, options: Namespace) -> Status:
         raise InputError("the listing would replace another kind of file", remedy, Location(str(listing)))
     try:
         # As in NONMEM, the files that the control file names are sought from the current folder.
-        job = Job.read(control, options, spec=parse_control(text, control.name))
+        job = _job(control, parse_control(text, control.name), options)
         folder = replace(job.folder, listing=folder.listing)
         replace(job, folder=replace(folder, displaces=tuple(planned_names(job.problem.spec, folder)))).run()
         status = Status.DONE
@@ -63,6 +64,14 @@ def _run(control: Path, listing: Path, options: Namespace) -> Status:
         with writing_to(listing.parent, "Give the listing a name in the current folder."):
             listing.write_bytes(Path(listing_name(folder)).read_bytes())
     return status
+
+
+def _job(control: Path, spec: Spec, options: Namespace) -> Job:
+    """Without ONLYSIMULATION or $ESTIMATION, NONMEM evaluates FO on simulated data, and PsN expects that."""
+    if spec.simulation and not (spec.simulation.only or spec.steps or spec.followers):
+        with suppress(InputError):  # FO does not suit every model
+            return Job.read(control, options, spec=replace(spec, steps=(Estimation(maxeval=0),)))
+    return Job.read(control, options, spec=spec)
 
 
 def _is_listing(path: Path) -> bool:
