@@ -29,10 +29,8 @@ _MOVING_SEED, _GRADIENT_SEED = 100, 200  # apart from those of the integration's
 _MOVING_SHARE, _GRADIENT_SHARE = 1 / 16, 1 / 4
 # One heavy node far out can spoil a task's gradient. Such a task gets so many times the nodes, at most twice.
 _ENLARGEMENT, _ENLARGEMENTS = 4.0, 2
-_NOISY, _UNUSUAL = (
-    0.01,
-    10.0,
-)  # its squared noise, relative to a typical score's square and to the usual noise
+# Its squared noise, relative to a typical score's square and to the usual noise, shows it.
+_NOISY, _UNUSUAL = 0.003, 10.0
 _EDGE = 1e-4  # where the model fails at such a share of the probable etas, l in effect jumps
 _WEIGHTLESS = 1e-14  # a node with less of its task's weight at the anchor is dropped
 
@@ -61,16 +59,17 @@ class Gradients(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class _Moving:
+    sizes: Ints
     quadratic: Quadratic
     blocks: list[Block]
     values: Values  # at the anchor
     gradients: Gradients
 
     @classmethod
-    def of(cls, results: list[tuple[Block, tuple[Floats, ...]]]) -> _Moving:
+    def of(cls, sizes: Ints, results: list[tuple[Block, tuple[Floats, ...]]]) -> _Moving:
         blocks = [block for block, _ in results]
         arrays = _joined(blocks, [arrays for _, arrays in results])
-        return cls(Quadratic(*arrays[:3]), blocks, Values(*arrays[3:6]), Gradients(*arrays[6:]))
+        return cls(sizes, Quadratic(*arrays[:3]), blocks, Values(*arrays[3:6]), Gradients(*arrays[6:]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -188,31 +187,34 @@ class Anchor:
         sizes = self._sizes(_MOVING_SHARE)
         results = integrand.map_nodes(work, proposal, sizes, 2, _MOVING_SEED)
         for attempt in range(1, _ENLARGEMENTS + 1):
-            noisy = _is_noisy(_Moving.of(results).gradients)
+            noisy = _is_noisy(_Moving.of(sizes, results).gradients)
             sizes = size_for(sizes * _ENLARGEMENT**noisy)
             results = [_without(noisy, *result) for result in results if not noisy[result[0].tasks].all()]
             results += integrand.map_nodes(work, proposal, sizes * noisy, 2, _MOVING_SEED + attempt)
-        return _Moving.of(results)
+        return _Moving.of(sizes, results)
 
     @cached_property
     def _tilt(self) -> Floats:
         """What more nodes add to the gradient of the moving ones at the anchor."""
         integrand, moving = self.integrand, self._moving
-        sizes = self._sizes(_GRADIENT_SHARE)
-        is_finer = self.is_final & (sizes * integrand.replicates > 2 * self._sizes(_MOVING_SHARE))
-        terms_at, tilt = integrand.likelihood(gradients=True), np.zeros_like(moving.gradients.ofv)
+        terms_at, gradients = integrand.likelihood(gradients=True), Gradients(*map(np.copy, moving.gradients))
         quadratic, still, root = moving.quadratic, self._still, self.outer.root
 
-        def work(tasks: Ints, nodes: Nodes) -> tuple[Ints, Floats]:
+        def work(tasks: Ints, nodes: Nodes) -> tuple[Ints, Gradients]:
             motion = Motion(quadratic[tasks], *still)
             v = motion.standardised(nodes.z, nodes.log_weights)[0]
-            return tasks, _gradients(root, motion, v, *terms_at(tasks, nodes.z, nodes.log_weights)).ofv
+            return tasks, _gradients(root, motion, v, *terms_at(tasks, nodes.z, nodes.log_weights))
 
-        for tasks, gradients in integrand.map_nodes(
-            work, self.integrals.proposal, sizes * is_finer, integrand.replicates, _GRADIENT_SEED
-        ):
-            tilt[tasks] = gradients - moving.gradients.ofv[tasks]
-        return tilt
+        sizes = self._sizes(_GRADIENT_SHARE * integrand.replicates / 2)
+        is_finer = self.is_final & (sizes > moving.sizes)
+        wanted = is_finer
+        for attempt in range(1 + _ENLARGEMENTS):
+            seed = _GRADIENT_SEED + attempt
+            for tasks, found in integrand.map_nodes(work, self.integrals.proposal, sizes * wanted, 2, seed):
+                gradients.ofv[tasks], gradients.disagreement[tasks] = found
+            wanted = is_finer & _is_noisy(gradients)
+            sizes = size_for(sizes * _ENLARGEMENT**wanted)
+        return gradients.ofv - moving.gradients.ofv
 
     @property
     def _still(self) -> tuple[Floats, Floats]:

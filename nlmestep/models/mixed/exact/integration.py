@@ -24,6 +24,7 @@ T = TypeVar("T")
 # Work is counted in data rows of a closed form, of which a core does some 30 million a second.
 _BLOCK_WORK = 150_000
 _SMALL_WORK = 200_000  # a pass that costs less than this gets more nodes, since they are as good as free
+PASSING_BUDGET = 1.5e6  # for a pass at a point that a search may leave at once
 _MOST_WORK = 2e9  # in one pass
 _MOST_BLOCK_NODES = 20_000  # so that a block's arrays stay in the cache
 _LARGEST_FIRST_SIZE = 251
@@ -56,6 +57,7 @@ class Integrals:
     proposal: Proposal  # matched to this pass
     changes: Floats  # how far that moved it
     needed: float = 1.0  # the share of the nodes that would have done, had ISAMPLE not asked for more
+    passing_error: float = 0.0  # the whole error if the integration had stopped at `PASSING_BUDGET`
 
 
 @dataclass(frozen=True, eq=False)
@@ -168,6 +170,9 @@ def integrate(searches: Searches, accuracy: Accuracy, budget: float) -> tuple[In
             break
         shares = over_subpopulations(found.ofv, searches.engine.program.subpopulations)[1].ravel()
         variances = found.variances * shares**2
+        if expected is None or integrand.work(sizes, proposal) <= PASSING_BUDGET:
+            passing_error = math.sqrt(variances.sum())
+        found = replace(found, passing_error=passing_error)
         if variances.sum() <= (_ACCEPTED * accuracy.error) ** 2 and (sizes >= least).all():
             needed = (variances.sum() / (_AIM * accuracy.error) ** 2) ** (1 / rate)
             return replace(found, needed=min(needed, 1.0)), True

@@ -17,7 +17,7 @@ from nlmestep.dataset.faults import fault_at
 from nlmestep.models.mixed.exact import doubts, ridges
 from nlmestep.models.mixed.exact.anchor import Anchor
 from nlmestep.models.mixed.exact.drift import by_omega, coordinates
-from nlmestep.models.mixed.exact.integration import Accuracy, Integrand, integrate
+from nlmestep.models.mixed.exact.integration import PASSING_BUDGET, Accuracy, Integrand, integrate
 from nlmestep.models.mixed.given_etas import mus_of
 from nlmestep.models.mixed.individuals import individuals_of
 from nlmestep.models.mixed.mode_starts import Searches
@@ -30,8 +30,6 @@ from nlmestep.protocol.model import Findings, Model, Moments, Point, Slope, Unde
 
 # Limits on the standard error of the objective. With one or two etas, far more accuracy costs little.
 _LIMIT, _LIMIT_OF_FEW_ETAS = 0.1, 0.005
-# The work of a pass, in data rows, that is spent on a point which a search may leave at once: 0.05 s or so.
-_PASSING_BUDGET = 1.5e6
 _RELEVANT = 1e-3  # the probability of a subpopulation below which its nodes may be poor
 # How worn moved nodes may be, as `ExactState.wear` measures it. A search takes new ones after a step, well
 # before its next trial would: values on two sets of nodes differ by their errors, which can stall it.
@@ -39,6 +37,9 @@ _WEAR_OF_ESTIMATE, _WEAR_AFTER_STEP, _WEAR_OF_TRIAL = 0.3, 1.0, 4.0
 _ERROR_SHARE = 0.015  # of the objective's change since the anchor; on the way, such an error does no harm
 # A rise in the objective, in all and for each parameter, so large that its exact size decides nothing.
 _HOPELESS, _HOPELESS_EACH = 100.0, 5.0
+# A search would seek out the places where a far node happens to gain weight. So each task's objective rises
+# by this multiple of its squared added error, which is of fourth order in the distance from the anchor.
+_CAUTION = 2.0
 _LOST_IN_NOISE = 5.0  # a gain of fewer standard errors calls for the full accuracy
 
 
@@ -48,13 +49,17 @@ class ExactState:
     anchor: Anchor
     weights: Floats  # subjects × subpopulations: the probability of each, given the data
     errors: Floats  # of each subject's objective
-    added_error: float  # the part of the whole error that moving the nodes adds
+    added: Floats  # one draw of the error that moving the nodes adds to each task's objective
     thinning: float  # the largest factor by which that has lowered a task's effective number of nodes
     change: float  # in the objective since the anchor, without any prior
 
     @property
     def anchor_error(self) -> float:
         return math.sqrt(self.anchor.integrals.variances @ self.weights.ravel() ** 2)
+
+    @property
+    def added_error(self) -> float:
+        return float(np.linalg.norm(self.added * self.weights.ravel()))
 
     def wear(self, harmless_error: float) -> float:
         """1 where moving has added this error, or has cost a task two thirds of its effective nodes."""
@@ -106,7 +111,7 @@ class ExactModel(PopulationModel, Integrated):
                     return moved
                 if stored is not None:
                     return self._on_nodes(searches, self._placed(self._searches(np.array(stored)), math.inf))
-                budget = math.inf if self._step.maxeval == 0 and not near else _PASSING_BUDGET
+                budget = math.inf if self._step.maxeval == 0 and not near else PASSING_BUDGET
                 return self._on_nodes(searches, self._placed(searches, budget))
         except Undefined as failure:
             return Point(x, math.inf, failure=failure)
@@ -120,8 +125,9 @@ class ExactModel(PopulationModel, Integrated):
         return point if is_settled else self._on_new_nodes(point, math.inf)
 
     def _wear(self, point: Point) -> float:
+        """An error that new nodes would have too, at the budget of a search, is no reason to place them."""
         state = self._state(point)
-        return state.wear(max(_LIMIT, state.anchor_error, _ERROR_SHARE * abs(state.change)))
+        return state.wear(max(_LIMIT, state.anchor.integrals.passing_error, _ERROR_SHARE * abs(state.change)))
 
     def _on_new_nodes(self, point: Point, budget: float) -> Point:
         searches = self._state(point).searches
@@ -175,6 +181,7 @@ class ExactModel(PopulationModel, Integrated):
     def _on_nodes(self, searches: Searches, anchor: Anchor) -> Point:
         x, populations = searches.outer.x, self.compiled.program.subpopulations
         by_task, added, thinning = anchor.values(Integrand(self._engine, self._tasks, searches.outer))
+        by_task = by_task + _CAUTION * added**2
         unit_ofv, weights = over_subpopulations(by_task, populations)
         ofv = float(unit_ofv.sum()) + penalty(self._prior, self.compiled.program.layout, x)[0]
         if not (math.isfinite(ofv) and np.isfinite(by_task).all()):
@@ -187,7 +194,7 @@ class ExactModel(PopulationModel, Integrated):
             anchor,
             weights,
             errors,
-            float(np.linalg.norm(added * shares)),
+            added,
             float(thinning[shares > _RELEVANT].max()),
             float(unit_ofv.sum() - over_subpopulations(anchor.integrals.ofv, populations)[0].sum()),
         )
@@ -200,7 +207,7 @@ class ExactModel(PopulationModel, Integrated):
         """The slope's point is on new nodes if the old ones are worn."""
         if self._wear(point) > _WEAR_AFTER_STEP:
             is_near_end = abs(self._state(point).change) < _LOST_IN_NOISE * (point.error or 0.0)
-            point = self._on_new_nodes(point, math.inf if is_near_end else _PASSING_BUDGET)
+            point = self._on_new_nodes(point, math.inf if is_near_end else PASSING_BUDGET)
         state, engine = self._state(point), self._engine
         outer, count = state.searches.outer, len(engine.directions)
         factor = coordinates(engine, state.anchor.outer, outer)[1]
@@ -214,7 +221,9 @@ class ExactModel(PopulationModel, Integrated):
 
         try:
             with np.errstate(all="ignore"):
-                scores, noise, added_noise = map(by_subject, state.anchor.gradients(state.integrand))
+                by_task, disagreement, added = state.anchor.gradients(state.integrand)
+                by_task = by_task + 2 * _CAUTION * state.added[:, None] * added
+                scores, noise, added_noise = map(by_subject, (by_task, disagreement, added))
                 if state.anchor.is_on_ridge:
                     projection = ridges.projection(self._ridges(state.searches), scores, noise)
                     scores, added_noise = scores @ projection, added_noise @ projection
