@@ -20,6 +20,8 @@ _NUMBER = rf"[-+]?{UNSIGNED_NUMBER}(?![0-9.])"
 _VALUE = rf"{QUOTED}|{GROUP}|,?(?:[^\s,(]|{GROUP})+"
 _BLANKS = re.compile(r"\s*")
 
+Span = tuple[int, int]  # a start and an end in a scanner's text
+
 
 class Scanner:
     def __init__(self, record: Record) -> None:
@@ -28,11 +30,20 @@ class Scanner:
         self._text = "\n".join(texts)
         self._line_ends = list(accumulate(len(text) + 1 for text in texts))
         self._position = 0
+        self.span: Span = (0, 0)  # of what was last taken
 
     @property
     def line(self) -> Line:
         """The line of what was last taken."""
         return self.record.lines[bisect_right(self._line_ends, self._position)]
+
+    def text_at(self, span: Span) -> str:
+        return self._text[span[0] : span[1]]
+
+    def place_of(self, position: int) -> tuple[int, int]:
+        """The index of a line among the record's, and the column in that line's text."""
+        index = bisect_right(self._line_ends, position)
+        return index, position - (self._line_ends[index - 1] if index else 0)
 
     def peek(self, pattern: str) -> re.Match[str] | None:
         blanks = _BLANKS.match(self._text, self._position)
@@ -41,7 +52,7 @@ class Scanner:
 
     def take(self, pattern: str) -> re.Match[str] | None:
         if found := self.peek(pattern):
-            self._position = found.end()
+            self._position, self.span = found.end(), found.span()
         return found
 
     def expect(self, pattern: str, what: str) -> re.Match[str]:

@@ -8,7 +8,7 @@ from nlmestep.base.limits import MAX_THETAS
 from nlmestep.control.labels import comment_labels
 from nlmestep.control.notes import Notes
 from nlmestep.control.records import Line, Record
-from nlmestep.control.scanner import GROUP, NAME, Scanner, Vocabulary
+from nlmestep.control.scanner import GROUP, NAME, Scanner, Span, Vocabulary
 from nlmestep.control.spec import Theta
 
 REPEAT = r"X\s*([0-9]+)"
@@ -19,15 +19,18 @@ _SEARCH_OPTIONS = Vocabulary(
 
 
 @dataclass
-class _Entry:
+class WrittenTheta:
     numbers: list[float | None]  # None where a place between commas is empty
     fixed: bool
     line: Line
+    span: Span  # of the whole entry, with its parentheses
+    initial_span: Span  # of the initial value; empty if its place is
+    repeat_span: Span | None = None  # of the count that made this entry as a copy
 
 
 def read_thetas(records: list[Record], notes: Notes) -> tuple[tuple[Theta, ...], dict[str, int]]:
     """The thetas, and the subscripts of those that code may call by name."""
-    entries: list[_Entry] = []
+    entries: list[WrittenTheta] = []
     names: dict[str, int] = {}
     for record in records:
         _read_record(Scanner(record), entries, names, notes)
@@ -38,6 +41,13 @@ def read_thetas(records: list[Record], notes: Notes) -> tuple[tuple[Theta, ...],
         for number, (entry, comment) in enumerate(zip(entries, comments, strict=True), start=1)
     )
     return thetas, names
+
+
+def written_thetas(scanner: Scanner) -> list[WrittenTheta]:
+    """The entries of one record, each with its place in the text."""
+    entries: list[WrittenTheta] = []
+    _read_record(scanner, entries, {}, Notes())
+    return entries
 
 
 def read_names(scanner: Scanner, names: dict[str, int], first: int) -> bool:
@@ -55,8 +65,8 @@ def read_names(scanner: Scanner, names: dict[str, int], first: int) -> bool:
     return True
 
 
-def _read_record(scanner: Scanner, entries: list[_Entry], names: dict[str, int], notes: Notes) -> None:
-    latest: list[_Entry] = []  # what a FIX or a repeat count applies to
+def _read_record(scanner: Scanner, entries: list[WrittenTheta], names: dict[str, int], notes: Notes) -> None:
+    latest: list[WrittenTheta] = []  # what a FIX or a repeat count applies to
     while scanner.more():
         if read_names(scanner, names, len(entries) + 1):
             continue
@@ -64,7 +74,7 @@ def _read_record(scanner: Scanner, entries: list[_Entry], names: dict[str, int],
             for entry in latest:
                 entry.fixed = True
         elif latest and (times := scanner.count(REPEAT, MAX_THETAS)):
-            copies = [replace(latest[0]) for _ in range(times - 1)]
+            copies = [replace(latest[0], repeat_span=scanner.span) for _ in range(times - 1)]
             latest += copies
             entries += copies
         elif scanner.peek("NUM|NOA|ABO|UNI"):
@@ -76,25 +86,28 @@ def _read_record(scanner: Scanner, entries: list[_Entry], names: dict[str, int],
             raise scanner.error(f"there are more than {MAX_THETAS} thetas", "Use fewer.")
 
 
-def _read_entry(scanner: Scanner) -> _Entry:
+def _read_entry(scanner: Scanner) -> WrittenTheta:
     if not scanner.take(r"\("):
-        return _Entry([_read_number(scanner)], False, scanner.line)
+        return WrittenTheta([_read_number(scanner)], False, scanner.line, scanner.span, scanner.span)
     numbers: list[float | None] = []
+    opening, spans = scanner.span[0], list[Span]()
     fixed, place_is_empty = False, True
     while not scanner.take(r"\)"):
         if scanner.take(","):
             numbers += [None] * place_is_empty
+            spans += [(scanner.span[0], scanner.span[0])] * place_is_empty
             place_is_empty = True
             continue
         if word := scanner.keyword("FIXED UNINT"):
             fixed |= word == "FIXED"
         else:
             numbers.append(_read_number(scanner))
+            spans.append(scanner.span)
         place_is_empty = False
     if not 1 <= len(numbers) <= 3:
         remedy = "Write (initial), (lower, initial) or (lower, initial, upper), with a point for decimals."
         raise scanner.error(f"a theta has {len(numbers)} numbers in its parentheses", remedy)
-    return _Entry(numbers, fixed, scanner.line)
+    return WrittenTheta(numbers, fixed, scanner.line, (opening, scanner.span[1]), spans[:2][-1])
 
 
 def _read_number(scanner: Scanner) -> float:
@@ -105,7 +118,7 @@ def _read_number(scanner: Scanner) -> float:
     return number
 
 
-def _theta(entry: _Entry, name: str, notes: Notes) -> Theta:
+def _theta(entry: WrittenTheta, name: str, notes: Notes) -> Theta:
     where = entry.line.where
     low, initial, high = (
         [None, *entry.numbers, None] if len(entry.numbers) == 1 else [*entry.numbers, None][:3]

@@ -10,7 +10,7 @@ from nlmestep.base.limits import MAX_RANDOM_EFFECTS
 from nlmestep.control.labels import comment_labels, label_in
 from nlmestep.control.notes import Notes
 from nlmestep.control.records import Line, Record
-from nlmestep.control.scanner import Scanner
+from nlmestep.control.scanner import Scanner, Span
 from nlmestep.control.spec import Matrix, VarianceBlock
 from nlmestep.control.thetas import REPEAT, read_names
 
@@ -30,10 +30,11 @@ class _Value:
     number: float
     line: Line
     switches: set[str]
+    span: Span = (0, 0)
 
 
 @dataclass
-class _Written:
+class WrittenVariances:
     """What one record says, before it is given a meaning."""
 
     record: Record
@@ -43,6 +44,9 @@ class _Written:
     fill: tuple[float, float] | None = None  # VALUES(diagonal, off-diagonal)
     values: list[_Value] = field(default_factory=list)
     switches: set[str] = field(default_factory=set)  # from anywhere in the record
+    fill_span: Span | None = None
+    # The text of each repeated group with its count, and the values that it stands for.
+    repeats: list[tuple[Span, range]] = field(default_factory=list)
 
 
 def read_variances(records: list[Record], notes: Notes) -> tuple[tuple[VarianceBlock, ...], dict[str, int]]:
@@ -61,6 +65,11 @@ def read_variances(records: list[Record], notes: Notes) -> tuple[tuple[VarianceB
     return tuple(blocks), names
 
 
+def written_variances(scanner: Scanner) -> WrittenVariances:
+    """What one record says, with the place of each value in the text."""
+    return _read_record(scanner, {}, 0)
+
+
 def as_matrix(array: Floats) -> Matrix:
     return tuple(map(tuple, array.tolist()))
 
@@ -75,19 +84,21 @@ def _too_many_rows(record: Record) -> InputError:
     return InputError(cause, "Use fewer random effects.", record.where)
 
 
-def _read_record(scanner: Scanner, names: dict[str, int], rows_before: int) -> _Written:
-    written = _Written(scanner.record)
+def _read_record(scanner: Scanner, names: dict[str, int], rows_before: int) -> WrittenVariances:
+    written = WrittenVariances(scanner.record)
     latest: list[_Value] = []  # what a switch or a repeat count applies to
     waiting: set[str] = set()  # switches that came before their value
     opened: int | None = None  # how many values there were at the open parenthesis
+    start = 0  # of the text of the latest values
     while scanner.more():
         values = written.values
         rows = int((2 * len(values)) ** 0.5) if written.is_block else len(values)
         if (number := scanner.number()) is not None:
-            latest, waiting = [_Value(number, scanner.line, waiting)], set()
+            latest, waiting = [_Value(number, scanner.line, waiting, scanner.span)], set()
+            start = scanner.span[0] if opened is None else start
             values += latest
         elif opened is None and scanner.take(r"\("):
-            opened, latest = len(values), []
+            opened, latest, start = len(values), [], scanner.span[0]
         elif opened is not None and scanner.take(r"\)"):
             opened, latest = None, values[opened:]
         elif read_names(scanner, names, rows_before + rows + 1):
@@ -97,7 +108,9 @@ def _read_record(scanner: Scanner, names: dict[str, int], rows_before: int) -> _
             for switches in [value.switches for value in latest] or [waiting]:
                 switches.add(switch)
         elif latest and (times := scanner.count(REPEAT, (_MOST_VALUES - len(values)) // len(latest))):
+            first = len(values) - len(latest)
             values += latest * (times - 1)
+            written.repeats.append(((start, scanner.span[1]), range(first, len(values))))
         else:
             _read_shape(scanner, written)
     if opened is not None:
@@ -105,7 +118,7 @@ def _read_record(scanner: Scanner, names: dict[str, int], rows_before: int) -> _
     return written
 
 
-def _read_shape(scanner: Scanner, written: _Written) -> None:
+def _read_shape(scanner: Scanner, written: WrittenVariances) -> None:
     match scanner.keyword("BLOCK DIAGONAL SAME VALUES"):
         case "BLOCK" | "DIAGONAL" as shape if written.size is None:
             written.is_block = shape == "BLOCK"
@@ -113,19 +126,20 @@ def _read_shape(scanner: Scanner, written: _Written) -> None:
         case "SAME":
             written.copies = scanner.count(_SIZE, MAX_RANDOM_EFFECTS) or 1
         case "VALUES":
+            start = scanner.span[0]
             opening, diagonal = scanner.take(r"\("), scanner.number()
             scanner.take(",")
             off_diagonal = scanner.number()
             if not opening or diagonal is None or off_diagonal is None or not scanner.take(r"\)"):
                 raise scanner.unexpected("the rest of VALUES(diagonal, off-diagonal)")
-            written.fill = diagonal, off_diagonal
+            written.fill, written.fill_span = (diagonal, off_diagonal), (start, scanner.span[1])
         case None:
             raise scanner.unexpected("a number or an option")
         case _:
             raise scanner.error("one record has two blocks", f"Start each with ${written.record.name}.")
 
 
-def _blocks(written: _Written, previous: VarianceBlock | None, notes: Notes) -> list[VarianceBlock]:
+def _blocks(written: WrittenVariances, previous: VarianceBlock | None, notes: Notes) -> list[VarianceBlock]:
     if written.copies:
         return _copies(written, previous)
     if written.size and not written.values:
@@ -150,7 +164,7 @@ def _blocks(written: _Written, previous: VarianceBlock | None, notes: Notes) -> 
     ]
 
 
-def _copies(written: _Written, previous: VarianceBlock | None) -> list[VarianceBlock]:
+def _copies(written: WrittenVariances, previous: VarianceBlock | None) -> list[VarianceBlock]:
     where = written.record.where
     if previous is None or written.size not in (None, previous.size) or written.values:
         remedy = "Put BLOCK(n) SAME, without values, straight after a BLOCK(n)."
@@ -161,7 +175,7 @@ def _copies(written: _Written, previous: VarianceBlock | None) -> list[VarianceB
     ] * written.copies
 
 
-def _fill(written: _Written, size: int, notes: Notes) -> None:
+def _fill(written: WrittenVariances, size: int, notes: Notes) -> None:
     record = written.record
     if written.fill is None and "FIXED" not in written.switches:
         written.fill = _DEFAULT_VARIANCE, _DEFAULT_COVARIANCE
