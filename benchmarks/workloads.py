@@ -84,3 +84,44 @@ def saturable_chain(folder, n=15):
     return _log_normal(
         folder, "chain", header, [f"RATE{i}" for i in range(1, n + 1)], f"$DES\n  OUT0 = 0\n{flows}{slopes}"
     )
+
+
+def _repeated_doses(folder, name, times, doses, body):
+    """24 subjects in three dose groups, with a table of NPDE. DV is a constant: these are not for fitting."""
+    rows = [
+        (subject, time, amount * (1 + subject % 3), 3.0 * (not amount))
+        for subject in range(1, 25)
+        for time, amount in sorted([(time, 0) for time in times] + [(time, 100) for time in doses])
+    ]
+    tail = f"$SIGMA 0.04\n$ESTIMATION METHOD=COND INTER\n$TABLE ID NPDE ESAMPLE=1000 FILE={name}.tab\n"
+    data = pd.DataFrame(rows, columns=["ID", "TIME", "AMT", "DV"])
+    return _write(folder, name, data, f"$SUBROUTINES ADVAN13 TOL=6\n$MODEL NCOMP=3\n{body}{tail}")
+
+
+def saturable_pk(folder):
+    """A week of oral doses into two compartments, with Michaelis-Menten elimination."""
+    profile = [0.25, 0.5, 1, 1.5, 2, 3, 4, 6, 8, 12]
+    times = [*profile, *np.arange(23.9, 168, 24).round(1), *(144 + time for time in profile)]
+    body = f"""$PK\n{_INDIVIDUAL}$DES
+  DADT(1) = -KA*A(1)
+  DADT(2) = KA*A(1) - CL*A(2)/V/(1 + A(2)/V/3) - 0.3*A(2) + 0.2*A(3)
+  DADT(3) = 0.3*A(2) - 0.2*A(3)
+$ERROR\n  Y = A(2)/V*(1 + EPS(1))\n$THETA 1.2 30 7\n$OMEGA 0.2 0.1 0.1\n"""
+    return _repeated_doses(folder, "saturable", times, range(0, 168, 24), body)
+
+
+def binding(folder):
+    """Three weekly injections of a drug that binds its target within seconds."""
+    body = """$PK
+  KDEG = THETA(1)*EXP(ETA(1))
+  V = THETA(2)*EXP(ETA(2))
+  CL = THETA(3)*EXP(ETA(3))
+  A_0(2) = 20
+$DES
+  BOUND = 50*A(1)*A(2)/V - 5*A(3)
+  DADT(1) = -CL/V*A(1) - BOUND
+  DADT(2) = KDEG*(20 - A(2)) - BOUND
+  DADT(3) = BOUND - 0.02*A(3)
+$ERROR\n  Y = (A(1) + A(3))/V*(1 + EPS(1))\n$THETA 0.03 4 0.02\n$OMEGA 0.2 0.1 0.1\n"""
+    times = [1, 4, 24, 72, 167, 335, 337, 360, 408, 504, 672]
+    return _repeated_doses(folder, "binding", times, (0, 168, 336), body)
