@@ -123,7 +123,7 @@ class Comparison:
         ]:
             self.gain(title, 0.8, self.part, work, write(self.folder, *sizes))
         (source := self.folder / "theophylline").mkdir()
-        shutil.copy(HERE.parent / "data/theophylline.csv", source)
+        shutil.copy(HERE.parent / "data/theo.csv", source)
         text = (HERE.parent / "controlfiles/theo_fo.ctl").read_text()
         (source / "model.ctl").write_text(text.replace("../data/", ""))
         self.gain("A whole theophylline run", 0.8, self.whole_run, source, "model.ctl")
