@@ -74,12 +74,17 @@ class Kernel:
         self._reasons, self.labels = builder.reasons, builder.labels
         self._tables = {name: np.ascontiguousarray(values) for name, values in builder.bound.items()}
         self._template = [_word(self._tables.get(name, 0)) for name in builder.arguments]
-        self._open = [(i, name) for i, name in enumerate(builder.arguments) if name not in self._tables]
+        self._open = [(i, name) for i, name in enumerate(builder.arguments) if not name.startswith("#")]
 
-    def __call__(self, **arguments: np.ndarray | int) -> None:
+    def _words(self, arguments: dict[str, np.ndarray | int]) -> list[int]:
+        """A table that was bound under a name of its own is only a default."""
         words = self._template.copy()
         for position, name in self._open:
-            words[position] = _word(arguments[name])
+            words[position] = _word(arguments[name] if name in arguments else self._tables[name])
+        return words
+
+    def __call__(self, **arguments: np.ndarray | int) -> None:
+        words = self._words(arguments)
         frame = np.empty(self._frame_size + _CACHE_LINE // 8)
         address = _word(frame)
         function, began = self._function, thread_time()
@@ -92,9 +97,7 @@ class Kernel:
 
     def bind(self, **arguments: np.ndarray | int) -> Callable[[], None]:
         """A call on these very arrays, which it keeps alive. It costs under a microsecond, for one thread."""
-        words = self._template.copy()
-        for position, name in self._open:
-            words[position] = _word(arguments[name])
+        words = self._words(arguments)
         frame = np.empty(self._frame_size + _CACHE_LINE // 8)
         address = ctypes.c_void_p(_word(frame) + -_word(frame) % _CACHE_LINE)
         call = partial(self._function, address, (ctypes.c_int64 * len(words))(*words))

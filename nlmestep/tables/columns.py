@@ -15,6 +15,7 @@ from nlmestep.tables.expected import Expected
 from nlmestep.tables.items import Derivative, Items
 from nlmestep.tables.passes import Pass, Rows, offsets_of, rows_of
 from nlmestep.tables.residuals import LINEARISED, Linearised, Observations
+from nlmestep.tables.sampling import run_on_draws
 from nlmestep.tables.subject import Request, saved_names
 from nlmestep.tables.whitening import roots_of
 
@@ -224,12 +225,9 @@ class Columns:
             (count * len(subjects), len(self._omega_root))
         )
         held = self._etas[batch][:, list(self._program.etas)] * self._held
-        sampled = self._sampler.run(
-            self._effects.x,
-            np.tile(subjects, count),
-            draws @ self._omega_root.T + np.tile(held, (count, 1)),
-            np.tile(self._populations[batch], count),
-            switches={"NPDE_MODE": 1.0},
+        etas = draws @ self._omega_root.T + np.tile(held, (count, 1))
+        sampled = run_on_draws(
+            self._sampler, self._effects.x, subjects, etas, self._populations[batch], self._sigma_root
         )
         return Expected(linearised, self._note_fault(sampled), for_errors)
 

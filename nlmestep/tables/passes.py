@@ -19,6 +19,7 @@ from nlmestep.jit.kernel import Kernel
 from nlmestep.jit.staged import INDEX
 from nlmestep.jit.variables import Derivatives, Survey, Tracer
 from nlmestep.pk.compartments import System
+from nlmestep.pk.ode import Tolerance
 from nlmestep.tables.subject import SWITCHES, Request, TabledSubject, saved_names
 
 
@@ -99,6 +100,10 @@ class Pass:
                 self._kernels[general] = kernel_of(k, self.program)
         return self._kernels[general]
 
+    @property
+    def runs_ode_solver(self) -> bool:
+        return not self._has_fixed_amounts and "ode" in self._kernel(general=False).labels
+
     def run(
         self,
         x: Floats,
@@ -111,10 +116,12 @@ class Pass:
         saved: Rows | None = None,
         arguments: Mapping[str, np.ndarray | int] | None = None,
         scratch: Mapping[str, np.ndarray] | None = None,
+        tolerance: Tolerance | None = None,
     ) -> Rows:
         """`etas` has a row for each of `subjects`, and a column for each eta that varies.
 
         `arguments` are further ones that the kernel reads, and `scratch` those that it changes too.
+        `tolerance` takes the place of the program's own.
         """
         data, switches = self.program.data, {**self.program.constants, **(switches or {})}
         offsets = offsets_of(data.starts, subjects)
@@ -129,6 +136,7 @@ class Pass:
             kernel(
                 **{name: np.ascontiguousarray(values, dtype=float) for name, values in given.items()},
                 **(arguments or {}),
+                **(tolerance.as_argument() if tolerance else {}),
                 **{name: values.copy() for name, values in (scratch or {}).items()},
                 tasks=len(subjects),
                 subjects=np.ascontiguousarray(subjects, dtype=np.int64),

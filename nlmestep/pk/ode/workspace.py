@@ -36,9 +36,14 @@ class Tolerance:
         relative = min(self.relative, max(self.relative / 100**times, _TIGHTEST))
         return Tolerance(relative, self.absolute / 10**times, _OTHER_STEPS**times)
 
+    def as_argument(self) -> dict[str, np.ndarray]:
+        """For a kernel's call, in place of the tolerance that it was traced with."""
+        return {"ODE tolerance": np.array(astuple(self))}
+
     def as_input(self, k: Tracer) -> "Tolerance":
         """Read at run time, so that a kernel with another tolerance is not compiled again."""
-        return Tolerance(*k.table(np.array(astuple(self))).read(3))
+        k.bound |= self.as_argument()
+        return Tolerance(*k.input("ODE tolerance").read(3))
 
 
 class Workspace:
