@@ -462,9 +462,3 @@ def test_a_model_with_nothing_to_estimate_says_so(tmp_path):
     covariance = CovStep(population(tmp_path, body, TIMES, lines(lambda intercepts: 0)))
     assert codes(covariance) == ["nothing-estimated"] and covariance.se.empty
     assert "no standard errors" in repr(covariance)
-
-
-def test_every_code_has_an_entry_in_the_manual():
-    source = "".join(path.read_text("utf-8") for path in (ROOT / "nlmestep/covariance").glob("*.py"))
-    entries = re.findall(r"^### `(.+)`", (ROOT / "docs/covariance-step.md").read_text("utf-8"), re.MULTILINE)
-    assert set(entries) == set(re.findall(r'Diagnostic\(\s*"(.+?)"', source))

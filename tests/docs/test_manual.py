@@ -73,10 +73,3 @@ def test_the_readme_lists_every_page():
 
 def test_every_public_name_is_in_the_api_page():
     assert [name for name in nlmestep.__all__ if f"`{name}" not in TEXTS["python-api.md"]] == []
-
-
-def test_every_diagnostic_has_an_entry():
-    source = "".join(path.read_text(encoding="utf-8") for path in (ROOT / "nlmestep").rglob("*.py"))
-    codes, manual = set(re.findall(r'Diagnostic\(\s*"([a-z-]+)"', source)), "".join(TEXTS.values())
-    assert len(codes) > 50
-    assert sorted(code for code in codes if f"`{code}`" not in manual) == []

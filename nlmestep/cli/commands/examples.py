@@ -1,10 +1,9 @@
 """`nlmestep examples`: copy the example control files and data."""
 
 from argparse import Namespace
-from pathlib import Path
 
-import nlmestep
 from nlmestep.base.errors import InputError, Location
+from nlmestep.cli.bundled import bundled
 from nlmestep.cli.status import Status, show
 from nlmestep.store.disk import writing_to
 
@@ -12,9 +11,8 @@ _FOLDERS = ("controlfiles", "data")
 
 
 def execute(arguments: Namespace) -> Status:
-    home = _home()
-    sources = [path for name in _FOLDERS for path in sorted((home / name).iterdir()) if path.is_file()]
-    copies = {arguments.directory / path.relative_to(home): path.read_bytes() for path in sources}
+    sources = [path for name in _FOLDERS for path in sorted(bundled(name).iterdir()) if path.is_file()]
+    copies = {arguments.directory / path.parent.name / path.name: path.read_bytes() for path in sources}
     with writing_to(arguments.directory, "Choose another folder."):
         for path, content in copies.items():
             if path.exists() and path.read_bytes() != content and not arguments.force:
@@ -29,9 +27,3 @@ def execute(arguments: Namespace) -> Status:
     typed = f'"{first}"' if " " in str(first) else first
     show(f"Wrote {len(copies)} files in {arguments.directory}. Try: nlmestep run {typed}")
     return Status.DONE
-
-
-def _home() -> Path:
-    """A wheel has the examples inside the package; a checkout has them beside it."""
-    package = Path(nlmestep.__file__).parent
-    return package / "examples" if (package / "examples").is_dir() else package.parent
