@@ -1,23 +1,10 @@
-"""What sampling needs from outside: its optional packages, and a place to run. Quick to import."""
+"""The optional packages that sampling needs. Quick to import."""
 
-import os
 import warnings
-from collections.abc import Callable
-from dataclasses import dataclass
 from importlib.util import find_spec
 from typing import Any
 
 from nlmestep.base.errors import InputError, Location
-
-
-@dataclass(frozen=True)
-class Execution:
-    """Where the chains run. The draws do not depend on it."""
-
-    jobs: int | None = None
-    scheduler: str | None = None
-    journal: str | os.PathLike[str] | None = None
-    progress: Callable[[int, int], None] | None = None
 
 
 def require_sampler(where: Location | None) -> None:

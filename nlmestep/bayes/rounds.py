@@ -20,8 +20,8 @@ from nlmestep.bayes.density import Density, Target
 from nlmestep.bayes.packing import unpacked
 from nlmestep.bayes.posterior import Posterior
 from nlmestep.bayes.progress import counting
-from nlmestep.bayes.requirements import Execution
 from nlmestep.control.spec import Sampling
+from nlmestep.jobs.execution import Execution
 from nlmestep.jobs.journal import Journal, digest
 from nlmestep.jobs.workers import workers
 from nlmestep.optimize.unbounded import Unbounded

@@ -122,6 +122,7 @@ RUN = (
     | _option("--init", "start from the final estimates in an .ext file", type=Path, metavar="FILE.ext")
     | _number("--maxeval", "the most evaluations of the objective; 0 evaluates only", 0)
     | _option("--method", "one step in place of all $EST records", type=str.lower, choices=_METHODS)
+    | _number("--starts", "search from this many points, and keep the best", 1)
     | _option("--optimizer", "the search algorithm", type=str.lower, choices=_OPTIMIZERS)
     | _option("--matrix", "run the covariance step with this matrix", type=str.upper, choices=_MATRICES)
     | _switch("--no-cov", "leave out the covariance step")

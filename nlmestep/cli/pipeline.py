@@ -25,7 +25,7 @@ class Plan:
     problem: Problem
     covariance: bool
     matrix: str | None
-    jobs: int | None = None  # where the chains of a Bayesian step run
+    jobs: int | None = None  # where the chains of a Bayesian step run, and the searches of --starts
     scheduler: str | None = None
 
 
@@ -108,11 +108,13 @@ def _solve_one(plan: Plan, watcher: Watcher, subproblem: int) -> Outcome:
 
 def _estimate(plan: Plan, watcher: Watcher) -> Outcome:
     has_chains = any(step.is_sampled for step in plan.problem.spec.steps)
+    has_starts = any((step.starts or 1) > 1 for step in plan.problem.spec.steps)
+    title = "Sampling" if has_chains else "Starts"
     journal = chains_journal(watcher.folder) if has_chains and watcher.folder else None
     if journal:
         with writing_to(journal.parent, "Choose another results folder with --out."):
             journal.parent.mkdir(parents=True, exist_ok=True)
-    with watcher.searching(), progress_bar("Sampling", watcher.quiet or not has_chains) as advance:
+    with watcher.searching(), progress_bar(title, watcher.quiet or not (has_chains or has_starts)) as advance:
         fit = EstStep(
             plan.problem,
             progress=watcher.iteration,

@@ -25,7 +25,7 @@ _ESTIMATION = Vocabulary(
         METHOD= MAXEVALS=|MAXEVALUATIONS INTERACTION NOINTERACTION LAPLACIAN|LAPLACE|LAPLACEAN
         NOLAPLACIAN|NOLAPLACE POSTHOC NOPOSTHOC PRINT= PREDICTION LIKELIHOOD -2LOGLIKELIHOOD|-2LLIKELIHOOD
         SIGDIGITS=|NSIGDIGITS|NSIGS OPTIMIZER= MCETA= NOPRIOR= OMITTED MSFO=|MSFOUTPUT ATOL= FNLETA= ETASTYPE=
-        ETADER= NOCOV= ETABARCHECK {sampling.OPTIONS} {chain.OPTIONS}
+        STARTS= ETADER= NOCOV= ETABARCHECK {sampling.OPTIONS} {chain.OPTIONS}
     """,
     ignored=_SAMPLING_OPTIONS
     + """
@@ -191,6 +191,8 @@ def _with_option(step: Estimation, option: Option) -> Estimation:
             return replace(step, optimizer=option.value.lower())
         case "MSFO":
             return replace(step, saved_as=option.value)
+        case "STARTS":
+            return replace(step, starts=option.integer(1))
         case "MCETA":
             return replace(step, mceta=option.integer())
         case "NOPRIOR":  # -100 restores the default

@@ -23,6 +23,7 @@ class Theta:
     fixed: bool = False
     label: str | None = None
     where: Location | None = None
+    is_searched: bool = False  # it has no initial value, and `initial` is only the middle of its bounds
 
 
 @dataclass(frozen=True)
@@ -167,6 +168,7 @@ class Estimation:
     optimizer: str | None = None
     digits: int | None = None  # NSIG
     mceta: int = 0
+    starts: int | None = None  # how many searches; None adds some only after a rough start
     print_every: int | None = None
     use_prior: bool = True
     where: Location | None = None

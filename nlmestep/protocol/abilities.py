@@ -38,6 +38,11 @@ class UnitData(ABC):
 
 
 class RandomEffects(ABC):
+    @property
+    @abstractmethod
+    def work(self) -> float:
+        """Roughly what an evaluation costs, in units of one record of a closed form under FOCE."""
+
     @abstractmethod
     def posthoc(self, point: Point) -> Individuals:
         """Each subject's conditional mode, even if the method itself has no need of it."""

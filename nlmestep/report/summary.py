@@ -11,9 +11,9 @@ from nlmestep.report.text import diagnostics_text, frame_text, statistics_text
 from nlmestep.steps.fit_table import fit_table
 from nlmestep.steps.printing import is_covariance, objective, verdict_word
 from nlmestep.steps.results import Fit, heading, verdict
-from nlmestep.store.outcome import Outcome
+from nlmestep.store.outcome import Outcome, history
 
-_MOST_ROWS = 30
+_MOST_ROWS, _MOST_APART = 30, 5
 MATRIX_TITLES = {
     "RSR": "the sandwich of R and S",
     "R": "the R matrix",
@@ -28,6 +28,9 @@ def summary_text(outcome: Outcome) -> str:
     parts = [heading(outcome.problem)]
     if fit:
         parts = [f"{parts[0]}\n{verdict(fit)}", _estimates(fit, covariance), figures_text(fit, covariance)]
+        parts += [
+            _optima(step.optima) for step in history(fit) if step.step.starts and step.optima is not None
+        ]
     elif not outcome.problem.spec.simulation:
         parts.append("Nothing was estimated, since the control file does not ask for it.")
     parts += [further_text(outcome), diagnostics_text(outcome.diagnostics)]
@@ -39,6 +42,14 @@ def one_line(outcome: Outcome) -> str:
     fit, codes = outcome.fit, dict.fromkeys(diagnostic.code for diagnostic in outcome.diagnostics)
     verdict = f"{verdict_word(fit.converged)}, objective {objective(fit.ofv)}" if fit else "done"
     return f"{outcome.problem.spec.where.file}: {verdict}" + "".join(f" [{code}]" for code in codes)
+
+
+def _optima(optima: pd.DataFrame) -> str:
+    """With the parameters that tell them apart most."""
+    estimates = optima.iloc[:, 2:]
+    apart = (estimates.std() / estimates.abs().mean()).nlargest(_MOST_APART).dropna().index
+    shown = optima[["ofv", "times found", *(name for name in estimates if name in apart)]]
+    return "Optima of the searches\n" + frame_text(shown.assign(ofv=shown["ofv"].map(objective)))
 
 
 def _estimates(fit: Fit, covariance: Covariance | None) -> str:

@@ -11,15 +11,16 @@ import pandas as pd
 
 from nlmestep.base.arrays import Floats
 from nlmestep.base.errors import Diagnostic, InputError
-from nlmestep.bayes.requirements import Execution
 from nlmestep.control.spec import Estimation
+from nlmestep.jobs.execution import Execution
 from nlmestep.optimize.search_state import Iterate, Progress
 from nlmestep.protocol.abilities import Integrated
 from nlmestep.protocol.model import Model, Point
 from nlmestep.steps.approximate_start import minimise_by_way_of
 from nlmestep.steps.chain_starts import chain_start
 from nlmestep.steps.minimise import Minimum, minimise
-from nlmestep.steps.options import override, with_sampling
+from nlmestep.steps.multistart import best_of_starts
+from nlmestep.steps.options import override, with_sampling, with_starts
 from nlmestep.steps.results import Fit, Problem
 from nlmestep.steps.solver_check import check_solver, tightened
 
@@ -31,6 +32,7 @@ def EstStep(
     maxeval: int | None = None,
     optimizer: str | None = None,
     progress: Progress | None = None,
+    starts: int | None = None,
     draws: int | None = None,
     seed: int | None = None,
     jobs: int | None = None,
@@ -52,13 +54,16 @@ def EstStep(
         The search algorithm, such as "bfgs" or "newton".
     progress : callable, optional
         Called as `progress(iteration, ofv, x)` at each iteration, with the free parameters.
+    starts : int, optional
+        Search from this many points, keep the best, and list the optima in `optima`. By default a mixed model
+        is searched again only if its initial values prove rough; 1 prevents that.
     draws, seed : int, optional
         For a Bayesian step, the least number of draws and their seed. They override NITER and SEED.
     jobs, scheduler, journal : optional
-        Where its chains run, and a file that keeps the finished ones, as in `bootstrap`. By default the
-        chains of a slow model run on as many processes as the problem has threads.
+        Where the chains or the searches run, and a file that keeps the finished chains, as in `bootstrap`.
+        By default the chains of a slow model run on as many processes as the problem has threads.
     chain_progress : callable, optional
-        Called as `chain_progress(done, total)` while the chains run, from another thread.
+        Called as `chain_progress(done, total)` while they run, perhaps from another thread.
 
     Returns
     -------
@@ -79,16 +84,16 @@ def EstStep(
         )
     steps = override(problem.spec, method=method, maxeval=maxeval, optimizer=optimizer).steps
     steps = steps or (Estimation(maxeval=0 if problem.spec.text else None),)
-    steps = with_sampling(steps, draws, seed)
+    steps = with_starts(with_sampling(steps, draws, seed), starts)
     # A step that does not suit the model is refused before any time is spent on the others.
     models = [problem.model.for_step(step) for step in steps]
-    fit = None
+    fit, execution = None, Execution(jobs, scheduler, journal, chain_progress)
     for model, step in zip(models, steps, strict=True):
-        fit = _run(problem, model, step, fit, progress)
+        fit = _run(problem, model, step, fit, progress, execution)
         if step.is_sampled:
             from nlmestep.steps.sampling import sampled
 
-            fit = sampled(fit, Execution(jobs, scheduler, journal, chain_progress))
+            fit = sampled(fit, execution)
     assert fit is not None
     return fit
 
@@ -115,14 +120,19 @@ def fit_at(
 
 
 def _run(
-    problem: Problem, model: Model, step: Estimation, previous: Fit | None, progress: Progress | None
+    problem: Problem,
+    model: Model,
+    step: Estimation,
+    previous: Fit | None,
+    progress: Progress | None,
+    execution: Execution,
 ) -> Fit:
     began = perf_counter()
     model = tightened(model, previous.model.tightenings) if previous else model
     if previous and _is_answered(model, step, previous):
         return _repeated(previous, model, step, began)
     start = _start(problem, model, step, previous)
-    fit = _from_start(start, problem, model, step, began, previous, progress)
+    fit = _from_start(start, problem, model, step, began, previous, progress, execution)
     doubts: list[Diagnostic] = []
     while True:
         check = check_solver(fit.model, fit.point)
@@ -131,7 +141,10 @@ def _run(
             return replace(fit, diagnostics=(*doubts, *fit.diagnostics), seconds=perf_counter() - began)
         start = _evaluated(check.tighter, fit.point.x, step)
         further = _from_start(start, problem, check.tighter, step, began, previous, progress)
-        fit = further if step.maxeval == 0 else replace(further, iterations=_joined(fit, further))
+        if step.maxeval != 0:
+            doubts += [doubt for doubt in fit.diagnostics if doubt.code in ("several-optima", "rough-start")]
+            further = replace(further, iterations=_joined(fit, further), optima=fit.optima)
+        fit = further
 
 
 def _from_start(
@@ -142,13 +155,18 @@ def _from_start(
     began: float,
     previous: Fit | None,
     progress: Progress | None,
+    execution: Execution | None = None,
 ) -> Fit:
+    """Further starts are tried only with an `execution`."""
     if step.maxeval != 0:
         if isinstance(model, Integrated) and not model.tightenings:
             minimum = minimise_by_way_of(model.approximation(), model, start, step, progress)
         else:
             minimum = minimise(model, start, step, progress=progress)
-        return fit_at(minimum, problem, model, step, began, previous)
+        optima = None
+        if execution and (step.starts or not isinstance(model, Integrated)):
+            minimum, optima = best_of_starts(model, minimum, step, execution, progress)
+        return replace(fit_at(minimum, problem, model, step, began, previous), optima=optima)
     if progress:
         progress(0, start.ofv, start.x)
     findings = model.findings(start)

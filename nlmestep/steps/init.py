@@ -19,8 +19,9 @@ from nlmestep.models.from_spec import model_from_spec, next_subproblem
 from nlmestep.protocol.model import Model, Point
 from nlmestep.protocol.parameters import Parameters
 from nlmestep.steps.model_file import continued, start_of, truth_of
-from nlmestep.steps.options import override
+from nlmestep.steps.options import override, with_starts
 from nlmestep.steps.results import Problem
+from nlmestep.steps.starting_points import searched_start
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -40,6 +41,7 @@ def InitStep(
     maxeval: int | None = None,
     optimizer: str | None = None,
     threads: int | None = None,
+    starts: int | None = None,
 ) -> Problem:
     """Prepares a control file, or a model built in Python, for EstStep.
 
@@ -53,7 +55,7 @@ def InitStep(
         Records to use in place of $DATA.
     init : mapping, optional
         Initial values of estimated parameters, by name or label.
-    method, maxeval, optimizer : optional
+    method, maxeval, optimizer, starts : optional
         Override $ESTIMATION, as in `EstStep`.
     threads : int, optional
         How many threads a fit may use; by default one for each processor. Results do not depend on it.
@@ -98,11 +100,12 @@ def InitStep(
     else:
         spec = source if isinstance(source, Spec) else read_control(os.fspath(source))
         spec = override(continued(spec), method=method, maxeval=maxeval, optimizer=optimizer)
-        if init:  # these values take the place of those that METHOD=CHAIN would give
+        if init is not None and len(init):  # these values take the place of those that METHOD=CHAIN would give
             chains = (step.chain and replace(step.chain, used=range(0)) for step in spec.steps)
             steps = (replace(step, chain=chain) for step, chain in zip(spec.steps, chains, strict=True))
             spec = replace(spec, steps=tuple(steps))
         model, doubts = model_from_spec(spec, data, threads)
+    spec = replace(spec, steps=with_starts(spec.steps, starts))
     for step in spec.steps[1:]:
         model.for_step(step)  # so that a later step is refused now, not after the first has run
     # The estimates in a run's record are valid initial values, although they list more than the parameters.
@@ -111,11 +114,13 @@ def InitStep(
     x, remarks = _initial_values(
         model.parameters, start_of(spec, model.parameters), {} if init is None else init
     )
-    truth = x if init else truth_of(spec, model.parameters, x)
+    truth = x if init is not None and len(init) else truth_of(spec, model.parameters, x)
     if spec.simulation and spec.simulation.only:
         x, remarks, spec = truth, remarks + [_NOT_ESTIMATED] * bool(spec.steps), replace(spec, steps=())
     elif spec.simulation:
         model = next_subproblem(model, truth)
+    if spec.steps and not spec.model_file and (places := _without_values(spec, model.parameters, init)):
+        x = searched_start(model, x, places)
     start = model.evaluate(x) if spec.steps else Point(x, math.nan)
     if start.failure and spec.steps[0].maxeval != 0:
         start, remarks = _rescued(model, start, remarks)
@@ -125,6 +130,13 @@ def InitStep(
         )
     diagnostics = (*spec.diagnostics, *doubts, *model.diagnostics, *remarks)
     return Problem(model, spec, start, diagnostics, time.perf_counter() - started)
+
+
+def _without_values(spec: Spec, parameters: Parameters, init: Mapping[str, float] | None) -> list[int]:
+    """The places in x of the thetas for which neither the control file nor `init` has a value."""
+    searched = {i for i, theta in enumerate(spec.thetas) if theta.is_searched}
+    searched -= _by_index(parameters, {} if init is None else init).keys()
+    return [place for place, i in enumerate(parameters.free) if i in searched]
 
 
 def _rescued(model: Model, start: Point, remarks: list[Diagnostic]) -> tuple[Point, list[Diagnostic]]:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import cast
 
 import numpy as np
@@ -47,11 +47,13 @@ def minimise(
     near: Slope | None = None,
     hessian: Floats | None = None,
     progress: Progress | None = None,
+    aim: float | None = None,
 ) -> Minimum:
     """Searches from `start`, with the optimiser and limits of `step`.
 
     `held` gives values by place in x; a covariance block makes room for them and stays positive
     definite. `near` warms the first evaluation, and `hessian` estimates the objective's (2R).
+    With `aim` it stops sooner: once it expects to gain less than that in −2 log L.
     Raises `InputError` if the model fails at the start.
     """
     step = step or Estimation()
@@ -63,6 +65,7 @@ def minimise(
             start = transform(np.zeros(len(transform.moving)))
     slope = _first_slope(model, start, near)
     settings = _settings(model, step, slope, progress)
+    settings = replace(settings, aim=aim or settings.aim)
     outcome = search(model, domain, slope, settings, hessian)
     outcome, remarks = (outcome, ()) if held else after_restarts(model, outcome, settings, domain_of)
     converged = outcome.status in (Status.CONVERGED, Status.KINK) or (

@@ -50,6 +50,18 @@ def override(
     return spec
 
 
+def with_starts(steps: tuple[Estimation, ...], starts: int | None) -> tuple[Estimation, ...]:
+    """The steps with this in place of STARTS. The first search has them, and later ones go on from it."""
+    if starts is None:
+        return steps
+    if not (isinstance(starts, Integral) and starts >= 1):
+        raise InputError(f"starts is {starts!r}", "Give a whole number, 1 or more.")
+    first = next((step for step in steps if step.maxeval != 0), None)
+    if first is None:
+        raise InputError("starts is given, but no step searches", "Leave it out, or raise MAXEVAL above 0.")
+    return tuple(replace(step, starts=int(starts) if step is first else 1) for step in steps)
+
+
 def with_sampling(
     steps: tuple[Estimation, ...], draws: int | None, seed: int | None
 ) -> tuple[Estimation, ...]:

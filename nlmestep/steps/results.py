@@ -91,6 +91,8 @@ class Fit(Printed):
         The fit of the step before.
     posterior : Posterior or None
         The draws of a Bayesian step. Its `iterations` are those of the search for the mode.
+    optima : DataFrame or None
+        After searches from several starts, each distinct optimum: ofv, times found, NAME...
     """
 
     problem: Problem
@@ -106,6 +108,7 @@ class Fit(Printed):
     seconds: float
     previous: Fit | None = None
     posterior: Posterior | None = None
+    optima: pd.DataFrame | None = None
 
     @property
     def method(self) -> str:

@@ -16,10 +16,10 @@ from nlmestep.bayes.density import Target, without_etas
 from nlmestep.bayes.marginal import MarginalPosterior
 from nlmestep.bayes.posterior import Posterior
 from nlmestep.bayes.priors import Priors, priors_of
-from nlmestep.bayes.requirements import Execution
 from nlmestep.bayes.rounds import sample
 from nlmestep.control.spec import Estimation
 from nlmestep.dataset.labels import typed_id
+from nlmestep.jobs.execution import Execution
 from nlmestep.protocol.abilities import id_labels
 from nlmestep.protocol.joint_density import SampledEtas
 from nlmestep.protocol.model import Findings, Model, Point, Slope

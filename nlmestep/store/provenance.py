@@ -31,6 +31,7 @@ class Overrides:
     method: str | None = None
     maxeval: int | None = None
     optimizer: str | None = None
+    starts: int | None = None
 
 
 def provenance(spec: Spec, overrides: Overrides) -> dict[str, Any]:

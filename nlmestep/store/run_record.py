@@ -140,6 +140,7 @@ def _step(fit: Fit) -> dict[str, Any]:
         "diagnostics": [asdict(diagnostic) for diagnostic in fit.diagnostics],
         "posterior": posterior_record(fit.posterior),
         "iterations": dict(fit.iterations.items()),
+        "optima": None if fit.optima is None else dict(fit.optima.items()),
         "solver_tightenings": fit.model.tightenings,
         "etas": _path_dependent_etas(fit),
         "anchor": fit.model.anchor(fit.point) if isinstance(fit.model, Integrated) else None,

@@ -112,6 +112,7 @@ def restore(problem: Problem, record: dict[str, Any]) -> Fit:
         findings=model.findings(point),
         diagnostics=tuple(Diagnostic(**diagnostic) for diagnostic in last["diagnostics"]),
         seconds=record["seconds"]["estimation"],
+        optima=_optima(last.get("optima")),
     )
     if last.get("posterior"):
         fit = with_stored_draws(fit, record["path"])
@@ -122,6 +123,12 @@ def restore(problem: Problem, record: dict[str, Any]) -> Fit:
         "subjects' etas have more than one mode, or another release made the fit. Run the model again."
     )
     return replace(fit, diagnostics=(*fit.diagnostics, Diagnostic(DIFFERS, message)))
+
+
+def _optima(columns: dict[str, list[float]] | None) -> pd.DataFrame | None:
+    if columns is None:
+        return None
+    return pd.DataFrame(columns, pd.RangeIndex(1, len(columns["ofv"]) + 1, name="optimum"))
 
 
 def has_objective(fit: Fit, ofv: float) -> bool:

@@ -83,6 +83,13 @@ class PopulationModel(CodeModel, RandomEffects):
         )
         self._starts = data.starts[subjects]
 
+    @property
+    def work(self) -> float:
+        data, engine = self.compiled.program.data, self._engine
+        events = data.n_rows + float(np.nansum(data.columns.get("ADDL", 0.0)))
+        effort = max(engine.n / 3, 1.0) * (2 if engine.approximation.laplacian else 1)
+        return events / data.n_subjects * len(self._tasks) * engine.row_cost * effort
+
     def first_rows(self) -> Ints:
         return self._starts
 

@@ -1,0 +1,218 @@
+"""Searches from several starts: as many as were asked for, or a few when the first start proves rough."""
+
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from nlmestep.base.arrays import Floats
+from nlmestep.base.errors import Diagnostic, InputError
+from nlmestep.control.spec import Estimation
+from nlmestep.jobs.execution import Execution
+from nlmestep.optimize.search_state import Progress
+from nlmestep.protocol.abilities import RandomEffects
+from nlmestep.protocol.model import Model, Point
+from nlmestep.steps.minimise import Minimum, domain_of, minimise
+from nlmestep.steps.printing import counted, objective
+from nlmestep.steps.starting_points import in_variance_blocks, scattered
+
+# A start was rough if −2 log L fell by this much for each observation, which is what residuals of about
+# two SDs give, or by a quarter of that while a parameter changed fourfold.
+_ROUGH_FALL, _ROUGH_MOVE = 2.0, 4.0
+_FEWEST, _MOST = 4, 12  # further searches after a rough start: more, until one optimum was found twice
+# The records that they may pass over in all, as `RandomEffects.work` counts them: a few seconds' worth.
+_AFFORDABLE = 1_500_000
+_AIM = 1e-4  # of a further search, in −2 log L
+_SAME = 0.05  # in −2 log L: two ends this close, with no ridge this high between them, are one optimum
+_BETTER = 0.5  # unasked, the first optimum is left only for one that is lower by this much
+_ON_BOUND = 1e-4  # of the initial distance from it
+_MOST_NAMED = 5
+
+
+@dataclass(frozen=True, eq=False)
+class _End:
+    """Of one search. It is small, since a worker sends it back."""
+
+    x: Floats
+    ofv: float
+    converged: bool
+    evaluations: int
+
+    @classmethod
+    def of(cls, minimum: Minimum) -> "_End":
+        return cls(minimum.point.x, minimum.point.ofv, minimum.converged, minimum.path[-1].evaluations)
+
+
+@dataclass(frozen=True, eq=False)
+class _Searches:
+    model: Model
+    step: Estimation
+    initial: Floats
+    estimates: Floats
+
+    def run(self, number: int) -> _End | None:
+        """None if the model fails at this start, or the search ends in a hole of Laplace's approximation."""
+        start = scattered(self.model, domain_of(self.model.parameters), self.initial, self.estimates, number)
+        with suppress(InputError):
+            minimum = minimise(self.model, start, self.step, aim=_AIM)
+            if all(doubt.code != "flat-mode" for doubt in self.model.findings(minimum.point).diagnostics):
+                return _End.of(minimum)
+        return None
+
+
+def best_of_starts(
+    model: Model,
+    first: Minimum,
+    step: Estimation,
+    execution: Execution,
+    progress: Progress | None,
+) -> tuple[Minimum, pd.DataFrame | None]:
+    """The best minimum of the first search and any further ones, and then the table of the optima found."""
+    is_asked = step.starts is not None
+    if not (step.starts > 1 if step.starts else _was_rough(model, first)) or not len(first.point.x):
+        return first, None
+    limit = step.maxeval if is_asked else 100 + 2 * first.path[-1].evaluations
+    quick = replace(step, maxeval=limit)
+    searches, ends = _Searches(model, quick, first.path[0].x, first.point.x), [_End.of(first)]
+    if step.starts:
+        from nlmestep.jobs.workers import map_tasks
+
+        where = {"jobs": execution.jobs or 1, "scheduler": execution.scheduler}
+        found = {}
+        for number, end in map_tasks(_Searches.run, searches, range(step.starts - 1), **where):
+            found[number] = end
+            if execution.progress:
+                execution.progress(len(found), step.starts - 1)
+        tried = [found[number] for number in sorted(found)]
+    else:
+        tried = _after_rough_start(searches, ends[0])
+    optima = _optima(model, ends + [end for end in tried if end])
+    best, margin = first, (_SAME if is_asked else _BETTER) * model.dispersion(first.point)
+    if optima and (optima[0][0].ofv < first.point.ofv - margin * first.converged):
+        best = _continued(model, first, optima[0][0].x, step, progress)
+    doubts = _doubts(model, first, best, optima, 1 + len(tried), is_asked)
+    table = _table(model, optima) if tried else None
+    return replace(best, diagnostics=(*best.diagnostics, *doubts)), table
+
+
+def _was_rough(model: Model, first: Minimum) -> bool:
+    """A search that MAXEVAL ended was meant to end there."""
+    if not isinstance(model, RandomEffects) or any(d.code == "evaluation-limit" for d in first.diagnostics):
+        return False
+    start = first.path[0]
+    fall = (start.ofv - first.point.ofv) / model.n_observations
+    sizes = np.sort(abs(np.array([start.x, first.point.x])), axis=0)
+    moved = (sizes[1] > _ROUGH_MOVE * sizes[0]) & ~in_variance_blocks(model.parameters)
+    return fall > (_ROUGH_FALL / 4 if moved.any() else _ROUGH_FALL)
+
+
+def _after_rough_start(searches: _Searches, first: _End) -> list[_End | None]:
+    """Their number depends on the work that they take and not on the clock, so every run gives the same."""
+    model, tried = searches.model, list[_End | None]()
+    assert isinstance(model, RandomEffects)
+    left = _AFFORDABLE / model.work  # in evaluations
+    while len(tried) < _MOST and left > first.evaluations * (1 if tried else 2):
+        tried.append(end := searches.run(len(tried)))
+        left -= end.evaluations if end else first.evaluations
+        if len(tried) >= _FEWEST and _is_confirmed(model, _optima(model, [first, *filter(None, tried)])):
+            break
+    return tried
+
+
+def _optima(model: Model, ends: list[_End]) -> list[list[_End]]:
+    """The searches that converged, by optimum and from the lowest. Of a tie, the one found first leads."""
+    groups: list[list[_End]] = []
+    converged = [end for end in ends if end.converged]
+    if not converged:
+        return groups
+    same = _SAME * model.dispersion(_lowest_point(model, converged))
+
+    def is_one(a: _End, b: _End) -> bool:
+        # Equal objectives alone would hide exact ties, and equal estimates alone would split a ridge.
+        return abs(a.ofv - b.ofv) <= same and (
+            np.allclose(a.x, b.x, rtol=0.02, atol=1e-6)
+            or model.evaluate((a.x + b.x) / 2).ofv <= max(a.ofv, b.ofv) + same
+        )
+
+    for end in converged:
+        if group := next((group for group in groups if is_one(group[0], end)), None):
+            group.append(end)
+        else:
+            place = sum(other[0].ofv <= end.ofv + same for other in groups)
+            groups.insert(place, [end])
+    return groups
+
+
+def _lowest_point(model: Model, ends: list[_End]) -> Point:
+    return model.evaluate(min(ends, key=lambda end: end.ofv).x)
+
+
+def _is_confirmed(model: Model, optima: list[list[_End]]) -> bool:
+    """Whether two searches reached the lowest objective, and none of its parameters is held by a bound.
+
+    Many starts fall onto one bound, such as a subpopulation's share of 0, so agreement there proves little.
+    """
+    if not optima:
+        return False
+    best, domain = optima[0][0], domain_of(model.parameters)
+    room, given = (np.minimum(x - domain.lower, domain.upper - x) for x in (best.x, domain.typical))
+    on_bound = (room < _ON_BOUND * given) & ~in_variance_blocks(model.parameters)
+    return not on_bound.any() and sum(len(ends) for ends in optima if ends[0].ofv <= best.ofv + _BETTER) > 1
+
+
+def _continued(
+    model: Model, first: Minimum, x: Floats, step: Estimation, progress: Progress | None
+) -> Minimum:
+    """The search from a better optimum to full accuracy, with its iterations after those of the first."""
+
+    def numbered_on(iteration: int, ofv: float, x: Floats) -> None:
+        if progress:
+            progress(len(first.path) + iteration, ofv, x)
+
+    found = minimise(model, x, step, progress=numbered_on)
+    if not found.point.ofv < first.point.ofv:
+        return first
+    further = (replace(at, evaluations=at.evaluations + first.path[-1].evaluations) for at in found.path)
+    return replace(found, path=(*first.path, *further))
+
+
+def _table(model: Model, optima: list[list[_End]]) -> pd.DataFrame:
+    rows = [[ends[0].ofv, len(ends), *ends[0].x] for ends in optima]
+    index, columns = pd.RangeIndex(1, len(rows) + 1, name="optimum"), model.parameters.free_names
+    return pd.DataFrame(rows, index, ["ofv", "times found", *columns]).astype({"times found": int})
+
+
+def _doubts(
+    model: Model, first: Minimum, best: Minimum, optima: list[list[_End]], count: int, is_asked: bool
+) -> list[Diagnostic]:
+    doubts = []
+    # Unasked, poorer optima that only our own starts reached are of no concern.
+    close = [ends for ends in optima if ends[0].ofv <= best.point.ofv + _BETTER]
+    if len(optima) > 1 and (is_asked or best is not first or len(close) > 1):
+        listed = ", ".join(
+            f"{objective(ends[0].ofv)} ({counted(len(ends), 'time')})" for ends in optima[:_MOST_NAMED]
+        )
+        whence = (
+            "These estimates are those from your initial values."
+            if best is first
+            else f"Your initial values led to {objective(first.point.ofv)}, and the lowest is reported."
+        )
+        message = (
+            f"{count} searches found {len(optima)} optima: {listed}{', ...' * (len(optima) > _MOST_NAMED)}. "
+            f"{whence} Check that they are plausible, since in an oral model absorption and elimination can "
+            "change places (flip-flop). To choose one, start near it and pass --starts 1."
+        )
+        doubts.append(Diagnostic("several-optima", message))
+    if best.converged and not is_asked and not _is_confirmed(model, optima):
+        reason = (
+            f"{count - 1} further searches did not confirm this optimum"
+            if count > 1
+            else "further searches would take long"
+        )
+        message = (
+            f"The initial values were far from the estimates, and {reason}. There may be a much lower one. "
+            "Run again with --starts 20, or from better initial values."
+        )
+        doubts.append(Diagnostic("rough-start", message))
+    return doubts
