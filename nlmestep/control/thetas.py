@@ -125,9 +125,10 @@ def _theta(entry: WrittenTheta, name: str, notes: Notes) -> Theta:
     )
     lower = -math.inf if low is None or low == -_UNBOUNDED else low
     upper = math.inf if high is None or high == _UNBOUNDED else high
-    if initial is None and not entry.fixed and math.isfinite(upper - lower):
+    is_searched = initial is None and not entry.fixed and math.isfinite(upper - lower)
+    if is_searched:
         initial = (lower + upper) / 2
-        message = f"{name} has no initial value, so it starts at {initial:g}, midway between its bounds."
+        message = f"{name} has no initial value, so a coarse search between its bounds chose one."
         notes.warn("start-chosen", where, f"{message} Give a value to start elsewhere.")
     if initial is None or math.isinf(initial):
         raise InputError(f"{name} has no initial value", "Write it as (lower, initial, upper).", where)
@@ -135,4 +136,4 @@ def _theta(entry: WrittenTheta, name: str, notes: Notes) -> Theta:
     if not (lower <= initial <= upper if fixed else lower < initial < upper):
         cause = f"{name} starts at {initial:g}, which is not inside its bounds {lower:g} and {upper:g}"
         raise InputError(cause, "Write (lower, initial, upper) in rising order, or FIX the value.", where)
-    return Theta(initial, lower, upper, fixed, where=where)
+    return Theta(initial, lower, upper, fixed, where=where, is_searched=is_searched)

@@ -100,7 +100,9 @@ def InitStep(
     else:
         spec = source if isinstance(source, Spec) else read_control(os.fspath(source))
         spec = override(continued(spec), method=method, maxeval=maxeval, optimizer=optimizer)
-        if init is not None and len(init):  # these values take the place of those that METHOD=CHAIN would give
+        if init is not None and len(
+            init
+        ):  # these values take the place of those that METHOD=CHAIN would give
             chains = (step.chain and replace(step.chain, used=range(0)) for step in spec.steps)
             steps = (replace(step, chain=chain) for step, chain in zip(spec.steps, chains, strict=True))
             spec = replace(spec, steps=tuple(steps))

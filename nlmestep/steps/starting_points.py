@@ -6,9 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from nlmestep.base.arrays import Bools, Floats
-from nlmestep.protocol.parameters import Parameters
 from nlmestep.optimize.objective import Domain
 from nlmestep.protocol.model import Model, Point
+from nlmestep.protocol.parameters import Parameters
 
 _FACTOR = 5.0  # by which a rough initial value may be off
 _RETREATS = 5  # how often a start at which the model fails is moved halfway back

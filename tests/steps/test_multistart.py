@@ -39,7 +39,7 @@ def codes(fit):
 
 
 def test_a_rough_start_does_not_end_with_absorption_and_elimination_exchanged():
-    good, rough = EstStep(oral("(0,1) (0,22) (0,3)")), oral("(0,0.3) (0,4.5) (0,5)")
+    good, rough = EstStep(oral("(0,1) (0,22) (0,3)")), oral("(0,0.3) (0,4.5) (0,12)")
     assert good.optima is None and good.estimates["THETA2"] == pytest.approx(20, rel=0.15)
     single, fit = EstStep(rough, starts=1), EstStep(rough)
     assert single.converged and single.ofv > good.ofv + 5 and single.estimates["THETA2"] < 5
@@ -50,7 +50,7 @@ def test_a_rough_start_does_not_end_with_absorption_and_elimination_exchanged():
 
 def test_a_rough_start_that_is_too_costly_to_check_is_named(monkeypatch):
     monkeypatch.setattr("nlmestep.steps.multistart._AFFORDABLE", 1000)
-    fit = EstStep(oral("(0,0.3) (0,4.5) (0,5)"))
+    fit = EstStep(oral("(0,0.3) (0,4.5) (0,12)"))
     assert fit.optima is None and "rough-start" in codes(fit)
 
 
@@ -68,7 +68,7 @@ def test_an_exact_tie_is_listed_as_two_optima_whatever_the_number_of_jobs():
 
 
 def test_a_ridge_is_one_optimum():
-    model = LeastSquares(lambda p: np.array([2.0, 4.0]) - p["a"] - p["b"], {"a": 1, "b": 1})
+    model = LeastSquares(lambda p: np.array([2.0, 3.0, 4.0]) - p["a"] - p["b"], {"a": 1, "b": 1})
     assert list(EstStep(InitStep(model), starts=6).optima["times found"]) == [6]
 
 
