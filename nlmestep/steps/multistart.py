@@ -20,7 +20,7 @@ from nlmestep.steps.starting_points import in_variance_blocks, scattered
 # A start was rough if −2 log L fell by this much for each observation, which is what residuals of about
 # two SDs give, or by a quarter of that while a parameter changed fourfold.
 _ROUGH_FALL, _ROUGH_MOVE = 2.0, 4.0
-_FEWEST, _MOST = 4, 12  # further searches after a rough start: more, until one optimum was found twice
+_FEWEST, _MOST = 8, 16  # further searches after a rough start: more, until one optimum was found twice
 # The records that they may pass over in all, as `RandomEffects.work` counts them: a few seconds' worth.
 _AFFORDABLE = 1_500_000
 _AIM = 1e-4  # of a further search, in −2 log L
@@ -78,9 +78,10 @@ def best_of_starts(
     if step.starts:
         from nlmestep.jobs.workers import map_tasks
 
-        where = {"jobs": execution.jobs or 1, "scheduler": execution.scheduler}
-        found = {}
-        for number, end in map_tasks(_Searches.run, searches, range(step.starts - 1), **where):
+        found, numbers, jobs = {}, range(step.starts - 1), execution.jobs or 1
+        for number, end in map_tasks(
+            _Searches.run, searches, numbers, jobs=jobs, scheduler=execution.scheduler
+        ):
             found[number] = end
             if execution.progress:
                 execution.progress(len(found), step.starts - 1)
