@@ -80,8 +80,8 @@ def doubts_about_priors(priors: Priors, n_units: int, has_no_mode: bool) -> Iter
         return
     names = _listed([item.name for distribution in improper for item in distribution.free])
     risk = (
-        "It is improper if the likelihood levels off as one of them grows, as it does for a rate of "
-        "absorption. Chains can then look sound, and yet wander off in a longer run."
+        "It is improper if the likelihood levels off as one of them grows. Chains can then look sound, and "
+        "yet wander off in a longer run."
     )
     # With flat means and SDs, a block of n etas needs n + 2 subjects or so.
     blocks = [
@@ -93,8 +93,8 @@ def doubts_about_priors(priors: Priors, n_units: int, has_no_mode: bool) -> Iter
         risk = "It probably is, since the search for its mode found none."
     yield Diagnostic(
         "improper-prior",
-        f"The prior of {names} is improper, so the posterior may be too. {risk} Give them a proper prior "
-        "($PRIOR NWPRI, or prior= in Likelihood), or finite bounds.",
+        f"The prior of {names} is improper, so the posterior may be too. {risk} Give them finite bounds or a "
+        "proper prior: $PRIOR NWPRI for abbreviated code, and prior= for a Likelihood.",
     )
 
 
