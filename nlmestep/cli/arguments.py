@@ -182,6 +182,16 @@ LABELS = (
 LAUNCHER = _option("listing", "the listing's name", type=Path, metavar="LISTING") | _option(
     "options", "those of nmfe, such as -background, and those of run", nargs=REMAINDER, metavar="OPTION"
 )
+UPDATE = (
+    _option("new", "the control file to write", type=Path, metavar="NEW")
+    | FIT
+    | _switch("--force", "replace NEW if it exists")
+)
+AGAINST = _option(
+    "--against",
+    "print a run record, with each run tested against this one",
+    choices=("parent", "previous", "first"),
+)
 HOME = _option("directory", "a new folder", type=Path, metavar="DIR")
 _UNCERTAINTIES = ("covariance", "sir", "bootstrap", "posterior", "none")
 _REGIMEN = 'such as "AMT=100 II=12 ADDL=13"'
@@ -268,7 +278,8 @@ COMMANDS: dict[str, tuple[str, Options]] = {
     "forecast": ("a new patient's estimates and curve", FILE | FORECAST | DRAWS | LABELS | LEVEL | FIT),
     "report": ("one HTML page on the fit", FILE | AXES | LABELS | FIT),
     "invariance": ("the configural, metric, scalar and strict models of a RAM model", FILE | FIT),
-    "compare": ("runs side by side", RUNS | FIT),
+    "update": ("a copy of the control file that starts from the estimates", FILE | UPDATE),
+    "compare": ("runs side by side", RUNS | AGAINST | FIT),
     "nmfe": ("a run as NONMEM's launcher makes it, with the results in the current folder", FILE | LAUNCHER),
     "launcher": ("lay out a folder that PsN, Pharmpy and bbr take for NONMEM", HOME),
     "examples": ("copy the example control files and data", DIRECTORY | FORCE),

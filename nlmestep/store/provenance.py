@@ -86,17 +86,18 @@ def data_files(spec: Spec) -> list[Path]:
 
 def control_copy(spec: Spec, folder: Path) -> str:
     """The control file's text, with $DATA leading from `folder` to the same data."""
+    return _with_data_at(spec, lambda data: name_from(folder, data))
 
-    def lead_to(data: Path) -> str:
-        data = data.parent.resolve() / data.name
-        try:
-            path = Path(os.path.relpath(data, folder.resolve())).as_posix()
-        except ValueError:  # on another Windows drive
-            path = data.as_posix()
-        quote = "" if re.fullmatch(r"[\w./-]+", path, re.ASCII) else "'" if '"' in path else '"'
-        return quote + path + quote
 
-    return _with_data_at(spec, lead_to)
+def name_from(folder: Path, file: Path) -> str:
+    """How a control file in this folder names the file."""
+    file = file.parent.resolve() / file.name
+    try:
+        path = Path(os.path.relpath(file, folder.resolve())).as_posix()
+    except ValueError:  # on another Windows drive
+        path = file.as_posix()
+    quote = "" if re.fullmatch(r"[\w./-]+", path, re.ASCII) else "'" if '"' in path else '"'
+    return quote + path + quote
 
 
 def _with_data_at(spec: Spec, place: Callable[[Path], str]) -> str:

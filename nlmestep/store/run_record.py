@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from nlmestep import __version__
+from nlmestep.control.parent import parent_in
 from nlmestep.covariance.of_draws import covariance_of_draws
 from nlmestep.covariance.result import Covariance
 from nlmestep.dataset.labels import typed_id
@@ -38,6 +39,7 @@ def run_record(outcome: Outcome) -> dict[str, Any]:
     return {
         "version": __version__,
         "title": problem.spec.title,
+        "based_on": parent_in(problem.spec.text),
         "method": fit.method if fit else None,
         "requested": (fit.step.requested or fit.method) if fit else None,
         "n_subjects": model.n_units,

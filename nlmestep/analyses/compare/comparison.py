@@ -3,13 +3,16 @@
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from pathlib import Path
+from typing import Any, Literal
 
 import pandas as pd
 
+from nlmestep.analyses.compare.references import HEADINGS, references
 from nlmestep.analyses.compare.scaled_difference import by_projection, by_scaling_factors, needs_scaling
 from nlmestep.analyses.shared.reference_fit import fit_of, no_maximum
 from nlmestep.base.errors import Diagnostic, InputError
+from nlmestep.control.parent import parent_in
 from nlmestep.covariance.result import Covariance
 from nlmestep.covariance.wald import chi_squared_test
 from nlmestep.protocol.abilities import observed_totals
@@ -24,26 +27,30 @@ _ERRORS = 2.0  # a difference of fewer standard errors may be noise
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Comparison(Tabled):
-    """The result of `compare`, in which each run is set against the first.
+    """The result of `compare`, in which each run is set against another.
 
     Attributes
     ----------
     table : DataFrame
         A row for each run. `p` is from the likelihood-ratio test, which needs nested models. Under MLR,
         MLM, WLSMV or clusters it is from the `scaled_difference`, whose p is otherwise in `p_scaled`.
+        Unless all are set against the first, `reference` names the run that each is set against.
     estimates, se : DataFrame
         A column for each run, and a row for each label or, without one, name.
     diagnostics : tuple of Diagnostic
         Doubts about the result.
+    against : str
+        "first", "previous" or "parent".
     """
 
     table: pd.DataFrame
     estimates: pd.DataFrame
     se: pd.DataFrame
     diagnostics: tuple[Diagnostic, ...]
+    against: str = "first"
 
     def _heading(self) -> str:
-        return "Each run against the first"
+        return f"Each run against {HEADINGS[self.against]}"
 
     def __repr__(self) -> str:
         return f"{self.estimates.to_string(na_rep='')}\n\n{super().__repr__()}"
@@ -69,6 +76,8 @@ class _Run:
     condition_number: float | None
     parameters: pd.DataFrame  # estimate and se, by label or name
     fit: Fit | None  # unless a record was given
+    stem: str  # of the control file
+    parent: str | None  # as its comment names that
 
     @property
     def at_optimum(self) -> bool:
@@ -85,18 +94,24 @@ class _Run:
         return needs_scaling(self.method, self.counts, self.statistics)
 
 
-def compare(runs: Mapping[str, Result] | Sequence[Result]) -> Comparison:
+def compare(
+    runs: Mapping[str, Result] | Sequence[Result],
+    *,
+    against: Literal["first", "previous", "parent"] = "first",
+) -> Comparison:
     """Runs side by side. None is fitted again.
 
     Parameters
     ----------
     runs : mapping or sequence
         Fits, covariances or stored JSON records, by name or in a list.
+    against : {"first", "previous", "parent"}, default "first"
+        What each run is tested against. A parent is named by a comment such as `;; 1. Based on: 3`.
 
     Returns
     -------
     Comparison
-        The objectives, estimates and standard errors, with each run set against the first.
+        The objectives, estimates and standard errors, with each run's change and test.
 
     Examples
     --------
@@ -113,29 +128,32 @@ def compare(runs: Mapping[str, Result] | Sequence[Result]) -> Comparison:
     if not runs:
         raise InputError("there are no runs to compare", "Give at least one.")
     summaries = {name: _summary(result) for name, result in runs.items()}
-    first_name, first = next(iter(summaries.items()))
-    rows, diagnostics = {}, []
+    stems, parents = (
+        {name: getattr(run, key) for name, run in summaries.items()} for key in ("stem", "parent")
+    )
+    (reference, diagnostics), rows = references(against, stems, parents), {}
     for name, run in summaries.items():
-        rows[name] = _row(run)
+        rows[name] = {"reference": None if against == "first" else reference.get(name), **_row(run)}
         if not run.at_optimum:
             state = "was only evaluated" if run.converged is None else "did not converge"
             message = f"{name} {state}, so its objective may be too high. Let it converge first."
             diagnostics.append(Diagnostic("reference-not-converged", message))
-        if run is first:
+        if name not in reference:
             continue
-        if obstacle := _obstacle(first, run):
-            message = f"The objectives of {first_name} and {name} cannot be compared: {obstacle}. "
+        other_name, other = reference[name], summaries[reference[name]]
+        if obstacle := _obstacle(other, run):
+            message = f"The objectives of {other_name} and {name} cannot be compared: {obstacle}. "
             diagnostics.append(Diagnostic("not-comparable", message + "Compare only their estimates."))
             continue
-        rows[name]["delta_ofv"] = run.ofv - first.ofv
-        if abs(run.ofv - first.ofv) < _ERRORS * (error := _error(first, run)):
+        rows[name]["delta_ofv"] = run.ofv - other.ofv
+        if abs(run.ofv - other.ofv) < _ERRORS * (error := _error(other, run)):
             message = (
-                f"The objectives of {first_name} and {name} differ by {abs(run.ofv - first.ofv):.2g}, and "
+                f"The objectives of {other_name} and {name} differ by {abs(run.ofv - other.ofv):.2g}, and "
                 f"integration leaves that a standard error of {error:.2g}, so either may be the lower. "
                 "Treat them as equal, or give both a smaller STDOBJ."
             )
             diagnostics.append(Diagnostic("within-error", message))
-        small, large = sorted((first, run), key=lambda each: each.n_parameters)
+        small, large = sorted((other, run), key=lambda each: each.n_parameters)
         if not _test_obstacle(small, large):
             scaled, is_robust = _scaled_test(small, large), small.is_robust or large.is_robust
             if not is_robust:
@@ -146,14 +164,14 @@ def compare(runs: Mapping[str, Result] | Sequence[Result]) -> Comparison:
                     "p" if is_robust else "p_scaled": scaled["p"],
                 }
             elif is_robust:
-                message = f"There is no test between {first_name} and {name}: {scaled}. Try a Wald test."
+                message = f"There is no test between {other_name} and {name}: {scaled}. Try a Wald test."
                 diagnostics.append(Diagnostic("not-comparable", message))
     table = pd.DataFrame.from_dict(rows, orient="index").dropna(axis=1, how="all")
     estimates, se = (
         pd.concat({name: run.parameters[column] for name, run in summaries.items()}, axis=1)
         for column in ("estimate", "se")
     )
-    return Comparison(table, estimates, se, tuple(diagnostics))
+    return Comparison(table, estimates, se, tuple(diagnostics), against)
 
 
 def likelihood_ratio_test(restricted: Result, full: Result) -> pd.Series:
@@ -325,6 +343,8 @@ def _summary(result: Result) -> _Run:
         condition_number=covariance.get("condition_number"),
         parameters=parameters,
         fit=None if isinstance(result, Mapping) else fit_of(result),
+        stem=Path(record.get("inputs", {}).get("control", "")).stem,
+        parent=record.get("based_on"),
     )
 
 
@@ -350,4 +370,6 @@ def _as_record(result: Fit | Covariance) -> dict[str, Any]:
         "labels": model.parameters.labels,
         "fit": fit.findings.statistics,
         "covariance": None,
+        "inputs": {"control": fit.problem.spec.where.file},
+        "based_on": parent_in(fit.problem.spec.text),
     }

@@ -69,12 +69,12 @@ def _statements(lines: Iterable[Line]) -> list[Line]:
     statements: list[Line] = []
     for raw, where in lines:
         line = unicodedata.normalize("NFC", raw)
-        bare = _masked(line)
+        bare = masked(line)
         if re.match(r"[^#!]*[\w)]\s*!=", bare):  # or the rest would be taken for a comment
             raise InputError("the operator != is not supported", "Use ==, < or >, or # for a comment.", where)
         parts = re.finditer("[^;]+", re.split("[#!]", bare)[0])
         for text in filter(None, (line[part.start() : part.end()].strip() for part in parts)):
-            if _operator(text):
+            if operator_in(text):
                 statements.append((text, where))
             elif statements:
                 statements[-1] = (f"{statements[-1][0]} {text}", statements[-1][1])
@@ -83,16 +83,16 @@ def _statements(lines: Iterable[Line]) -> list[Line]:
     return statements
 
 
-def _operator(text: str) -> re.Match[str] | None:
-    return _OPERATOR.search(_masked(text))
+def operator_in(text: str) -> re.Match[str] | None:
+    return _OPERATOR.search(masked(text))
 
 
-def _masked(text: str) -> str:
+def masked(text: str) -> str:
     return _QUOTED.sub(lambda quoted: "_" * len(quoted[0]), text)
 
 
 def _add(syntax: Syntax, text: str, where: Location) -> None:
-    found = _operator(text)
+    found = operator_in(text)
     assert found is not None
     left, op, right = text[: found.start()], "".join(found[0].split()), text[found.end() :]
     if op == "%":
