@@ -40,7 +40,7 @@ class InputError(ValueError):
 def expect(result: object, kind: type | UnionType, source: str) -> None:
     """Refuses the result of one function where that of another, the `source`, belongs."""
     if not isinstance(result, kind):
-        raise InputError(f"a {type(result).__name__} will not do here", f"Pass the result of {source}.")
+        raise InputError(f"a {type(result).__name__} cannot be used here", f"Pass the result of {source}.")
 
 
 @dataclass(frozen=True)

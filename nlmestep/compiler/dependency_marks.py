@@ -27,7 +27,9 @@ class Unassigned:
         if self.name == "MIXEST":
             return InputError("MIXEST is known only in tables", "Use MIXNUM in the model.", self.where)
         if self.name in ("PR_Y", "PR_CT"):
-            return InputError(f"{self.name} is not supported", "Work the chance out with PHI.", self.where)
+            return InputError(
+                f"{self.name} is not supported", "Compute that probability with PHI.", self.where
+            )
         remedy = "Check its spelling, assign it, or name it in $INPUT."
         return InputError(f"{self.name} is read but never assigned", remedy, self.where)
 

@@ -139,7 +139,11 @@ def _step(settings: _Settings, where: Location) -> Estimation:
     if settings.final_etas != 2:
         return step
     if not step.etas:
-        raise InputError("FNLETA=2 has no etas to take", "Add $ETAS or $PHIS, or remove the option.", where)
+        raise InputError(
+            "FNLETA=2 needs given etas, and there are none",
+            "Add $ETAS or $PHIS, or remove the option.",
+            where,
+        )
     return replace(step, maxeval=0, posthoc=True, etas_are_final=True)
 
 

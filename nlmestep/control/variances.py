@@ -217,7 +217,7 @@ def _block(
     if not fixed or matrix.any():
         _check_positive_definite(matrix, name, where)
     if not fixed and not is_banded(matrix):
-        remedy = "Zeros stay zero and may only open a row. Reorder the rows, or start from a small value."
+        remedy = "A zero may stand only at the start of a row. Reorder the rows, or give a small value."
         raise InputError(f"the zeros in this {name} block do not form a band", remedy, where)
     return VarianceBlock(as_matrix(matrix), fixed, where=where)
 

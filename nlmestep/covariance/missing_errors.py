@@ -52,7 +52,7 @@ def _about_the_fit(fit: Fit, sandwich: Sandwich) -> Iterator[Diagnostic]:
     elif gain > _FAR * optimum.dispersion + 1e-9 * abs(fit.ofv) and fit.converged is None:
         yield Diagnostic(
             "away-from-minimum",
-            f"The values that were evaluated are not the estimates: {promise}. Standard errors hold only at "
+            f"The values that were evaluated are not at the minimum: {promise}. Standard errors hold only at "
             "the minimum. Let the search run.",
         )
 
@@ -71,7 +71,8 @@ def _left_out(r_matrix: RMatrix) -> Iterator[Diagnostic]:
             "no-effect",
             f"The objective does not depend on {listed(r_matrix.inert)} here, so the value means "
             "nothing and has no standard error. No record uses it, another estimate switches it off, or it "
-            "has drifted to where it no longer matters. Fix or remove it. If it places a jump, smooth that.",
+            "has drifted to where it no longer matters. Fix or remove it. "
+            "If it is a threshold in an IF, smooth the jump.",
         )
 
 
@@ -89,7 +90,7 @@ def _flat(r_matrix: RMatrix, direction: Direction) -> Diagnostic:
     return Diagnostic(
         "flat-direction",
         f"The data cannot determine {listed(sorted(up + down))}: the objective stays the same when {motion}. "
-        "These have no standard errors, and the others keep theirs. Fixing one of them cures it.",
+        "These have no standard errors, and the others keep theirs. Fix one of them.",
     )
 
 
@@ -139,14 +140,14 @@ def _about_s(sandwich: Sandwich, asked: str, estimate: Estimate) -> Iterator[Dia
         names = optimum.listed(active_set.moving[shares >= 0.1 * shares.max()])
         yield Diagnostic(
             "no-scores",
-            f"S is singular along {names}, as when one unit "
+            f"S is singular along {names}, as when one subject or row "
             "alone informs a parameter or a standard deviation is estimated at 0. R stands in for S there, "
             "unlike in NONMEM, whose standard error would mean nothing. Remove what the data cannot support.",
         )
     if optimum.model.has_prior and estimate.matrix in ("RSR", "S"):
         yield Diagnostic(
             "prior-in-s",
-            "A prior has no scores, so its curvature was added to S. Otherwise a parameter that rests on the "
+            "A prior has no part in S, so its curvature was added. Otherwise a parameter that rests on the "
             "prior would seem certain. Use MATRIX=R for the usual approximation of the posterior.",
         )
 

@@ -107,7 +107,7 @@ def test_a_replicate_that_lacks_a_rare_group_fails_by_name():
     found = bootstrap(fit(model), 40)
     lacking = 1 + np.flatnonzero(~rare[drawn(len(SAMPLE), 40)].any(axis=1))
     assert list(found.failures.index) == list(lacking) != []
-    assert set(found.failures) == {"no unit drawn says anything about shift"}
+    assert set(found.failures) == {"the resample holds no information on shift"}
     assert len(found.replicates) == 40 - len(lacking)
     assert "replicates-failed" in codes(found)
     assert bootstrap(fit(model), 40, stratify=rare).failures.empty

@@ -191,7 +191,7 @@ def strata_of(model: Model, stratify: str | ArrayLike | None) -> list[Ints]:
     if codes.max() + 1 == model.n_units:
         cause = "there is only one unit" if model.n_units == 1 else "each unit is alone in its stratum"
         remedy = "Use SIR or a profile." if model.n_units == 1 else "Stratify by an item with few values."
-        raise InputError(f"{cause}, so every resample would be the data themselves", remedy)
+        raise InputError(f"{cause}, so every resample would equal the data", remedy)
     return np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
 
 
@@ -209,7 +209,7 @@ def _replicate(plan: _Plan, number: int) -> list[float] | str:
         if (idle := plan.informed & ~_informed(found.slope)).any():
             parameters = model.parameters
             names = [parameters.labels.get(name, name) for name in np.array(parameters.free_names)[idle]]
-            return f"no unit drawn says anything about {', '.join(names)}"
+            return f"the resample holds no information on {', '.join(names)}"
         if not found.converged:
             return found.message
         return [found.point.ofv, *found.point.x.tolist(), *derived_values(model, found.point, plan.derived)]

@@ -127,7 +127,7 @@ def _require_independent(equations: Sequence[Formula], fit: Fit) -> None:
     gradients = gradients / np.maximum(abs(gradients).max(axis=0), 1e-300)
     if np.linalg.matrix_rank(gradients / abs(gradients).max(axis=1)[:, None], tol=1e-10) < len(equations):
         raise InputError(
-            "the hypotheses repeat or contradict each other", "Leave out those that the rest settle."
+            "the hypotheses repeat or contradict each other", "Leave out any that follow from the others."
         )
 
 

@@ -63,7 +63,7 @@ def read_regimens(regimens: Regimens) -> list[Regimen]:
         named = [str(text).rpartition(":")[::2] for text in texts]
     read = [_regimen(name.strip() or str(text).strip(), str(text)) for name, text in named]
     if len({regimen.name for regimen in read}) < max(len(read), 1):
-        raise InputError("the regimens need a name each", _FORM)
+        raise InputError("each regimen needs a name of its own", _FORM)
     return read
 
 

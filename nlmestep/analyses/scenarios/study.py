@@ -143,7 +143,7 @@ def study_of_regimens(
             f"Set a value, as in --set {lacking[0]}=..., or take the fitted subjects' with --draw-covariates."
         )
         remedy += " In Python these are covariates= and draw_covariates=True."
-        raise InputError(f"the model needs {', '.join(lacking)}, which nothing gives", remedy)
+        raise InputError(f"the model needs {', '.join(lacking)}, and no value is given for it", remedy)
     doubts = fitted.doubts_about_taking(lacking) + fitted.doubts_about_setting(regimens, given)
     subjects = fitted.fitted(lacking)
     if request.subjects == "typical":

@@ -42,7 +42,7 @@ _ON_BOUND = 0.01  # of an interval's width: about the gap that a half-normal's i
 _IMPLAUSIBLE, _CONFINED = 1 - 1e-4, 0.99
 _IN_DEVIATIONS = Diagnostic(
     "sir-flat-in-deviations",
-    "There are few units for so many variances and covariances, and taking all their values as equally "
+    "There are few subjects for so many variances and covariances, and taking all their values as equally "
     "likely would inflate them. Standard deviations and correlations are taken as equally likely instead. "
     "Compare with a profile, or state a prior.",
 )
@@ -299,7 +299,7 @@ def _doubts(
         yield Diagnostic(
             "sir-unbounded",
             f"The likelihood does not die away as {centre.spell(unbounded)} grow(s) in size, so it cannot be "
-            "normalised. The other intervals are given the estimate(s). Add a bound or a prior.",
+            "normalised. The other intervals hold it at its estimate. Add a bound or a prior.",
         )
     if ess < 2 * _FEW_IN_TAIL / (1 - level) or ess < 0.02 * proposed:
         result = (
@@ -313,7 +313,7 @@ def _doubts(
     if (growth := rounds["growth"].iloc[-2:].max()) >= _SETTLED:
         yield Diagnostic(
             "sir-not-settled",
-            f"A last round still widened the draws {growth:.2f} times, so the tails are not all "
+            f"The last round still widened the draws {growth:.2f} times, so the tails are not all "
             "found and the intervals are too narrow. Use a profile, or add bounds or a prior.",
         )
     if failed > _MUCH * proposed:

@@ -1,4 +1,4 @@
-"""`nlmestep bootstrap`: intervals from refits on resampled units."""
+"""`nlmestep bootstrap`: intervals from refits on resampled subjects or rows."""
 
 from argparse import Namespace
 from functools import partial

@@ -129,7 +129,7 @@ def _of_text(column: pd.Series, where: Location | None) -> Column:
 def _too_many(name: str, has: str, levels: Sequence[object], where: Location | None) -> InputError:
     shown = ", ".join(map(str, levels[:4])) + ", ..." * (len(levels) > 4)
     return InputError(
-        f"{name} {has} {len(levels)} levels ({shown}), and only two can be coded unasked",
+        f"{name} {has} {len(levels)} levels ({shown}), and only two can be coded automatically",
         "Number the levels if they have an order. Otherwise make a 0/1 column for each but one, or use "
         "GROUP=.",
         where,

@@ -81,7 +81,7 @@ def parameters_of(diagram: Diagram, positive: bool) -> tuple[Parameters, list[Fo
         items[index] = replace(items[index], fixed=True, initial=0.0)
     for item in items:
         if not item.fixed and item.lower >= item.upper:
-            raise InputError(f"the bounds of {item.name} leave it no room", "Widen them, or fix it.")
+            raise InputError(f"the bounds of {item.name} allow no value", "Widen them, or fix it.")
     return Parameters(tuple(items), ties=ties), list(
         {"".join(each.text.split()): each for each in left}.values()
     )

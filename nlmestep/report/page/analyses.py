@@ -44,8 +44,8 @@ def intervals(fit: Fit, covariance: Covariance | None, stored: Mapping[str, Reco
             uncertainty.draw_intervals(covariance, found),
             "Intervals",
             "Each method's interval, measured in standard errors from the estimate.",
-            "Where the others are lopsided or wider, Wald's interval misleads.",
-            f"An arrow marks an open or distant end.{_rest(len(covariance.se))}",
+            "If the other intervals are lopsided or wider than Wald's, trust them instead.",
+            f"An arrow marks a limit that is missing or off the scale.{_rest(len(covariance.se))}",
         )
     for command, record in records.items():
         yield tag("h3", METHODS[command])
@@ -72,7 +72,8 @@ def _side_by_side(fit: Fit, found: Mapping[str, pd.DataFrame]) -> Html:
 def _profile(fit: Fit, record: Record) -> Html:
     curves = {name: pd.DataFrame(curve, dtype=float) for name, curve in record["curves"].items()}
     caption = (
-        f"The other parameters are fitted again at each point. The limits are where the rise is "
+        "The other parameters are fitted again at each point. "
+        "The interval ends where the objective has risen by "
         f"{record['cutoff']:.3g}; a cross marks a search that did not converge.{_rest(len(curves))}"
     )
     return picture(

@@ -38,7 +38,7 @@ def predictions_and_residuals(seen: Observed, labelling: Labelling) -> Iterator[
     if censored := int(seen.every["is_censored"].sum()):
         yield remark(
             f"{censored} of the observations are censored and have no value to plot. Without them the rest "
-            "lean away from the limit even under a true model, so judge that range by the predictive check."
+            "look biased near the limit even under a true model, so judge that range by the predictive check."
         )
     if others := len(seen.every) - len(seen.rows) - censored:
         yield remark(f"{others} observations have a likelihood and no prediction. See the predictive check.")
@@ -69,7 +69,7 @@ def individual_fits(seen: Observed, labelling: Labelling) -> Iterator[Html]:
         "Individual fits",
         "The samples of one subject in each panel, with the model's predictions for that subject and for a",
         "typical one with the same doses and covariates.",
-        "Dashes stand in for a curve where the model predicts only at the samples."
+        "Where the model cannot predict between the samples, dashes mark its predictions at them."
         * any(one.course.curve is None for one in chosen),
         f"Of the {count} subjects, these are {order}." * is_choice,
     )

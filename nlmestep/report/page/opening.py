@@ -23,10 +23,10 @@ _NOTATION = (
 )
 _MEANINGS = {  # by the heading of a column
     "RSE %": "RSE is the SE as a share of the estimate.",
-    "From": "Where the model uses a theta as a logarithm or a logit, the natural scale undoes that.",
+    "From": "A theta that is a logarithm or a logit is also shown transformed back, on its natural scale.",
     "SD or corr.": "OMEGA and SIGMA are variances and covariances, also given as SDs and correlations.",
     "Standardized": "The standardized value is that with every variable scaled to a variance of 1.",
-    "CV %": "CV is that of a log-normal parameter between subjects.",
+    "CV %": "CV is how much a log-normal parameter varies between subjects.",
     "Shrinkage %": "Shrinkage is high where a subject's data say little about its own value.",
 }
 
@@ -102,7 +102,7 @@ def estimates(fit: Fit, found: pd.DataFrame, covariance: Covariance | None) -> I
         source = (
             f"Standard errors (SE) are from {MATRIX_TITLES[covariance.matrix]}, and the intervals are Wald's."
         )
-        source += " Shaded rows have none, for the reason given above." * bool(lacking.any())
+        source += " Shaded rows have no standard error, for the reason given above." * bool(lacking.any())
         source *= has_errors(covariance)
     notation = _NOTATION * (fit.findings.paths is not None)
     yield remark(

@@ -28,7 +28,7 @@ def chains(fit: Fit) -> Iterator[Html]:
         plots.traces(posterior),
         "Traces",
         f"Up to {plots.MOST_POINTS} evenly spaced draws of each chain, after its warm-up.",
-        "Sound chains overlap in one level band, without a drift or a flat stretch.",
+        "Chains that have converged overlap, and none of them drifts or stands still.",
         _choice(fit),
     )
 

@@ -27,8 +27,8 @@ def conditioning(covariance: Covariance | None) -> Iterator[Html]:
     yield picture(
         matrices.eigenvalues(covariance),
         "Eigenvalues",
-        "They are those of the correlations above.",
-        "One far below the rest belongs to a poorly determined combination of parameters.",
+        "These are the eigenvalues of the correlations above.",
+        "One that is far below the rest means that some combination of parameters is poorly determined.",
     )
 
 
@@ -49,7 +49,7 @@ def path_diagrams(fit: Fit, covariance: Covariance | None) -> Iterator[Html]:
         "The model is not identified, so some of these figures are arbitrary." * is_arbitrary,
         "Ellipses are latent and boxes observed.",
         "Grey arrows are loadings, blue ones regressions and red ones covariances.",
-        "Under a name is its own or its disturbance's variance (var), any intercept (int) and any",
+        "Under each name is its variance or residual variance (var), any intercept (int) and any",
         "thresholds between its categories (cut).",
         "What is dashed or in brackets is fixed. Fixed covariances of covariates are not drawn.",
     )
@@ -60,8 +60,8 @@ def path_diagrams(fit: Fit, covariance: Covariance | None) -> Iterator[Html]:
 
 def residual_matrices(fit: Fit) -> Iterator[Html]:
     key = (
-        "What the model leaves unexplained of each covariance, on the scale of a correlation.",
-        "Beyond ±0.1 is large. The residuals in the data's own units are under Details.",
+        "Each cell is the sample's covariance less the model's, on the scale of a correlation.",
+        "A value beyond ±0.1 is large. The residuals in the data's own units are under Details.",
     )
     for number, title in _groups(fit):
         figure = matrices.residual_covariances(fit, group=number)
@@ -85,7 +85,7 @@ def random_effects(fit: Fit, labelling: Labelling) -> Iterator[Html]:
         etas.draw_distributions(fit, modes),
         "Distributions of the etas",
         "An eta is how a subject differs from the typical one.",
-        "The bars count each subject's most probable value.",
+        "The histograms show the subjects' most probable values.",
         "Subjects whose data say nothing of an eta are left out." * bool(modes.isna().any(axis=None)),
         f"Not drawn, since every subject's value is next to zero: {absent}." * bool(absent),
         f"Only the first {etas.MOST_HISTOGRAMS} etas are drawn." * (count > etas.MOST_HISTOGRAMS),
@@ -94,7 +94,7 @@ def random_effects(fit: Fit, labelling: Labelling) -> Iterator[Html]:
     yield picture(
         etas.draw_distributions(fit, modes, qq=True),
         "QQ plots of the etas",
-        "The same values in rising order. Normal ones follow the line, mostly within the grey band.",
+        "The same etas, sorted (a QQ plot). Normal ones follow the line, mostly within the grey band.",
         "Shrinkage makes the dots flatter than the line.",
     )
     if count > 1:

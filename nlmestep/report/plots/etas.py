@@ -190,7 +190,7 @@ def draw_covariates(
 ) -> Figure:
     items = pd.DataFrame({name: unit_values(fit.model, name) for name in names or covariate_items(fit)})
     if items.empty:
-        raise InputError("no data item tells the subjects apart", "Name the covariates.")
+        raise InputError("no data item varies between the subjects", "Name the covariates.")
     ranks = pd.concat([etas, items], axis="columns").corr("spearman").loc[etas.columns, items.columns]
     strength = ranks.abs().fillna(0)
     if not names:
