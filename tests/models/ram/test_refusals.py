@@ -26,7 +26,7 @@ MATRIX = SCORES[["x1", "x2", "x3"]].corr()
         ("a*b == 1; b*a == 1", "restricts nothing|no values were found"),
         ("a == b/0", "has no value"),
         ("a == 1; 2*a == 3", "contradicts"),
-        ("a > 1; a < 0", "no room"),
+        ("a > 1; a < 0", "allow no value"),
         ("a > 1; a == 0", "cannot hold"),
         ("d := a*A", "A is not the label"),
         ("d := e; e := d", "defined by itself"),
