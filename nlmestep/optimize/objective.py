@@ -18,6 +18,8 @@ class Value(Protocol):
     @property
     def ofv(self) -> float: ...
     @property
+    def error(self) -> float | None: ...  # of `ofv`, if that is a numerical integral
+    @property
     def singularity(self) -> float: ...
 
 

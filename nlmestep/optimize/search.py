@@ -22,6 +22,7 @@ from nlmestep.optimize.objective import Derivatives, Domain, Objective, Value
 from nlmestep.optimize.search_state import Iterate, OutOfEvaluations, SearchState, Settings, Trial
 
 TOLERANCE = 1e-4  # in −2 log L: the estimates are within a hundredth of a standard error of the optimum
+_ERROR_SHARE = 0.1  # of the error of a numerical integral; a smaller gain is not worth proving
 _CORRECTIONS = 4
 # Better modes raise the objective where they are narrower. After so many rises they are taken to alternate.
 _MOST_RISES = 6
@@ -63,7 +64,8 @@ def search(
             state.recentre()
             _moves_on_recheck(state)
             status, remaining = Status.EXHAUSTED, _remaining(state, matrices.fresh(state))
-        escaping = (runaway(state) or diverged_along_path(state)) if remaining <= TOLERANCE else ()
+        is_level = status is Status.CONVERGED or remaining <= TOLERANCE
+        escaping = (runaway(state) or diverged_along_path(state)) if is_level else ()
     status = Status.RUNAWAY if escaping else status
     return Outcome(
         state.slope, status, remaining, tuple(state.path), state.evaluations, tuple(state.failures), escaping
@@ -93,7 +95,8 @@ def _descend(state: SearchState, first: Floats | None) -> tuple[Status, float]:
         gained, first = _gains(state, state.settings.optimizer, first), None
         if falls_without_limit(state) or falls_at_bound(state):
             return Status.NO_LOWER_LIMIT, math.inf
-        if (remaining := _tested(state)) <= (TOLERANCE / 100 if gained else TOLERANCE):
+        lost_in_error = _ERROR_SHARE * (state.slope.point.error or 0.0)
+        if (remaining := _tested(state)) <= max(TOLERANCE / 100 if gained else TOLERANCE, lost_in_error):
             return Status.CONVERGED, remaining
         if gained:
             continue

@@ -39,7 +39,7 @@ _ERROR_SHARE = 0.015  # of the objective's change since the anchor; on the way, 
 _HOPELESS, _HOPELESS_EACH = 100.0, 5.0
 # A search would seek out the places where a far node happens to gain weight. So each task's objective rises
 # by this multiple of its squared added error, which is of fourth order in the distance from the anchor.
-_CAUTION = 2.0
+_CAUTION = 4.0
 _LOST_IN_NOISE = 5.0  # a gain of fewer standard errors calls for the full accuracy
 
 
