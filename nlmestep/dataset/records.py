@@ -45,6 +45,11 @@ def _interpret(sheet: Sheet, data: DataSpec, events: bool) -> Dataset:
     if "L1" in cells:
         cells.setdefault("ID", cells["L1"])
     columns = {name: texts.numbers(data.null) for name, texts in cells.items()}
+    empty = {
+        name: sheet.lines[texts.nulls()]
+        for name, texts in cells.items()
+        if (columns[name] == data.null).any()
+    }
     codes = {}
     for name, values in columns.items():
         if (is_missing := np.isin(values, data.missing_values)).any():
@@ -76,7 +81,7 @@ def _interpret(sheet: Sheet, data: DataSpec, events: bool) -> Dataset:
     dataset = replace(draft, starts=np.append(np.flatnonzero(firsts), len(firsts)))
     diagnostics = (*sheet.diagnostics, *find_traps(dataset, sheet, data, events=events))
     written = {name: texts for name, texts in cells.items() if np.isnan(columns[name]).any()}
-    return replace(dataset, diagnostics=diagnostics, written=written, missing_codes=codes)
+    return replace(dataset, diagnostics=diagnostics, written=written, missing_codes=codes, empty_lines=empty)
 
 
 def _check_unmarked_comments(sheet: Sheet) -> None:

@@ -28,6 +28,8 @@ class Dataset:
     id_labels: Mapping[float, str] = field(default_factory=dict)  # each ID as typed, if any is not a number
     # By item, the MISDAT code of each line that has one. The model reads 0 there.
     missing_codes: Mapping[str, Mapping[int, float]] = field(default_factory=dict)
+    # By item, the lines on which it is empty or a dot. The model reads 0 there, or the value of NULL=.
+    empty_lines: Mapping[str, Ints] = field(default_factory=dict)
 
     @property
     def n_rows(self) -> int:
