@@ -5,6 +5,7 @@ from .analyses.approximation.against_exact import ApproximationCheck, check_appr
 from .analyses.bootstrap.nonparametric import Bootstrap, bootstrap
 from .analyses.compare.comparison import Comparison, compare, likelihood_ratio_test
 from .analyses.compare.invariance import Invariance, invariance
+from .analyses.covariates.search import CovariateSearch, covariate_search
 from .analyses.hypotheses.delta_method import Delta, delta_method
 from .analyses.hypotheses.hypothesis_test import HypothesisTest, hypothesis_test
 from .analyses.profile.profile_likelihood import Profile, profile
@@ -12,6 +13,7 @@ from .analyses.scenarios.exposure import Exposure
 from .analyses.scenarios.forecast import Forecast
 from .analyses.scenarios.forest import CovariateEffects
 from .analyses.sir.importance_resampling import SIR, sir
+from .analyses.suggest.suggestions import Suggestions, suggest
 from .analyses.vpc.predictive_check import VPC, vpc
 from .base.errors import Diagnostic, InputError
 from .bayes.posterior import Posterior
@@ -38,6 +40,7 @@ __all__ = [  # noqa: RUF022
     "hypothesis_test", "likelihood_ratio_test", "load_fit", "parameter_table",
     "Invariance", "invariance",
     "CovariateEffects", "Exposure", "Forecast", "covariate_effects", "exposure", "forecast",
+    "CovariateSearch", "Suggestions", "covariate_search", "suggest",
     "Posterior",
     "profile", "simulate", "sir", "vpc",
 ]  # fmt: skip

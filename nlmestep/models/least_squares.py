@@ -2,23 +2,27 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from nlmestep.base.arrays import Bools, Floats
 from nlmestep.base.errors import Diagnostic, InputError
+from nlmestep.models.shared.fixed_parameters import PythonModel
 from nlmestep.models.shared.python_function import Bounds, Function, Supplied, named_parameters
 from nlmestep.models.shared.sum_of_squares import SumOfSquares
 from nlmestep.models.shared.units import Units
+from nlmestep.protocol.model import Model
+from nlmestep.protocol.parameters import Parameters
 
 _MOST_COMPARED = 50  # rows and columns of a square result
 _NO_RANK = 1e-10  # a singular value this share of the largest is rounding
 
 
-class LeastSquares(SumOfSquares):
+class LeastSquares(SumOfSquares, PythonModel):
     """A model that minimises a weighted sum of squared residuals.
 
     Parameters
@@ -78,6 +82,14 @@ class LeastSquares(SumOfSquares):
         source.check()
         units = Units.of_clusters(clusters, len(used)).cells(used.reshape(len(used), -1))
         super().__init__(parameters, source, units, np.log(spread[used]))
+
+    def _with_parameters(self, parameters: Parameters) -> Model:
+        other, source = copy.copy(self), self.source
+        assert isinstance(source, _Weighted)
+        derivative = source.derivative and source.derivative.of(parameters)
+        other.source = replace(source, function=source.function.of(parameters), derivative=derivative)
+        other.parameters = parameters
+        return other
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,10 +9,12 @@ from numpy.typing import ArrayLike
 
 from nlmestep.base.arrays import Floats, Ints
 from nlmestep.base.errors import Diagnostic, InputError
+from nlmestep.models.shared.fixed_parameters import PythonModel
 from nlmestep.models.shared.information_criteria import information_criteria
 from nlmestep.models.shared.python_function import Bounds, Function, Supplied, named_parameters
 from nlmestep.models.shared.units import Units
 from nlmestep.protocol.model import Findings, Model, Point, Slope, Undefined
+from nlmestep.protocol.parameters import Parameters
 
 _TOTAL_ONLY = Diagnostic(
     "total-only",
@@ -21,7 +23,7 @@ _TOTAL_ONLY = Diagnostic(
 )
 
 
-class Likelihood(Model):
+class Likelihood(PythonModel):
     """A model that minimises the sum of each row's −2 log L.
 
     Parameters
@@ -116,6 +118,12 @@ class Likelihood(Model):
             return Findings()
         criteria = information_criteria(point.ofv, len(point.x), self.n_observations)
         return Findings({"aic": criteria["aic"]} if self._total_only else criteria)
+
+    def _with_parameters(self, parameters: Parameters) -> Model:
+        other = copy.copy(self)
+        other.parameters, other._function = parameters, self._function.of(parameters)
+        other._gradient, other._prior = (its and its.of(parameters) for its in (self._gradient, self._prior))
+        return other
 
     def _take(self, units: Units) -> None:
         self._units, self.n_units, self.n_observations = units, len(units), len(units.rows)

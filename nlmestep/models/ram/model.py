@@ -14,7 +14,7 @@ import pandas as pd
 from nlmestep.base.arrays import Bools, Floats, Ints
 from nlmestep.base.errors import Diagnostic, InputError, Location
 from nlmestep.control.spec import Estimation, RamRecord
-from nlmestep.models.ram import factor_scores, fit_indices, markers, methods
+from nlmestep.models.ram import factor_scores, fit_indices, markers, methods, modifications
 from nlmestep.models.ram.constraints import derived_at, parameters_of
 from nlmestep.models.ram.dependent import unmet, with_responses
 from nlmestep.models.ram.diagnostics import doubts_about_input, has_lone_rows
@@ -27,11 +27,13 @@ from nlmestep.models.ram.observations import Rows
 from nlmestep.models.ram.ordinal.responses import Responses
 from nlmestep.models.ram.sample import Sample
 from nlmestep.protocol.abilities import ExactHessian, FactorScores, UnitData
+from nlmestep.protocol.extensions import Candidate, CovariateRequest, Extendable, Extension, Offer
 from nlmestep.protocol.model import Findings, Model, Point, Slope
+from nlmestep.protocol.parameters import Parameters
 from nlmestep.protocol.restarts import Restart, Restarts
 
 
-class RamModel(Model, ExactHessian, FactorScores, Restarts, UnitData):
+class RamModel(Model, ExactHessian, Extendable, FactorScores, Restarts, UnitData):
     """−2 log L given the covariates, or a sum of squares. `Point.state` holds each group's term."""
 
     default_optimizer = "gauss-newton"
@@ -169,6 +171,27 @@ class RamModel(Model, ExactHessian, FactorScores, Restarts, UnitData):
                 )
         return pd.DataFrame(scores, rows.frame.index[rows.places], list(diagram.latent))
 
+    def offer(self, point: Point, request: CovariateRequest) -> Offer:
+        request.require_none("a RAM model")
+        return Offer(modifications.candidates_of(self.diagram, self.wiring, self.parameters, self.record))
+
+    def extended(self, point: Point, step: Estimation, candidates: Sequence[Candidate]) -> Extension:
+        larger, arrows = copy.copy(self), self.parameters.expand(point.x)[self.wiring.items]
+        larger.diagram = modifications.unconstrained(self.diagram, arrows, candidates)
+        parameters = parameters_of(larger.diagram, positive=False)[0]
+        larger.wiring = Wiring.of(larger.diagram, parameters)
+        larger.parameters = larger._with_responses(with_covariates(parameters, larger.wiring, self.samples))
+        jacobians = self.wiring.at(self.parameters, point.x).jacobians
+        kept, added = modifications.directions(larger.parameters, self.diagram, jacobians, candidates)
+        return Extension(larger, larger.parameters.start, kept, added)
+
+    def _with_responses(self, parameters: Parameters) -> Parameters:
+        if not self.diagram.ordered:
+            return parameters
+        wiring = self.wiring
+        responses = Responses.of(wiring.layout, wiring.items, wiring.sampled, self.record.theta)
+        return with_responses(parameters, responses)
+
     def _for_sampling(self, where: Location | None) -> Model:
         """A posterior gives no weight to negative variances."""
         if self.stated.ordered or self.samples[0].clusters is not None:
@@ -209,9 +232,7 @@ class RamModel(Model, ExactHessian, FactorScores, Restarts, UnitData):
         self.wiring = wiring = Wiring.of(self.diagram, parameters)
         self.parameters = with_covariates(parameters, wiring, self.samples)
         x = suggested_start(self.parameters, wiring, self.samples)
-        if self.diagram.ordered:
-            responses = Responses.of(wiring.layout, wiring.items, wiring.sampled, self.record.theta)
-            self.parameters = with_responses(self.parameters, responses)
+        self.parameters = self._with_responses(self.parameters)
         if self.evaluate(x).failure:
             x = self._feasible(x, movable=np.isnan(parameters.start))
         self.parameters = with_values(self.parameters, self.parameters.expand(x))

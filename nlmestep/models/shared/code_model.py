@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
@@ -12,9 +13,12 @@ import numpy as np
 from nlmestep.base.arrays import Floats, Ints
 from nlmestep.base.errors import Diagnostic, InputError
 from nlmestep.compiler.compiled import Compiled
-from nlmestep.control.spec import Table
+from nlmestep.compiler.program import Program
+from nlmestep.control.spec import Estimation, Spec, Table
 from nlmestep.dataset.labels import with_typed_ids
+from nlmestep.models.shared.fixed_parameters import extension_of
 from nlmestep.protocol.abilities import Endpoints, Replication, Simulates
+from nlmestep.protocol.extensions import Candidate, CovariateRequest, Extendable, Extension, Offer
 from nlmestep.protocol.model import Model, Point
 
 if TYPE_CHECKING:
@@ -24,7 +28,7 @@ if TYPE_CHECKING:
     from nlmestep.tables.columns import Effects
 
 
-class CodeModel(Model, Simulates):
+class CodeModel(Model, Simulates, Extendable):
     compiled: Compiled
     # Of a model that was written in Python: what its function returns besides Y, and what gives a user's rows
     # the names that the code knows.
@@ -128,6 +132,24 @@ class CodeModel(Model, Simulates):
         from nlmestep.simulation.plan import endpoints_of
 
         return endpoints_of(self.compiled.program.unabridged, point.x, self.compiled.response, hazard)
+
+    def offer(self, point: Point, request: CovariateRequest) -> Offer:
+        from nlmestep.models.shared.additions.offer import offer_of
+
+        return offer_of(self.compiled.program, self.compiled.response, request)
+
+    def extended(self, point: Point, step: Estimation, candidates: Sequence[Candidate]) -> Extension:
+        from nlmestep.models.shared.additions.offer import extended_spec
+
+        spec, added = extended_spec(self.compiled.program, point.x, candidates)
+        return extension_of(self.with_spec(spec, step), self.parameters, added)
+
+    def with_spec(self, spec: Spec, step: Estimation) -> Model:
+        """Other code and parameters on the same data. The kinetics and their solver stay as they are."""
+        own, other = self.compiled.program, copy.copy(self)
+        program = Program(replace(spec, kinetics=own.spec.kinetics), own.all_data, own.subproblem)
+        other.compiled = Compiled(program, self.compiled.response, program.system)
+        return other.for_step(replace(step, integration=replace(step.integration, anchor=None)))
 
     def _typical(self, point: Point) -> Effects:
         from nlmestep.tables.columns import Effects

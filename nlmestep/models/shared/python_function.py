@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Collection, Iterable, Mapping
 from functools import cache
 from itertools import product
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -78,6 +78,12 @@ class Supplied:
                 "Return the same rows at every call, with NaN for one that cannot be computed.",
             )
         return values
+
+    def of(self, parameters: Parameters) -> Self:
+        """The same function, with other parameters free."""
+        other = object.__new__(type(self))  # a copy would pickle the function
+        vars(other).update(vars(self), parameters=parameters)
+        return other
 
     def __getstate__(self) -> dict[str, Any]:
         import cloudpickle  # pickle alone refuses lambdas, closures and a notebook's functions

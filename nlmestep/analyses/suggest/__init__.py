@@ -1,0 +1,1 @@
+"""What else a model might estimate, by score tests."""
