@@ -256,6 +256,30 @@ FORECAST = (
     | _CURVES
     | _MEASURES
 )
+_COVARIATE_KINDS = _option(
+    "--categorical", "covariates whose values are categories, such as SEX,RACE", default="", metavar="ITEMS"
+) | _option("--missing", "the code for a missing value (default -99)", type=float, default=-99.0, metavar="X")
+SUGGEST = (
+    _option("--on", "variables to test covariates on (default: those with an eta)", metavar="NAMES")
+    | _option("--test", "covariates, such as WT,AGE (default: all)", metavar="ITEMS")
+    | _COVARIATE_KINDS
+    | _number("--top", "how many candidates to show", 1, 20)
+)
+COVARIATES = (
+    _option("--on", "the variables that covariates may affect, such as CL,V", required=True, metavar="NAMES")
+    | _option("--test", "the covariates, such as WT,AGE,SEX", required=True, metavar="ITEMS")
+    | _COVARIATE_KINDS
+    | _option(
+        "--forms", "those to try (default power,exponential,linear)", default="power,exponential,linear"
+    )
+    | _option(
+        "--forward", "the p-value to enter (default 0.01)", type=_probability, default=0.01, metavar="P"
+    )
+    | _option("--backward", "that to stay (default 0.001)", type=_probability, default=0.001, metavar="P")
+    | _switch("--full", "refit every candidate, whatever its score")
+    | WORKERS
+    | _number("--jobs", "local processes for the refits", 1, 1)
+)
 
 COMMANDS: dict[str, tuple[str, Options]] = {
     "run": ("estimate, covariance step and tables, as the control file asks", FILES | RUN | WORKERS),
@@ -277,6 +301,8 @@ COMMANDS: dict[str, tuple[str, Options]] = {
     "forest": ("how much each covariate changes exposure", FILE | FOREST | DRAWS | LABELS | LEVEL | FIT),
     "forecast": ("a new patient's estimates and curve", FILE | FORECAST | DRAWS | LABELS | LEVEL | FIT),
     "report": ("one HTML page on the fit", FILE | AXES | LABELS | FIT),
+    "suggest": ("what else the model might estimate, by score tests", FILE | SUGGEST | FIT),
+    "covariates": ("a stepwise search for covariate effects", FILE | COVARIATES | FIT),
     "invariance": ("the configural, metric, scalar and strict models of a RAM model", FILE | FIT),
     "update": ("a copy of the control file that starts from the estimates", FILE | UPDATE),
     "compare": ("runs side by side", RUNS | AGAINST | FIT),
