@@ -13,19 +13,23 @@ from nlmestep.jobs.execution import Execution
 from nlmestep.optimize.search_state import Progress
 from nlmestep.protocol.abilities import RandomEffects
 from nlmestep.protocol.model import Model, Point
+from nlmestep.steps.flip_flop import is_flip_flop
 from nlmestep.steps.minimise import Minimum, domain_of, minimise
 from nlmestep.steps.printing import counted, objective
 from nlmestep.steps.starting_points import in_variance_blocks, scattered
 
-# A start was rough if −2 log L fell by this much for each observation, which is what residuals of about
-# two SDs give, or by a quarter of that while a parameter changed fourfold.
-_ROUGH_FALL, _ROUGH_MOVE = 2.0, 4.0
-_FEWEST, _MOST = 8, 16  # further searches after a rough start: more, until one optimum was found twice
-# The records that they may pass over in all, as `RandomEffects.work` counts them: a few seconds' worth.
+# How poor a start was: the fall in −2 log L for each observation, where 2 is what residuals of about two SDs
+# give. A quarter of that fall is enough if a parameter also changed by this factor.
+_ROUGH, _DOUBTFUL = (2.0, 4.0), (1.0, 2.0)
+_FEWEST, _MOST = 8, 16  # further searches after such a start: more, until one optimum was found twice
+# The records that they may pass over in all, as `RandomEffects.work` counts them: a few seconds' worth
+# after a rough start, and a quarter of that after one that is only doubtful.
 _AFFORDABLE = 1_500_000
 _AIM = 1e-4  # of a further search, in −2 log L
 _SAME = 0.05  # in −2 log L: two ends this close, with no ridge this high between them, are one optimum
 _BETTER = 0.5  # unasked, the first optimum is left only for one that is lower by this much
+# Unless that one is a flip-flop, which modellers rule out beforehand and which may fit better by chance.
+_BETTER_FLIP_FLOP = 20.0
 _ON_BOUND = 1e-4  # of the initial distance from it
 _MOST_NAMED = 5
 
@@ -70,8 +74,11 @@ def best_of_starts(
 ) -> tuple[Minimum, pd.DataFrame | None]:
     """The best minimum of the first search and any further ones, and then the table of the optima found."""
     is_asked = step.starts is not None
-    if not (step.starts > 1 if step.starts else _was_rough(model, first)) or not len(first.point.x):
+    if not (step.starts > 1 if step.starts else _was_as_poor(model, first, *_DOUBTFUL)) or not len(
+        first.point.x
+    ):
         return first, None
+    is_rough = not is_asked and _was_as_poor(model, first, *_ROUGH)
     limit = step.maxeval if is_asked else 100 + 2 * first.path[-1].evaluations
     quick = replace(step, maxeval=limit)
     searches, ends = _Searches(model, quick, first.path[0].x, first.point.x), [_End.of(first)]
@@ -87,32 +94,43 @@ def best_of_starts(
                 execution.progress(len(found), step.starts - 1)
         tried = [found[number] for number in sorted(found)]
     else:
-        tried = _after_rough_start(searches, ends[0])
+        tried = _while_affordable(searches, ends[0], _AFFORDABLE / (1 if is_rough else 4))
     optima = _optima(model, ends + [end for end in tried if end])
-    best, margin = first, (_SAME if is_asked else _BETTER) * model.dispersion(first.point)
-    if optima and (optima[0][0].ofv < first.point.ofv - margin * first.converged):
+    best = first
+    if optima and _is_preferred(model, optima[0][0], first, is_asked):
         best = _continued(model, first, optima[0][0].x, step, progress)
-    doubts = _doubts(model, first, best, optima, 1 + len(tried), is_asked)
+    doubts = _several_optima(first, best, optima, 1 + len(tried), is_asked)
+    if is_rough and best.converged and not _is_confirmed(model, optima):
+        doubts.append(_unconfirmed(len(tried)))
     table = _table(model, optima) if tried else None
     return replace(best, diagnostics=(*best.diagnostics, *doubts)), table
 
 
-def _was_rough(model: Model, first: Minimum) -> bool:
+def _is_preferred(model: Model, end: _End, first: Minimum, is_asked: bool) -> bool:
+    gain = (first.point.ofv - end.ofv) / model.dispersion(first.point)
+    if gain <= (_SAME if is_asked else _BETTER) * first.converged:
+        return False
+    if is_asked or gain > _BETTER_FLIP_FLOP or not first.converged:
+        return True
+    return not is_flip_flop(model, model.evaluate(end.x)) or is_flip_flop(model, first.point)
+
+
+def _was_as_poor(model: Model, first: Minimum, least_fall: float, factor: float) -> bool:
     """A search that MAXEVAL ended was meant to end there."""
     if not isinstance(model, RandomEffects) or any(d.code == "evaluation-limit" for d in first.diagnostics):
         return False
     start = first.path[0]
     fall = (start.ofv - first.point.ofv) / model.n_observations
     sizes = np.sort(abs(np.array([start.x, first.point.x])), axis=0)
-    moved = (sizes[1] > _ROUGH_MOVE * sizes[0]) & ~in_variance_blocks(model.parameters)
-    return fall > (_ROUGH_FALL / 4 if moved.any() else _ROUGH_FALL)
+    moved = (sizes[1] > factor * sizes[0]) & ~in_variance_blocks(model.parameters)
+    return fall > (least_fall / 4 if moved.any() else least_fall)
 
 
-def _after_rough_start(searches: _Searches, first: _End) -> list[_End | None]:
+def _while_affordable(searches: _Searches, first: _End, work: float) -> list[_End | None]:
     """Their number depends on the work that they take and not on the clock, so every run gives the same."""
     model, tried = searches.model, list[_End | None]()
     assert isinstance(model, RandomEffects)
-    left = _AFFORDABLE / model.work  # in evaluations
+    left = work / model.work  # in evaluations
     while len(tried) < _MOST and left > first.evaluations * (1 if tried else 2):
         tried.append(end := searches.run(len(tried)))
         left -= end.evaluations if end else first.evaluations
@@ -184,36 +202,33 @@ def _table(model: Model, optima: list[list[_End]]) -> pd.DataFrame:
     return pd.DataFrame(rows, index, ["ofv", "times found", *columns]).astype({"times found": int})
 
 
-def _doubts(
-    model: Model, first: Minimum, best: Minimum, optima: list[list[_End]], count: int, is_asked: bool
+def _several_optima(
+    first: Minimum, best: Minimum, optima: list[list[_End]], count: int, is_asked: bool
 ) -> list[Diagnostic]:
-    doubts = []
-    # Unasked, poorer optima that only our own starts reached are of no concern.
-    close = [ends for ends in optima if ends[0].ofv <= best.point.ofv + _BETTER]
-    if len(optima) > 1 and (is_asked or best is not first or len(close) > 1):
-        listed = ", ".join(
-            f"{objective(ends[0].ofv)} ({counted(len(ends), 'time')})" for ends in optima[:_MOST_NAMED]
-        )
-        whence = (
-            "These estimates are those from your initial values."
-            if best is first
-            else f"Your initial values led to {objective(first.point.ofv)}, and the lowest is reported."
-        )
-        message = (
-            f"{count} searches found {len(optima)} optima: {listed}{', ...' * (len(optima) > _MOST_NAMED)}. "
-            f"{whence} Check that they are plausible, since in an oral model absorption and elimination can "
-            "change places (flip-flop). To choose one, start near it and pass --starts 1."
-        )
-        doubts.append(Diagnostic("several-optima", message))
-    if best.converged and not is_asked and not _is_confirmed(model, optima):
-        reason = (
-            f"{count - 1} further searches did not confirm this optimum"
-            if count > 1
-            else "further searches would take long"
-        )
-        message = (
-            f"The initial values were far from the estimates, and {reason}. There may be a much lower one. "
-            "Run again with --starts 20, or from better initial values."
-        )
-        doubts.append(Diagnostic("rough-start", message))
-    return doubts
+    """Unasked, poorer optima that only our own starts reached are of no concern."""
+    rivals = [ends for ends in optima if ends[0].ofv <= best.point.ofv + _BETTER]
+    if len(optima) < 2 or not (is_asked or best is not first or len(rivals) > 1):
+        return []
+    listed = [f"{objective(ends[0].ofv)} ({counted(len(ends), 'time')})" for ends in optima[:_MOST_NAMED]]
+    listed += ["..."] * (len(optima) > _MOST_NAMED)
+    if best is not first:
+        whence = f"Your initial values led to {objective(first.point.ofv)}, and the lowest is reported."
+    elif optima[0][0].ofv < best.point.ofv - _BETTER and not is_asked:
+        whence = "The lowest has absorption slower than elimination, so the one from your values is reported."
+    else:
+        whence = "The one from your initial values is reported."
+    message = (
+        f"{count} searches found {len(optima)} optima: {', '.join(listed)}. "
+        f"{whence} Check that its estimates are plausible. To choose another, start near it with --starts 1."
+    )
+    return [Diagnostic("several-optima", message)]
+
+
+def _unconfirmed(further: int) -> Diagnostic:
+    reason = f"{further} further searches did not confirm this optimum"
+    message = (
+        "The initial values were far from the estimates, and "
+        f"{reason if further else 'further searches would take long'}. There may be a much lower optimum. "
+        "Run again with --starts 20, or from better initial values."
+    )
+    return Diagnostic("rough-start", message)

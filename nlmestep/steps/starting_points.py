@@ -7,10 +7,12 @@ import numpy as np
 
 from nlmestep.base.arrays import Bools, Floats
 from nlmestep.optimize.objective import Domain
+from nlmestep.optimize.transform import admits
 from nlmestep.protocol.model import Model, Point
 from nlmestep.protocol.parameters import Parameters
 
 _FACTOR = 5.0  # by which a rough initial value may be off
+_WIDER = 100.0  # variances, so ten times the SDs
 _RETREATS = 5  # how often a start at which the model fails is moved halfway back
 _CANDIDATES = 20  # for each theta without an initial value; NONMEM's NUMBERPOINTS
 _DECADES = 4.0  # searched next to the lower bound, since a range such as (0, 1000) says little of the size
@@ -24,22 +26,21 @@ def in_variance_blocks(parameters: Parameters) -> Bools:
 def scattered(model: Model, domain: Domain, initial: Floats, estimates: Floats, number: int) -> Point:
     """The start of this number, from 0. Its objective is infinite if the model fails all the way back.
 
-    Starts come in opposite pairs, so that one of each two moves any parameter the right way. The pairs lie
-    in turn around the initial values and around the first search's estimates. Variances start as given.
+    Starts come in opposite pairs around the initial values, so that one of each two moves any parameter the
+    right way. In every second pair the variances are widened. No subject is then an
+    extreme outlier, and no subpopulation is so improbable that the search drops it.
     """
     pair, is_second = divmod(number, 2)
-    shifts = np.random.default_rng(pair).uniform(-1, 1, len(initial)) * (-1) ** is_second
-    centre = (estimates if pair % 2 else initial).copy()
-    room = np.minimum(initial - domain.lower, domain.upper - initial)
     random = in_variance_blocks(model.parameters)
-    centre[random], shifts[random] = initial[random], 0.0
-    on_bound = np.minimum(centre - domain.lower, domain.upper - centre) < room / _FACTOR**4
-    centre = np.where(on_bound & np.isfinite(room), initial, centre)
+    shifts = np.random.default_rng(pair).uniform(-1, 1, len(initial)) * (-1) ** is_second * ~random
     sizes = np.maximum(abs(initial), abs(estimates))
     for retreat in range(_RETREATS):
-        point = model.evaluate(_shifted(domain, centre, sizes, shifts / 2**retreat))
+        point = model.evaluate(_shifted(domain, initial, sizes, shifts / 2**retreat))
         if math.isfinite(point.ofv):
             break
+    if pair % 2 and random.any() and admits(domain, widened := point.x * np.where(random, _WIDER, 1.0)):
+        wide = model.evaluate(widened)
+        return wide if math.isfinite(wide.ofv) else point
     return point
 
 

@@ -26,9 +26,9 @@ def bateman(ka, v, k):
     return 100 / v * ka / (ka - k) * (np.exp(-k * TIMES) - np.exp(-ka * TIMES))
 
 
-def oral(thetas):
+def oral(thetas, truth=(1.2, 20, 3)):
     rng = np.random.default_rng(3)
-    ka, v, cl = np.array([1.2, 20, 3])[:, None, None] * np.exp(0.3 * rng.standard_normal((3, 30, 1)))
+    ka, v, cl = np.array(truth)[:, None, None] * np.exp(0.3 * rng.standard_normal((3, 30, 1)))
     y = bateman(ka, v, cl / v) * (1 + 0.1 * rng.standard_normal((30, len(TIMES))))
     data = pd.DataFrame({"ID": np.repeat(range(1, 31), len(TIMES)), "TIME": np.tile(TIMES, 30)})
     return problem_of(f"{ORAL}$THETA {thetas}", data.assign(DV=y.ravel()))
@@ -46,6 +46,15 @@ def test_a_rough_start_does_not_end_with_absorption_and_elimination_exchanged():
     assert fit.converged and fit.ofv == pytest.approx(good.ofv, abs=1e-5)
     [doubt] = [doubt for doubt in fit.diagnostics if doubt.code == "several-optima"]
     assert f"{single.ofv:.3f}"[:-1] in doubt.message
+
+
+@pytest.mark.parametrize(("limit", "is_exchanged"), [(1000.0, False), (1.0, True)])
+def test_a_flip_flop_is_taken_unasked_only_if_it_is_much_better(monkeypatch, limit, is_exchanged):
+    monkeypatch.setattr("nlmestep.steps.multistart._BETTER_FLIP_FLOP", limit)
+    fit = EstStep(oral("(0,0.6) (0,80) (0,8)", truth=(0.15, 20, 24)))
+    ka, v, cl = fit.estimates.iloc[:3]
+    assert (ka < cl / v) == is_exchanged and "several-optima" in codes(fit)
+    assert (fit.ofv < fit.optima["ofv"].min() + 0.01) == is_exchanged
 
 
 def test_a_rough_start_that_is_too_costly_to_check_is_named(monkeypatch):

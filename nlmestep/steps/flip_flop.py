@@ -1,0 +1,20 @@
+"""Telling the two optima of an oral model apart: they have absorption and elimination exchanged."""
+
+from nlmestep.control.spec import Table, TableItem
+from nlmestep.protocol.abilities import Tables
+from nlmestep.protocol.model import Model, Point
+
+_VOLUMES = ("V", "V2", "VC", "V1")  # the customary names of the central volume beside a depot
+
+
+def is_flip_flop(model: Model, point: Point) -> bool:
+    """Whether absorption is the slower of the two for most records, going by NONMEM's customary names."""
+    if not isinstance(model, Tables):
+        return False
+    items = tuple(TableItem(name, name) for name in ("KA", "K", "CL", *_VOLUMES))
+    [table], _ = model.tabulate(point, [Table(items)])
+    volume = next((name for name in _VOLUMES if name in table), None)
+    if "KA" not in table or not ("K" in table or ("CL" in table and volume)):
+        return False
+    elimination = table["K"] if "K" in table else table["CL"] / table[volume]
+    return bool((table["KA"] < elimination).mean() > 0.5)
