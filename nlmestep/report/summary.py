@@ -9,7 +9,7 @@ from nlmestep.report.layout import has_errors
 from nlmestep.report.posterior import posterior_text
 from nlmestep.report.text import diagnostics_text, frame_text, statistics_text
 from nlmestep.steps.fit_table import fit_table
-from nlmestep.steps.printing import is_covariance, objective, verdict_word
+from nlmestep.steps.printing import WIDTH, is_covariance, objective, verdict_word
 from nlmestep.steps.results import Fit, heading, verdict
 from nlmestep.store.outcome import Outcome, history
 
@@ -56,7 +56,12 @@ def _estimates(fit: Fit, covariance: Covariance | None) -> str:
     table = estimates_table(fit, covariance)
     shown = _leading_rows(table)
     more = f"\n... and {len(table) - len(shown)} more in the listing" if len(shown) < len(table) else ""
-    return estimates_text(shown) + more
+    text = estimates_text(shown)
+    if max(map(len, text.splitlines())) > WIDTH:  # of several paths that share a name, show the first
+        text = estimates_text(
+            shown.assign(label=shown["label"].str.replace(r"(~\S+), .*", r"\1, ...", regex=True))
+        )
+    return text + more
 
 
 def _leading_rows(table: pd.DataFrame) -> pd.DataFrame:

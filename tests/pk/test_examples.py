@@ -9,6 +9,7 @@ import pytest
 from helpers.workspace import ROOT, nlmestep
 
 SCRIPT = runpy.run_path(str(ROOT / "data" / "simulate.py"))
+STUDIES = [study for study in SCRIPT["STUDIES"] if study.__name__ != "ratings"]  # which are for a RAM model
 
 
 def run(name, folder):
@@ -24,7 +25,7 @@ def test_phenobarbital_reaches_nonmems_objective(tmp_path):
     assert record["ofv"] == pytest.approx(586.27606, abs=1e-4)
 
 
-@pytest.mark.parametrize("study", SCRIPT["STUDIES"], ids=lambda study: study.__name__)
+@pytest.mark.parametrize("study", STUDIES, ids=lambda study: study.__name__)
 def test_a_simulated_example_recovers_the_truth(study, tmp_path):
     stored = pd.read_csv(ROOT / "data" / f"{study.__name__}.csv")
     assert stored.to_numpy() == pytest.approx(SCRIPT["simulate"](study).to_numpy(), rel=1e-3)

@@ -132,7 +132,7 @@ def test_the_matrices_files_agree_with_each_other(folder):
 def test_a_ram_model_has_a_plain_table_and_its_own_sections(tmp_path):
     assert nlmestep("run", ROOT / "controlfiles" / "ram_democracy.ctl", "--out", tmp_path) == 0
     listing = (tmp_path / "ram_democracy.lst").read_text()
-    assert "THETA" not in listing and "CHISQ 40.179" in listing
+    assert "THETA" not in listing and re.search(r"Chi-square .*\n.*\n Plain +40.179 +38 ", listing)
     assert re.search(r"Parameter +Label +Estimate +SE .* z +p\n", listing)
     assert re.search(r"\n indirect +\(defined\) +1.272\d+ +0\.\d+", listing)
 
