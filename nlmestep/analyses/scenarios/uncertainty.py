@@ -67,6 +67,11 @@ def _named(source: Fit | Problem, name: str) -> Covariance | Sample:
         )
     if not isinstance(source, Fit):
         raise InputError("initial values have no uncertainty", "Give a fit.")
+    if name == "covariance" and source.posterior:
+        raise InputError(
+            "a Bayesian fit has its draws in place of a normal approximation",
+            "Give posterior as the uncertainty.",
+        )
     return covariance_of(source) if name == "covariance" else posterior_sample(source)
 
 
