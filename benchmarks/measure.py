@@ -1,27 +1,27 @@
 """One measurement in a process of its own, so that nothing is compiled already. Prints JSON.
 
-python benchmarks/measure.py fit|compile|bootstrap FILE.ctl THREADS
+python benchmarks/measure.py fit|threads|compile|bootstrap FILE.ctl THREADS
 """
 
 import hashlib
 import json
 import resource
 import sys
-from time import perf_counter
+from time import perf_counter, process_time
 
 from nlmestep import CovStep, EstStep, InitStep, bootstrap
 from nlmestep.compiler.compiled import Compiled
 from nlmestep.jit.kernel import Kernel
 
 
-def time_calls(owner, name):
+def time_calls(owner, name, clock):
     """A list that will gain the duration of each call of a method."""
     durations, call = [], getattr(owner, name)
 
     def timed(*arguments, **named):
-        began = perf_counter()
+        began = clock()
         result = call(*arguments, **named)
-        durations.append(perf_counter() - began)
+        durations.append(clock() - began)
         return result
 
     setattr(owner, name, timed)
@@ -29,20 +29,24 @@ def time_calls(owner, name):
 
 
 def measure(work, file, threads):
-    in_kernels, compiling = time_calls(Kernel, "__call__"), time_calls(Compiled, "kernel")
-    began = perf_counter()
+    """CPU time, which other programs disturb less. What threads gain shows only in wall time."""
+    clock = perf_counter if work == "threads" else process_time
+    in_kernels, compiling = time_calls(Kernel, "__call__", clock), time_calls(Compiled, "kernel", clock)
+    began = clock()
     problem = InitStep(file, threads=threads)
     if work == "compile":
         problem.model.differentiate(problem.start)
-        return {"seconds": perf_counter() - began - sum(in_kernels)}
+        return {"seconds": clock() - began - sum(in_kernels)}
+    prepared = clock() - began
     fit = EstStep(problem)
+    fitted = clock() - began
     covariance = CovStep(fit)
-    seconds = perf_counter() - began
+    seconds = clock() - began
     assert fit.converged and covariance.se.notna().all()
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
     result = {
         "seconds": seconds,
-        "stages": [problem.seconds, fit.seconds, covariance.seconds],
+        "stages": [prepared, fitted - prepared, seconds - fitted],
         "kernels": sum(in_kernels),
         "compiling": sum(compiling),
         "gigabytes": peak / 1e9,
@@ -50,9 +54,9 @@ def measure(work, file, threads):
         "bits": hashlib.sha256(fit.point.x.tobytes() + covariance.cov.to_numpy().tobytes()).hexdigest(),
     }
     if work == "bootstrap":
-        began = perf_counter()
+        began = clock()
         bootstrap(fit, 200, jobs=1)
-        result["bootstrap"] = perf_counter() - began
+        result["bootstrap"] = clock() - began
     return result
 
 

@@ -12,5 +12,5 @@ seconds <- system.time({
     fixed = ka + v + cl ~ 1, random = pdDiag(ka + v + cl ~ 1), groups = ~ID, start = log(c(1, 40, 2)),
     weights = varConstProp(sqrt(0.1), sqrt(0.05)), control = nlmeControl(sigma = 1)
   )
-})[["elapsed"]]
-cat(seconds, exp(fixef(fit)))
+})[c("user.self", "sys.self")]
+cat(sum(seconds), exp(fixef(fit)))

@@ -2,7 +2,8 @@
 
     python benchmarks/speed.py [--repeats 3] [--only WORD ...] [--cases PATH/check-cases]
 
-Needs Rscript with nlme. Every time is the least wall time of `repeats` fresh processes.
+Needs Rscript with nlme. Every time is the least of `repeats` fresh processes. The groups threads, listings and
+startup take wall time and need an idle machine; the others take CPU time.
 """
 
 import argparse
@@ -79,8 +80,8 @@ class Bench:
         command = (sys.executable, HERE / "measure.py", work, file, threads)
         return min((json.loads(output_of(*command)) for _ in range(self.repeats)), key=lambda r: r["seconds"])
 
-    def _oral(self, form, subjects, samples=8, threads=1):
-        return self.best("fit", workloads.oral(self.folder, form, subjects, samples), threads)
+    def _oral(self, form, subjects, samples=8):
+        return self.best("fit", workloads.oral(self.folder, form, subjects, samples))
 
     def nlme(self):
         ours, data = self.oral("pred", 1000), self.folder / "pred_1000x8.csv"
@@ -110,7 +111,8 @@ class Bench:
 
     def threads(self):
         for form, title in [("pred", "`$PRED`"), ("solver", "ODE solver")]:
-            one, two = self.oral(form, 10_000), self.oral(form, 10_000, threads=2)
+            file = workloads.oral(self.folder, form, 10_000)
+            one, two = (self.best("threads", file, threads) for threads in (1, 2))
             assert one["bits"] == two["bits"], "the number of threads changed a result"
             measured, detail = ratio(one, two)
             yield at_least(
