@@ -2,8 +2,8 @@
 
     python benchmarks/speed.py [--repeats 3] [--only WORD ...] [--cases PATH/check-cases]
 
-Needs Rscript with nlme. Every time is the least of `repeats` fresh processes. The groups threads, listings and
-startup take wall time and need an idle machine; the others take CPU time.
+Needs Rscript with nlme. Every time is the least of `repeats` fresh processes. The groups threads, listings
+and startup take wall time and need an idle machine; the others take CPU time.
 """
 
 import argparse
