@@ -8,6 +8,7 @@ import pandas as pd
 from nlmestep.analyses.shared.reference_fit import caveats, covariance_of
 from nlmestep.base.arrays import Floats
 from nlmestep.base.errors import Diagnostic, InputError
+from nlmestep.covariance.of_draws import covariance_of_draws
 from nlmestep.covariance.result import Covariance
 from nlmestep.protocol.parameters import Parameters
 from nlmestep.simulation.prior import admissible_draw, is_admissible
@@ -68,10 +69,7 @@ def _named(source: Fit | Problem, name: str) -> Covariance | Sample:
     if not isinstance(source, Fit):
         raise InputError("initial values have no uncertainty", "Give a fit.")
     if name == "covariance" and source.posterior:
-        raise InputError(
-            "a Bayesian fit has its draws in place of a normal approximation",
-            "Give posterior as the uncertainty.",
-        )
+        return covariance_of_draws(source)
     return covariance_of(source) if name == "covariance" else posterior_sample(source)
 
 
