@@ -22,6 +22,7 @@ from nlmestep.models.mixed.exact.integration import Integrals, Integrand, object
 from nlmestep.models.mixed.exact.jumps import JUMP, jump_sizes
 from nlmestep.models.mixed.exact.lattice import size_for, squares
 from nlmestep.models.mixed.exact.proposal import Nodes, moments, normalised
+from nlmestep.models.mixed.objective import over_subpopulations
 
 _MOVING_SEED, _GRADIENT_SEED = 100, 200  # apart from those of the integration's passes
 # The sizes of lattices, relative to those that the value needed. The gradient's noise then moves an estimate
@@ -144,6 +145,14 @@ class Anchor:
 
         return _joined(moving.blocks, integrand.engine.map_each(work, moving.blocks))
 
+    def _is_noisy(self, gradients: Gradients) -> Bools:
+        """A task counts as far as its subpopulation is probable."""
+        weights = over_subpopulations(self.integrals.ofv, self.integrand.engine.program.subpopulations)[1]
+        scores, errors = (part * weights.reshape(-1, 1) for part in gradients)
+        typical = (scores**2).sum(axis=0) / len(weights) + 1e-300
+        noise = (errors**2 / typical).sum(axis=1) / max(scores.any(axis=0).sum(), 1)
+        return noise > max(_NOISY, _UNUSUAL * np.median(noise.reshape(weights.shape).max(axis=1)))
+
     def _sizes(self, share: float) -> Ints:
         return size_for(
             np.maximum(self.integrals.sizes * self.integrals.needed * share, self.integrand.first_size)
@@ -187,7 +196,7 @@ class Anchor:
         sizes = self._sizes(_MOVING_SHARE)
         results = integrand.map_nodes(work, proposal, sizes, 2, _MOVING_SEED)
         for attempt in range(1, _ENLARGEMENTS + 1):
-            noisy = _is_noisy(_Moving.of(sizes, results).gradients)
+            noisy = self._is_noisy(_Moving.of(sizes, results).gradients)
             sizes = size_for(sizes * _ENLARGEMENT**noisy)
             results = [_without(noisy, *result) for result in results if not noisy[result[0].tasks].all()]
             results += integrand.map_nodes(work, proposal, sizes * noisy, 2, _MOVING_SEED + attempt)
@@ -212,7 +221,7 @@ class Anchor:
             seed = _GRADIENT_SEED + attempt
             for tasks, found in integrand.map_nodes(work, self.integrals.proposal, sizes * wanted, 2, seed):
                 gradients.ofv[tasks], gradients.disagreement[tasks] = found
-            wanted = is_finer & _is_noisy(gradients)
+            wanted = is_finer & self._is_noisy(gradients)
             sizes = size_for(sizes * _ENLARGEMENT**wanted)
         return gradients.ofv - moving.gradients.ofv
 
@@ -231,12 +240,6 @@ def _gradients(root: Floats, motion: Motion, v: Floats, terms: Floats, found: Li
     each = motion.gradients(v, normalised(weights), g @ root, by_direction)
     shares = weights.sum(axis=2, keepdims=True)
     return Gradients((shares * each).sum(axis=1), (each[:, 0] - each[:, 1]) / 2)
-
-
-def _is_noisy(gradients: Gradients) -> Bools:
-    typical = (gradients.ofv**2).mean(axis=0) + 1e-300
-    noise = (gradients.disagreement**2 / typical).sum(axis=1) / max(gradients.ofv.any(axis=0).sum(), 1)
-    return noise > max(_NOISY, _UNUSUAL * np.median(noise))
 
 
 def _without(tasks: Bools, block: Block, arrays: tuple[Floats, ...]) -> tuple[Block, tuple[Floats, ...]]:
