@@ -136,6 +136,7 @@ WORKERS = _number("--jobs", "local processes (default: one for each core)", 1) |
 )
 LEVEL = _option("--level", "the intervals' confidence level (default 0.95)", type=_probability, default=0.95)
 DRAWS = _number("--samples", "how many to draw", 2, 1000) | _number("--seed", "the random seed", 0, 1)
+CODE = _option("code", "such as high-shrinkage (default: list the codes)", nargs="?", metavar="CODE")
 NO_DATA = _switch("--no-data", "check the control file alone")
 HYPOTHESES = _option("hypotheses", 'tested jointly, such as "CL + V = 25"', nargs="+", metavar="HYPOTHESIS")
 EXPRESSIONS = _option("expressions", 'such as "HALF_LIFE = LOG(2)/K"', nargs="+", metavar="EXPRESSION")
@@ -153,7 +154,7 @@ CHECK = (
     | _switch("--predcorr", "scale each value by its bin's median PRED over its own")
     | _option(
         "--predcorr-additive",
-        "shift it by their difference, as suits a logarithm",
+        "correct by the difference of the PREDs instead, as suits a logarithm",
         action="store_const",
         const="additive",
         dest="predcorr",
@@ -206,10 +207,10 @@ _MEASURES = (
         type=_numbers,
         metavar="FROM:TO",
     )
-    | _number("--points", "the measures' steps from one dose to the next", 8, 64)
+    | _number("--points", "the steps between two doses at which AUC and Cmax are computed", 8, 64)
 )
 _CURVES = (
-    _option("--times", "of the curve, such as 0:24:0.5,36,48 (default: over the doses)")
+    _option("--times", "the curve's times, such as 0:24:0.5,36,48 (default: all doses)")
     | _option("--target", 'such as "10<trough<20"; may be repeated', action="append", default=[])
     | _option("--name", "keep these results beside others under this name", type=_name)
 )
@@ -230,7 +231,7 @@ SIMULATE = (
         type=str.lower,
         choices=_UNCERTAINTIES,
     )
-    | _option("--percentiles", "of the subjects (default 5,50,95)", type=_numbers, default=[5, 50, 95])
+    | _option("--percentiles", "the percentiles shown (default 5,50,95)", type=_numbers, default=[5, 50, 95])
     | _option("--items", "further columns of the records, such as CL,V,IPRED")
     | _option(
         "--records", "write every record (default: with --design or --items)", action=BooleanOptionalAction
@@ -288,7 +289,7 @@ COMMANDS: dict[str, tuple[str, Options]] = {
     "delta": ("standard errors of expressions in the parameters", FILE | EXPRESSIONS | LEVEL | FIT),
     "profile": ("profile-likelihood intervals", FILE | NAMES | LEVEL | FIT | WORKERS),
     "bootstrap": (
-        "intervals from refits on resampled units",
+        "intervals from refits on resampled subjects or rows",
         FILE | DRAWS | STRATIFY | LEVEL | FIT | WORKERS,
     ),
     "sir": ("intervals from sampling importance resampling", FILE | DRAWS | LEVEL | FIT | WORKERS),
@@ -308,6 +309,7 @@ COMMANDS: dict[str, tuple[str, Options]] = {
     "compare": ("runs side by side", RUNS | AGAINST | FIT),
     "nmfe": ("a run as NONMEM's launcher makes it, with the results in the current folder", FILE | LAUNCHER),
     "launcher": ("lay out a folder that PsN, Pharmpy and bbr take for NONMEM", HOME),
+    "explain": ("what a diagnostic means, and what to do about it", CODE),
     "examples": ("copy the example control files and data", DIRECTORY | FORCE),
 }
 

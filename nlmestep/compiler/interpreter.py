@@ -341,7 +341,7 @@ def _missing_remedy(name: str, shape: tuple[int, ...]) -> str:
     record = {"THETA": "$THETA", "ETA": "$OMEGA", "EPS": "$SIGMA", "ERR": "$SIGMA"}.get(name)
     count = " by ".join(map(str, shape))
     return (
-        f"{record} defines {count}: add its initial value there."
+        f"{record} defines only {count}. Add an initial value there for each one that the code uses."
         if record
         else f"{name} has {count} elements."
     )

@@ -8,7 +8,7 @@ from helpers.workspace import contents, edit, furnish, nlmestep
     ("old", "new", "expected"),
     [
         ("320/V", "320/VOL", ["theo.ctl:8:", "VOL is read but never assigned"]),
-        ("THETA(3)", "THETA(4)", ["theo.ctl:7:", "THETA(4) does not exist", "$THETA defines 3"]),
+        ("THETA(3)", "THETA(4)", ["theo.ctl:7:", "THETA(4) does not exist", "$THETA defines only 3"]),
         ("ETA(3))", "ETA(4))", ["theo.ctl:7:", "ETA(4) does not exist"]),
         ("EXP(ETA(2))", "EXPO(ETA(2))", ["theo.ctl:6:", "EXPO"]),
         ("(0, 50)", "(60, 50)", ["theo.ctl:11:", "bound"]),

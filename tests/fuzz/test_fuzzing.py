@@ -103,6 +103,7 @@ def test_an_eta_assigned_for_simulation_leaves_the_estimation_alone(start):
 
 
 def test_the_manual_states_every_limit():
-    page = (Path(__file__).parents[2] / "docs" / "limits.md").read_text(encoding="utf-8")
+    page = (Path(__file__).parents[2] / "docs" / "control-files.md").read_text(encoding="utf-8")
+    page = page.partition("\n## Limits\n")[2]
     stated = [int(number.replace(",", "")) for number in re.findall(r"(?m)\| ([0-9,]+) \|$", page)]
     assert sorted(stated) == sorted(value for name, value in vars(limits).items() if name.startswith("MAX_"))
