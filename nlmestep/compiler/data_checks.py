@@ -5,9 +5,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from nlmestep.base.errors import Diagnostic, InputError
+from nlmestep.base.errors import Diagnostic, InputError, Location
 from nlmestep.compiler.program import Program
 from nlmestep.compiler.skipped_rows import synonyms
+from nlmestep.dataset.spec import RESERVED_ITEMS
 
 
 def check_data(program: Program) -> list[Diagnostic]:
@@ -37,6 +38,17 @@ def _doubts(program: Program) -> Iterator[Diagnostic]:
             "single out a subject, flag it in a column of its own."
         )
         yield Diagnostic("id-in-code", message)
+    for name, lines in data.empty_lines.items() if data.is_converted else ():
+        if (
+            len(lines)
+            and name not in (*RESERVED_ITEMS, *data.levels)
+            and facts.read & {*synonyms(data, name)}
+        ):
+            message = (
+                f"{Location(data.file, int(lines[0]))}: {name} is missing on {len(lines)} row(s), where the "
+                "code reads 0, or the value of NULL=. Fill the cells, or leave those rows out."
+            )
+            yield Diagnostic("missing-as-null", message)
     if program.spec.kinetics and "DES" not in program.blocks and "A_0" not in facts.assigned:
         amounts = [data.columns[name] for name in ("AMT", "RATE") if name in data.columns]
         if facts.read & {"F", "A"} and not np.any(amounts):

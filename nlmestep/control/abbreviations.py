@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from nlmestep.base.errors import InputError, Location
 from nlmestep.base.limits import MAX_ARRAY_ELEMENTS, MAX_STATEMENT_LENGTH, MAX_THETAS
 from nlmestep.control.notes import Notes
+from nlmestep.control.quoted_values import QuotedValues
 from nlmestep.control.records import Record
 from nlmestep.control.scanner import GROUP, NAME, QUOTED, Scanner, Vocabulary, number_list, unquote
 from nlmestep.control.syntax import Call, Choice, Expression, Name, Number, Operation
@@ -30,6 +31,7 @@ class Abbreviations:
     texts: list[tuple[re.Pattern[str], str]] = field(default_factory=list)  # plain replacements, in order
     meanings: dict[Name | Call, Expression] = field(default_factory=dict)  # THETA(CL) to THETA(1)
     labels: dict[tuple[str, int], str] = field(default_factory=dict)  # ("THETA", 1) to CL
+    quoted: QuotedValues = field(default_factory=QuotedValues)
 
     def name_subscripts(self, arrays: tuple[str, ...], numbers: Mapping[str, int]) -> None:
         """Lets code write these arrays with a name for a subscript, unless the name means something else."""

@@ -9,6 +9,7 @@ from nlmestep.base.limits import MAX_BLOCK_DEPTH
 from nlmestep.control.abbreviations import Abbreviations
 from nlmestep.control.grammar import Clause, parse_line
 from nlmestep.control.notes import Notes
+from nlmestep.control.quoted_values import QuotedValues
 from nlmestep.control.records import Record
 from nlmestep.control.scanner import tight_operators
 from nlmestep.control.spec import CodeRecord
@@ -84,8 +85,13 @@ def read_code(record: Record, abbreviations: Abbreviations, notes: Notes) -> Cod
             )
             notes.warn("option-skipped", record.where, message)
         else:
-            text = _without_remark(abbreviations.substitute(text, where), where, notes)
-            _add(_clause(text, where), where, blocks, abbreviations)
+            text = abbreviations.substitute(text, where)
+            _add(
+                _clause(_without_remark(text, where, notes), where, abbreviations.quoted),
+                where,
+                blocks,
+                abbreviations,
+            )
     if len(blocks) > 1:
         opener, closer = ("IF", "ENDIF") if blocks[-1].keyword == "IF" else ("DO WHILE", "ENDDO")
         raise InputError(f"this {opener} is never closed", f"Add its {closer}.", blocks[-1].where)
@@ -126,13 +132,13 @@ def _without_remark(text: str, where: Location, notes: Notes) -> str:
     return found[1]
 
 
-def _clause(text: str, where: Location) -> Clause:
+def _clause(text: str, where: Location, quoted: QuotedValues) -> Clause:
     for pattern, name in ((OUTPUT_STATEMENT, "WRITE"), (_RETURN, "RETURN")):
         if found := pattern.fullmatch(text):
-            return parse_line(f"{found[1] or ''}CALL {name}", where)
+            return parse_line(quoted.as_numbers(f"{found[1] or ''}CALL {name}", where), where)
     if found := _FORTRAN_ONLY.match(text) or re.match(r"(INCLUDE)\s+[^\s=]", text):
         raise InputError(f"the statement {found[1]} is not supported", "Use IF blocks and DO WHILE.", where)
-    return parse_line(text, where)
+    return parse_line(quoted.as_numbers(text, where), where)
 
 
 def _add(clause: Clause, where: Location, blocks: list[_Block], abbreviations: Abbreviations) -> None:

@@ -36,6 +36,7 @@ from nlmestep.control.tables import TableContext, read_tables
 from nlmestep.control.thetas import read_thetas
 from nlmestep.control.variances import read_variances
 from nlmestep.control.verbatim import check_infn, check_verbatim
+from nlmestep.dataset.spec import DataSpec
 
 _CODE = ("PRED", "PK", "ERROR", "DES", "MIX")
 # $INDEX and $OMIT serve only Fortran routines and marginal items, which are refused by themselves.
@@ -169,8 +170,12 @@ def _with_data(spec: Spec, records: Records, earlier: list[_Read], notes: Notes)
             record, columns or (rows.columns if rows else ()), Path(spec.where.file).parent, notes
         )
         return replace(spec, data=read_on(data, rows))
-    if not (before and rows):
-        return spec
+    if not (before and rows):  # the records may be given in Python
+        return (
+            replace(spec, data=DataSpec(Path(), spec.where, columns))
+            if columns and not records.named("RAM")
+            else spec
+        )
     is_simulated = before.simulation or before.has_simulated_data
     if is_simulated and not records.named("SIMULATION"):
         if columns and columns != rows.columns:
@@ -232,6 +237,9 @@ def _with_model(spec: Spec, records: Records, notes: Notes) -> tuple[Spec, Table
         integers=frozenset(abbreviations.integers),
     )
     _check_one_model(spec)
+    abbreviations.quoted.check(columns)
+    if levels := abbreviations.quoted.levels:
+        spec = replace(spec, data=replace(spec.data or DataSpec(Path(), spec.where), levels=levels))
     code = "\n".join(text for record in sources for text, _ in statement_lines(record))
     variables = frozenset(re.findall(r"\b(\w+)\s*=(?!=)", code))
     n_etas = sum(block.size for block in spec.omega)

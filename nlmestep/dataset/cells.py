@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import datetime
 import math
 import re
 from collections import defaultdict
@@ -19,6 +20,7 @@ from nlmestep.base.errors import InputError, Location
 
 NULLS = ("", ".")
 MISSING = ("NA", "N/A", "#N/A", "NAN", "NULL", "<NA>")
+DATE_TIME = re.compile(r"[0-9]{4}-[0-9]{2}-[0-9]{2}[T ][0-9]{2}:[0-9:.]+ ?(?:Z|UTC|[-+][0-9:]+)?")  # ISO 8601
 _FORTRAN_NUMBER = re.compile(r"([-+]?(?:[0-9]++\.?[0-9]*|\.[0-9]+))(?:[EDed]([-+]?[0-9]+)|([-+][0-9]+))?")
 
 
@@ -32,6 +34,23 @@ def fortran_number(text: str) -> float:
 def plain_number(text: str) -> float:
     found = _FORTRAN_NUMBER.fullmatch(text)
     return fortran_number(text) if found and not found[3] else math.nan
+
+
+def text_of(value: object) -> str:
+    """A value of a DataFrame or a spreadsheet as it would be typed in a data file."""
+    match value:
+        case bool() | np.bool_():
+            return str(int(value))
+        case float() | np.floating():
+            return str(value).removesuffix(".0")
+        case datetime.datetime() | datetime.time():
+            return value.isoformat()
+        case datetime.date():
+            return f"{value.isoformat()}T00:00"
+        case datetime.timedelta() if value.days >= 0:
+            minutes, seconds = divmod(round(value.total_seconds(), 6), 60)
+            return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"
+    return str(value).strip()
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,7 +12,7 @@ from nlmestep.dataset.labels import LABEL_ITEMS
 from nlmestep.dataset.sheet import Sheet
 from nlmestep.dataset.spec import DATE_ITEMS, DataSpec
 from nlmestep.dataset.table import Dataset
-from nlmestep.dataset.times import hours
+from nlmestep.dataset.times import has_date_times, hours
 
 Traps = Iterator[tuple[str, Bools, str]]  # a code, the rows that it concerns, and a message
 
@@ -78,13 +78,24 @@ def _in_ids(dataset: Dataset) -> Traps:
 
 def _in_numbers(dataset: Dataset, sheet: Sheet, data: DataSpec) -> Traps:
     written = dataset.written
-    if "TIME" in written and not data.columns and written.keys() & set(DATE_ITEMS):
+    if (
+        "TIME" in written
+        and not data.columns
+        and written.keys() & set(DATE_ITEMS)
+        and not has_date_times(written["TIME"])
+    ):
         message = (
             "the header names a date item, so TIME is read as a time of day. Rename it if that is wrong."
         )
         yield "date-in-header", dataset.columns["TIME"] != hours(written["TIME"]), message
+    for name, compared in () if data.has_all_levels else data.levels.items():
+        values, levels = dataset.columns[name], dataset.levels[name]
+        if absent := [text for text in compared if levels[text] not in values]:
+            held = ", ".join([text for text in levels if levels[text] in values][:10])
+            message = f"the code compares {name} with '{absent[0]}', which no row has. The rows hold {held}."
+            yield "text-unmatched", np.arange(dataset.n_rows) == 0, f"{message} Check the spelling."
     for column, cells in zip(sheet.columns, sheet.cells, strict=True):
-        if column.dropped or column.name in (*LABEL_ITEMS, *DATE_ITEMS) or not cells.is_text:
+        if column.dropped or column.name in (*LABEL_ITEMS, *DATE_ITEMS, *data.levels) or not cells.is_text:
             continue
         if (rows := _implied_exponents(cells)).any():
             text = cells.text(int(rows.argmax()))

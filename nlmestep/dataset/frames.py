@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -11,7 +12,7 @@ from numpy.typing import NDArray
 
 from nlmestep.base.arrays import Bools
 from nlmestep.base.errors import InputError, Location
-from nlmestep.dataset.cells import Cells, plain_number
+from nlmestep.dataset.cells import Cells, plain_number, text_of
 from nlmestep.dataset.filters import apply_filters
 from nlmestep.dataset.labels import DIGITS
 from nlmestep.dataset.layout import comment_test
@@ -99,9 +100,7 @@ def cells_of(series: pd.Series) -> Cells:
     is_long = series.dtype.kind in "iu" and (series.astype(float).abs() >= 10**DIGITS).any()
     if series.dtype.kind in "biuf" and not is_long:
         return Cells.of_numbers(series.to_numpy(dtype=float, na_value=np.nan))
-    texts = [
-        "NA" if absent else str(value).strip() for value, absent in zip(series, series.isna(), strict=True)
-    ]
+    texts = ["NA" if absent else text_of(value) for value, absent in zip(series, series.isna(), strict=True)]
     return Cells.of_texts(texts)
 
 
@@ -124,6 +123,13 @@ def read_frame(data: DataSpec) -> pd.DataFrame:
     frame = pd.DataFrame(values, index=pd.Index(sheet.lines, name="line"))
     frame.attrs["diagnostics"] = sheet.diagnostics
     return frame
+
+
+def frame_of(data: Any) -> Any:
+    """The rows of a file, if `data` is its path, and otherwise `data` itself."""
+    if not isinstance(data, str | os.PathLike):
+        return data
+    return read_frame(DataSpec(Path(data), Location(os.fspath(data))))
 
 
 def filter_frame(frame: pd.DataFrame, data: DataSpec) -> pd.DataFrame:

@@ -20,18 +20,23 @@ LABEL_ITEMS = ("ID", "L1", "L2")
 DIGITS = 15  # the significant digits that a double always keeps, and that results show of an ID
 
 
-def label_numbers(cells: Cells, null: float = 0.0) -> tuple[Floats, Mapping[float, str]]:
+def label_numbers(
+    cells: Cells, null: float = 0.0, *, as_text: bool = False
+) -> tuple[Floats, Mapping[float, str]]:
     """A number for each row and, if some cell is not a plain number, the text that each number stands for.
 
     A plain number keeps its value. Each other text takes the least whole number from 1 that is still free,
-    in order of appearance. A missing label is NaN, and so is a null among texts.
+    in order of appearance. A missing label is NaN, and so is a null among texts. With `as_text`, no text
+    counts as a number.
     """
     values = cells.numbers(null, plain_number)
-    if not cells.is_text or (cells.test(_are_short_integers).all() and not np.isnan(values).any()):
+    if not cells.is_text or (
+        not as_text and cells.test(_are_short_integers).all() and not np.isnan(values).any()
+    ):
         return values, {}
     texts = cells.texts().tolist()
     distinct = [text for text in dict.fromkeys(texts) if text not in NULLS and text.upper() not in MISSING]
-    numbers = {text: plain_number(text) for text in distinct if _is_number(text)}
+    numbers = {text: plain_number(text) for text in distinct if not as_text and _is_number(text)}
     if len(numbers) == len(distinct):
         return values, {}
     taken = set(numbers.values())

@@ -11,6 +11,7 @@ from nlmestep.base.arrays import Ints
 from nlmestep.base.errors import Diagnostic, InputError, Location
 from nlmestep.base.limits import MAX_DATA_BYTES
 from nlmestep.base.text import find_file, read_text
+from nlmestep.dataset.binary_files import binary_as_text
 from nlmestep.dataset.cells import MISSING, NULLS, plain_number
 from nlmestep.dataset.dialect import Dialect, detect_dialect
 from nlmestep.dataset.rows import Rows
@@ -42,14 +43,17 @@ class Layout:
     rows: Rows
     lines: Ints  # of the rows
     diagnostics: tuple[Diagnostic, ...] = ()
+    is_converted: bool = False  # from a file that is not text
 
 
 def read_layout(data: DataSpec, *, as_nonmem: bool = False) -> Layout:
     """`as_nonmem` takes a line that starts with #N/A for a comment, as NM-TRAN does."""
     path = find_file(data.path)
-    lines = Rows.of_text(_join_quoted_breaks(read_text(path, MAX_DATA_BYTES, data.where)))
+    converted = binary_as_text(path, data.where)
+    text, doubts = converted or (read_text(path, MAX_DATA_BYTES, data.where), [])
+    lines = Rows.of_text(_join_quoted_breaks(text))
+    del text  # a large file should be held once
     filled, kept = _sort_lines(lines, data.comment_marks, as_nonmem)
-    doubts: list[Diagnostic] = []
     if not len(kept) and (marks := marks_for_text_ids(data)):
         filled, kept = _sort_lines(lines, marks, as_nonmem)
         doubts.append(Diagnostic("id-text", f"{data.where}: {ALL_IDS_MARKED}"))
@@ -65,7 +69,9 @@ def read_layout(data: DataSpec, *, as_nonmem: bool = False) -> Layout:
     )
     skipped = np.setdiff1d(filled, np.append(kept, header), assume_unique=True)
     doubts += _skipped_rows(lines, skipped, dialect.split(lines[kept[0]]), dialect, data, str(path))
-    return Layout(str(path), dialect, names, where, lines.select(kept), kept + 1, tuple(doubts))
+    return Layout(
+        str(path), dialect, names, where, lines.select(kept), kept + 1, tuple(doubts), bool(converted)
+    )
 
 
 def _skipped_rows(

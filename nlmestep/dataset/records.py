@@ -9,10 +9,18 @@ from nlmestep.base.errors import InputError
 from nlmestep.dataset.diagnostics import find_traps
 from nlmestep.dataset.filters import apply_filters
 from nlmestep.dataset.labels import LABEL_ITEMS, label_numbers
+from nlmestep.dataset.levels import level_numbers
 from nlmestep.dataset.sheet import Sheet, check_no_summary, read_sheet
 from nlmestep.dataset.spec import DATE_ITEMS, DOSE_ITEMS, DataSpec
 from nlmestep.dataset.table import Dataset
-from nlmestep.dataset.times import days, has_clock_times, hours, since_restart
+from nlmestep.dataset.times import (
+    days,
+    has_clock_times,
+    has_date_times,
+    hours,
+    hours_from_date_times,
+    since_restart,
+)
 
 _UNSUPPORTED = ("RAW_", "MRG_", "RPT_", "REPL_")
 _UNSUPPORTED_WITH_EVENTS = ("CONT", "CALL", "XVID1", "XVID2", "XVID3", "XVID4", "XVID5")
@@ -59,10 +67,18 @@ def _interpret(sheet: Sheet, data: DataSpec, events: bool) -> Dataset:
             values[is_missing] = 0
     typed = {}
     for name in cells.keys() & LABEL_ITEMS:
-        numbers, typed[name] = label_numbers(cells[name], data.null)
+        numbers, typed[name] = label_numbers(
+            cells[name], data.null, as_text=data.ids_are_text and name == "ID"
+        )
         if typed[name]:
             check_no_summary(sheet, cells[name])
             columns[name] = numbers
+    levels = {}
+    for label in data.levels:
+        if (name := next((column.name for column, _ in kept if label in column.labels), "")) not in cells:
+            cause = f"the code compares {label} with text, but the data have no such item"
+            raise InputError(cause, f"The items are {', '.join(cells)}.", data.where)
+        columns[name], levels[label] = level_numbers(sheet, label, cells[name], data)
     # A draft, through which faults are reported while the columns are completed in place.
     starts = np.array([0, len(sheet.lines)])
     draft = Dataset(columns, starts, sheet.file, sheet.lines, written=cells, id_labels=typed.get("ID", {}))
@@ -78,7 +94,12 @@ def _interpret(sheet: Sheet, data: DataSpec, events: bool) -> Dataset:
         draft.require("TIME")
     columns |= {column.synonym: columns[column.name] for column, _ in kept if column.synonym}
     cells |= {column.synonym: texts for column, texts in kept if column.synonym}
-    dataset = replace(draft, starts=np.append(np.flatnonzero(firsts), len(firsts)))
+    dataset = replace(
+        draft,
+        starts=np.append(np.flatnonzero(firsts), len(firsts)),
+        levels=levels,
+        is_converted=sheet.is_converted,
+    )
     diagnostics = (*sheet.diagnostics, *find_traps(dataset, sheet, data, events=events))
     written = {name: texts for name, texts in cells.items() if np.isnan(columns[name]).any()}
     return replace(dataset, diagnostics=diagnostics, written=written, missing_codes=codes, empty_lines=empty)
@@ -161,11 +182,13 @@ def _translate_times(
     sheet: Sheet, draft: Dataset, columns: dict[str, Floats], firsts: Bools, data: DataSpec
 ) -> None:
     dates = [(item, cells) for item in DATE_ITEMS if (cells := sheet.find(item)) is not None]
-    if "TIME" in columns and (dates or has_clock_times(draft.written["TIME"])):
+    restarts = firsts | np.isin(columns.get("EVID", 0), (3, 4))
+    if "TIME" in columns and has_date_times(draft.written["TIME"]):
+        columns["TIME"] = hours_from_date_times(sheet, draft.written["TIME"], restarts)
+    elif "TIME" in columns and (dates or has_clock_times(draft.written["TIME"])):
         columns["TIME"] = hours(draft.written["TIME"])
         draft.require("TIME")
         day = days(sheet, *dates[0], data.last20) if dates else np.zeros(draft.n_rows)
-        restarts = firsts | np.isin(columns.get("EVID", 0), (3, 4))
         columns["TIME"] = since_restart(day, columns["TIME"], restarts)
     for translation in data.translations:
         if translation.name in columns:

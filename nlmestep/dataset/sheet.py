@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -10,7 +10,7 @@ import numpy as np
 from nlmestep.base.arrays import Bools, Ints
 from nlmestep.base.errors import Diagnostic, InputError, Location
 from nlmestep.base.limits import MAX_DATA_CELLS
-from nlmestep.dataset.cells import MISSING, NULLS, Cells, fortran_number
+from nlmestep.dataset.cells import DATE_TIME, MISSING, NULLS, Cells, fortran_number
 from nlmestep.dataset.dialect import DECIMAL_COMMA, Splitter, split_as_nonmem
 from nlmestep.dataset.layout import Layout, read_layout
 from nlmestep.dataset.rows import Rows
@@ -31,6 +31,7 @@ class Sheet:
     lines: Ints
     diagnostics: tuple[Diagnostic, ...] = ()
     unread: Mapping[str, Cells] = field(default_factory=dict)  # see `unread_items`
+    is_converted: bool = False  # from a file that is not text, where an empty cell is a missing value
 
     def locate(self, row: int) -> Location:
         return Location(self.file, int(self.lines[row]))
@@ -59,9 +60,10 @@ def read_sheet(data: DataSpec, *, as_nonmem: bool) -> Sheet:
     offset = int(_has_row_names(layout, data.columns))
     header = layout.header[1:] if offset and not layout.header[0] else layout.header
     columns = data.columns or columns_from_names(header, layout.header_at, keep_case=not as_nonmem)
-    split, spilt = _choose_splitter(layout, data.columns if as_nonmem else ())
+    split, spilt = _choose_splitter(layout, data.columns if as_nonmem else (), data.levels)
     cells, widths = cut_rows(layout, split, offset + len(columns))
     sheet = Sheet(columns, tuple(cells[offset:]), layout.file, layout.lines, layout.diagnostics)
+    sheet = replace(sheet, is_converted=layout.is_converted)
     if spilt is not None:
         message = "a blank or tab in a cell splits it in two, as in NONMEM, and moves the later items."
         sheet = sheet.warn(
@@ -184,7 +186,9 @@ def _has_row_names(layout: Layout, columns: tuple[Column, ...]) -> bool:
     return not columns or header[unnamed].upper() in map(str.upper, columns[0].labels)
 
 
-def _choose_splitter(layout: Layout, columns: tuple[Column, ...]) -> tuple[Splitter, int | None]:
+def _choose_splitter(
+    layout: Layout, columns: tuple[Column, ...], text_items: Collection[str]
+) -> tuple[Splitter, int | None]:
     """NM-TRAN's way wherever it could read the file, and the first row where that splits a cell."""
     own = layout.dialect.split
     if not columns or layout.dialect.decimal_comma:
@@ -199,11 +203,15 @@ def _choose_splitter(layout: Layout, columns: tuple[Column, ...]) -> tuple[Split
             c not in NULLS and c.upper() not in MISSING and math.isnan(fortran_number(c)) for c in kept
         )
 
+    def needs_its_blank(cell: str, column: Column) -> bool:
+        is_moment = column.name == "TIME" and DATE_TIME.fullmatch(cell)
+        return " " in cell and bool(is_moment or any(label in text_items for label in column.labels))
+
     spilt = None
     for row, line in enumerate(layout.rows):
         if ("\t" in blanks and "\t" in line) or (" " in line and _INNER_BLANK.search(line)):
             theirs, ours = split_as_nonmem(line)[: len(columns)], own(line)[: len(columns)]
-            if faults(ours) < faults(theirs):
+            if faults(ours) < faults(theirs) or any(map(needs_its_blank, ours, columns)):
                 return own, None
             if spilt is None and ours != theirs:
                 spilt = row

@@ -1,8 +1,8 @@
 """How a data file is to be read: the content of $INPUT and $DATA."""
 
 from collections import Counter
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from nlmestep.base.errors import InputError, Location
@@ -10,7 +10,7 @@ from nlmestep.base.limits import MAX_DATA_COLUMNS
 
 DATE_ITEMS = ("DATE", "DAT1", "DAT2", "DAT3")
 DOSE_ITEMS = ("AMT", "RATE", "SS", "II", "ADDL")
-_RESERVED = (
+RESERVED_ITEMS = (
     "ID",
     "L1",
     "L2",
@@ -81,12 +81,22 @@ class DataSpec:
     last20: int = 50
     translations: tuple[Translation, ...] = ()
     missing_values: tuple[float, ...] = ()  # MISDAT: read as 0
+    # By item, the number of each text that the code compares it with. A design also has those of the fit's
+    # data, and may hold no others.
+    levels: Mapping[str, Mapping[str, float]] = field(default_factory=dict, hash=False)
+    has_all_levels: bool = False
+    ids_are_text: bool = False  # even those that look like numbers, so that 7 and 007 are two subjects
+
+    @property
+    def has_file(self) -> bool:
+        """Without one, the records must be given in Python."""
+        return self.path != Path()
 
 
 def column_named(labels: Sequence[str]) -> Column:
     """The item written as `A` or `A=B`."""
     names = [label for label in dict.fromkeys(labels) if label.upper() not in _DROP]
-    names.sort(key=lambda name: _RESERVED.index(name) if name in _RESERVED else len(_RESERVED))
+    names.sort(key=lambda name: RESERVED_ITEMS.index(name) if name in RESERVED_ITEMS else len(RESERVED_ITEMS))
     dropped = any(label.upper() in _DROP for label in labels)
     return Column(names[0] if names else "DROP", names[1] if len(names) > 1 else None, dropped)
 

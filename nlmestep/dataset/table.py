@@ -28,6 +28,8 @@ class Dataset:
     id_labels: Mapping[float, str] = field(default_factory=dict)  # each ID as typed, if any is not a number
     # By item, the MISDAT code of each line that has one. The model reads 0 there.
     missing_codes: Mapping[str, Mapping[int, float]] = field(default_factory=dict)
+    levels: Mapping[str, Mapping[str, float]] = field(default_factory=dict)  # by item, each text's number
+    is_converted: bool = False  # from a file that is not text, where an empty cell is a missing value
     # By item, the lines on which it is empty or a dot. The model reads 0 there, or the value of NULL=.
     empty_lines: Mapping[str, Ints] = field(default_factory=dict)
 
@@ -65,7 +67,7 @@ class Dataset:
             subject = self.columns["ID"][row] if "ID" in self.columns else np.nan
             item = name if np.isnan(subject) else f"{name} of subject {self.subject_at(row)}"
             remedy = "Write a number there, or leave the row out with IGNORE=(...) in $DATA."
-            if name in LABEL_ITEMS:
+            if name in LABEL_ITEMS or name in self.levels:
                 raise InputError(
                     f"{item} is missing (`{text}`)", "Give every row its label.", self.locate(row)
                 )

@@ -1,4 +1,4 @@
-"""Clock times and dates, translated to hours as NM-TRAN does."""
+"""Clock times and dates, translated to hours as NM-TRAN does, and ISO date-times."""
 
 import datetime
 import math
@@ -6,9 +6,9 @@ import re
 
 import numpy as np
 
-from nlmestep.base.arrays import Bools, Floats
+from nlmestep.base.arrays import Bools, Floats, Ints
 from nlmestep.base.errors import InputError
-from nlmestep.dataset.cells import NULLS, Cells, fortran_number
+from nlmestep.dataset.cells import DATE_TIME, NULLS, Cells, fortran_number
 from nlmestep.dataset.sheet import Sheet
 
 _ORDERS = {
@@ -18,11 +18,52 @@ _ORDERS = {
     "DAT3": "year day month",
 }
 _CLOCK = re.compile(r"([0-9]{0,9}):([0-5]?[0-9])(?::([0-5]?[0-9](?:\.[0-9]*)?))?")
+_ISO_DATE = re.compile(r"[0-9]{4}-[0-9]{2}-[0-9]{2}")
+_MIDNIGHT = re.compile(
+    rf"({_ISO_DATE.pattern})[T ]00:00(?::00)?"
+)  # a date, as spreadsheets and pandas hold it
 _PLAIN_YEAR = 2001  # for dates without one: not a leap year
 
 
 def has_clock_times(cells: Cells) -> bool:
     return bool(cells.test(lambda texts: np.strings.find(texts, ":") >= 0).any())
+
+
+def has_date_times(cells: Cells) -> bool:
+    if not cells.test(lambda texts: np.strings.rfind(texts, "-") > 6).any():  # quickly, for plain numbers
+        return False
+    return bool(cells.apply(lambda text: bool(_ISO_DATE.match(text))).any())
+
+
+def hours_from_date_times(sheet: Sheet, cells: Cells, restarts: Bools) -> Floats:
+    """Hours since the latest row that restarts the clock. Unlike clock times, they are not rounded."""
+    places, rows = np.unique(cells.codes, return_inverse=True)
+    texts = cells.pool[places].tolist()
+    moments = list(map(_moment, texts))
+    # A date alone stands for an unknown hour, and a time without a zone for an unknown offset.
+    kinds = np.array(
+        [1 + (len(text) > 10) + bool(at.tzinfo) if at else 0 for text, at in zip(texts, moments, strict=True)]
+    )[rows]
+    if (wrong := (kinds == 0) | (kinds != kinds.max())).any():
+        row, example = (
+            int(wrong.argmax()),
+            cells.text(int(kinds.argmax())) if kinds.any() else "2024-03-01T08:30",
+        )
+        cause = f"TIME is `{cells.text(row)[:40]}`, which is not a date and time like {example}"
+        remedy = "Write every TIME in one way, or leave the row out with IGNORE=(...) in $DATA."
+        raise InputError(cause, remedy, sheet.locate(row))
+    first, tick = moments[0], datetime.timedelta(microseconds=1)
+    ticks = np.array([(at - first) // tick for at in moments if at and first])[rows]
+    return (ticks - ticks[_origins(restarts)]) / (datetime.timedelta(hours=1) // tick)
+
+
+def _moment(text: str) -> datetime.datetime | None:
+    if not (DATE_TIME.fullmatch(text) or _ISO_DATE.fullmatch(text)):
+        return None
+    try:
+        return datetime.datetime.fromisoformat(re.sub(r" ?(?:UTC|Z)$", "Z", text))
+    except ValueError:
+        return None
 
 
 def hours(cells: Cells) -> Floats:
@@ -56,11 +97,14 @@ def days(sheet: Sheet, item: str, cells: Cells, last20: int) -> Floats:
 
 
 def _fields(text: str) -> list[str]:
+    text = found[1] if (found := _MIDNIGHT.fullmatch(text)) else text
     return [text] if re.fullmatch(r"[-+]?[0-9]*\.?0*|[0-9.]+E[-+][0-9]+", text) else re.split("[^0-9]", text)
 
 
 def _day(text: str, order: list[str], last20: int) -> float:
     fields = _fields(text)
+    if _MIDNIGHT.fullmatch(text) or (_ISO_DATE.fullmatch(text) and order[0] != "year"):
+        order = _ORDERS["DAT2"].split()
     if len(fields) == 1:
         return 0.0 if text in NULLS else fortran_number(text)
     try:
@@ -73,7 +117,11 @@ def _day(text: str, order: list[str], last20: int) -> float:
         return math.nan
 
 
+def _origins(restarts: Bools) -> Ints:
+    return np.maximum.accumulate(np.where(restarts, np.arange(len(restarts)), 0))
+
+
 def since_restart(day: Floats, hour: Floats, restarts: Bools) -> Floats:
     """Hours since the latest row that restarts the clock, to NM-TRAN's two decimals."""
-    origin = np.maximum.accumulate(np.where(restarts, np.arange(len(hour)), 0))
+    origin = _origins(restarts)
     return np.round(24 * (day - day[origin]) + (hour - hour[origin]), 2)

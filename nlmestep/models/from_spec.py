@@ -118,7 +118,7 @@ def _read(spec: Spec, frame: pd.DataFrame | None) -> Dataset:
     events = spec.kinetics is not None
     if frame is not None:
         return from_frame(frame, spec.data, events=events)
-    if spec.data is None:
+    if not (spec.data and spec.data.has_file):
         raise InputError("there is no $DATA record", "Add one, or pass data= to InitStep.", spec.where)
     return read_dataset(spec.data, events=events)
 

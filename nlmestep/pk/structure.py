@@ -140,6 +140,12 @@ def structure_of(kinetics: Kinetics, defined: Collection[str]) -> Structure:
     return structure
 
 
+def library_parameters(advan: int) -> dict[int, tuple[str, ...]]:
+    """By TRANS, the parameters that an ADVAN needs. Empty if it is not a model of the library."""
+    depot = ["KA"] * (advan in _WITH_DEPOT)
+    return {trans: (*names.split(), *depot) for trans, (names, _) in _TRANSLATIONS.get(advan, {}).items()}
+
+
 def _library(kinetics: Kinetics) -> Structure:
     translations = _TRANSLATIONS[kinetics.advan]
     if kinetics.trans not in translations:
@@ -154,7 +160,7 @@ def _library(kinetics: Kinetics) -> Structure:
         Compartment("CENTRAL", can_switch=False),
         *[Compartment("PERIPHERAL", can_switch=False)] * _PERIPHERALS[kinetics.advan],
     )
-    required = (*translations[kinetics.trans][0].split(), *["KA"] * central)
+    required = library_parameters(kinetics.advan)[kinetics.trans]
     kind: Literal["library", "saturable"] = "saturable" if kinetics.advan == 10 else "library"
     return Structure(kinetics, kind, compartments, 0, central, central, required, {})
 

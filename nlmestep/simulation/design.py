@@ -31,6 +31,7 @@ def on_design(
         if way.item != "DV" and names.isdisjoint(synonyms(program.data, way.item)):
             frame = frame.assign(**{way.item: way.quantified})
     own, known = program.all_data, spec.data or DataSpec(Path(), spec.where)
+    known = replace(known, levels=own.levels, has_all_levels=True)
     if not known.columns:  # the header named them
         columns = dict.fromkeys(column_named(synonyms(own, name)) for name in own.columns)
         known = replace(known, columns=tuple(columns))

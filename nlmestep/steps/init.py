@@ -5,16 +5,20 @@ from __future__ import annotations
 import copy
 import math
 import os
+import re
+import textwrap
 import time
 from collections.abc import Mapping
 from dataclasses import replace
 from numbers import Real
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 from nlmestep.base.arrays import Floats
 from nlmestep.base.errors import Diagnostic, InputError, Location
-from nlmestep.control import read_control
+from nlmestep.control import parse_control, read_control
 from nlmestep.control.spec import Estimation, Spec
+from nlmestep.dataset.spec import DataSpec
 from nlmestep.models.from_spec import model_from_spec, next_subproblem
 from nlmestep.protocol.model import Model, Point
 from nlmestep.protocol.parameters import Parameters
@@ -26,6 +30,7 @@ from nlmestep.steps.starting_points import searched_start
 if TYPE_CHECKING:
     import pandas as pd
 
+TEXT_NAME = "control text"  # in messages, in place of a file's name
 
 _NOT_ESTIMATED = Diagnostic(
     "only-simulation", "Nothing is estimated under ONLYSIMULATION. Remove it to fit the simulated data."
@@ -35,7 +40,7 @@ _NOT_ESTIMATED = Diagnostic(
 def InitStep(
     source: str | os.PathLike[str] | Spec | Model,
     *,
-    data: pd.DataFrame | None = None,
+    data: pd.DataFrame | str | os.PathLike[str] | None = None,
     init: Mapping[str, float] | None = None,
     method: str | None = None,
     maxeval: int | None = None,
@@ -49,10 +54,11 @@ def InitStep(
 
     Parameters
     ----------
-    source : path or model
-        A control file, or a `MixedModel`, `Likelihood`, `LeastSquares` or `RAM`.
-    data : DataFrame, optional
-        Records to use in place of $DATA.
+    source : path, str or model
+        A control file or its text, or a `MixedModel`, `Likelihood`, `LeastSquares` or `RAM`. Text names its
+        files from the current folder.
+    data : DataFrame or path, optional
+        Records, or a file of them, to use in place of that of $DATA.
     init : mapping, optional
         Initial values of estimated parameters, by name or label.
     method, maxeval, optimizer, starts : optional
@@ -83,8 +89,10 @@ def InitStep(
             f"InitStep needs a model, not a {type(source).__name__}",
             "Give the path of a control file, or a MixedModel, Likelihood, LeastSquares or RAM.",
         )
-    if data is not None and not hasattr(data, "iloc"):
-        raise InputError(f"data must be a DataFrame, not a {type(data).__name__}", "Use pandas.read_csv.")
+    if not (data is None or hasattr(data, "iloc") or isinstance(data, str | os.PathLike)):
+        raise InputError(
+            f"data must be a DataFrame, not a {type(data).__name__}", "Give one, or a file's path."
+        )
     if threads is not None and threads < 1:
         raise InputError(f"there cannot be {threads} threads", "Ask for 1 or more.")
     if isinstance(source, Model):
@@ -98,11 +106,11 @@ def InitStep(
         source.threads = threads or source.threads
         model, doubts = source.for_step(spec.steps[0]), spec.diagnostics
     else:
-        spec = source if isinstance(source, Spec) else read_control(os.fspath(source))
+        spec = _spec_of(source)
+        if isinstance(data, str | os.PathLike):
+            spec, data = _with_data_file(spec, Path(data)), None
         spec = override(continued(spec), method=method, maxeval=maxeval, optimizer=optimizer)
-        if init is not None and len(
-            init
-        ):  # these values take the place of those that METHOD=CHAIN would give
+        if init is not None and len(init):  # in place of the values that METHOD=CHAIN would give
             chains = (step.chain and replace(step.chain, used=range(0)) for step in spec.steps)
             steps = (replace(step, chain=chain) for step, chain in zip(spec.steps, chains, strict=True))
             spec = replace(spec, steps=tuple(steps))
@@ -132,6 +140,26 @@ def InitStep(
         )
     diagnostics = (*spec.diagnostics, *doubts, *model.diagnostics, *remarks)
     return Problem(model, spec, start, diagnostics, time.perf_counter() - started)
+
+
+def _spec_of(source: str | os.PathLike[str] | Spec) -> Spec:
+    if isinstance(source, Spec):
+        return source
+    is_text = isinstance(source, str) and ("\n" in source or re.match(r"\s*\$[A-Za-z]+\s", source))
+    if is_text and not os.path.isfile(source):
+        return parse_control(textwrap.dedent(str(source)), TEXT_NAME)
+    return read_control(os.fspath(source))
+
+
+def _with_data_file(spec: Spec, path: Path) -> Spec:
+    """The later problems that read the same file get the new one too."""
+    if spec.data is None:
+        return replace(spec, data=DataSpec(path, Location(str(path))))
+    followers = tuple(
+        _with_data_file(later, path) if later.data and later.data.path == spec.data.path else later
+        for later in spec.followers
+    )
+    return replace(spec, data=replace(spec.data, path=path), followers=followers)
 
 
 def _without_values(spec: Spec, parameters: Parameters, init: Mapping[str, float] | None) -> list[int]:

@@ -1,6 +1,7 @@
 """MixedModel: initial values, a DataFrame and a Python function in place of a control file."""
 
-from collections.abc import Callable, Collection, Hashable, Mapping
+import os
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from itertools import pairwise
 from pathlib import Path
 from typing import Any, Literal
@@ -15,17 +16,22 @@ from nlmestep.compiler.reserved import RESPONSE_FLAGS
 from nlmestep.control.spec import CodeRecord, Estimation, Spec, Theta, VarianceBlock
 from nlmestep.control.syntax import Assign, Name, Number
 from nlmestep.control.variances import as_matrix, is_banded
+from nlmestep.dataset.frames import frame_of
 from nlmestep.dataset.spec import Column, DataSpec
 from nlmestep.models.from_spec import model_from_spec
 from nlmestep.models.mixed.model import PopulationModel
 from nlmestep.models.shared.python_function import Bounds, named_parameters
 from nlmestep.protocol.model import Model
+from nlmestep.tracing.kinetics import Compartments
 from nlmestep.tracing.rows import Items
 from nlmestep.tracing.trace import place_of, trace
 
+# These doubt how a file's IDs were typed. A DataFrame's are what they are, and the function sees them so.
+_ABOUT_TYPED_IDS = ("id-text", "id-in-code")
+
 
 class MixedModel(PopulationModel):
-    """A mixed-effects model whose Python function gives Y for one row, as $PRED does.
+    """A mixed-effects model whose Python function gives Y for one row.
 
     The method is FOCE with interaction, or Laplace's if Y can be a likelihood.
 
@@ -33,9 +39,10 @@ class MixedModel(PopulationModel):
     ----------
     function : callable
         `function(theta, eta, eps, row)` returns Y, or a dict with "Y" and other values to tabulate. It is
-        called once, on stand-ins for numbers, and compiled.
-    data : DataFrame
-        A row for each observation.
+        called once, on stand-ins for numbers, and compiled. With `kinetics` it has a fifth argument,
+        `amounts`, which it calls with the parameters to get the amount in each compartment.
+    data : DataFrame or path
+        A row for each observation and, with `kinetics`, for each dose, in NONMEM's columns TIME and AMT.
     theta : mapping
         The initial value of each fixed effect, by name.
     omega, sigma : array_like
@@ -48,6 +55,11 @@ class MixedModel(PopulationModel):
         The columns that hold the subject and the observation.
     response : {"prediction", "likelihood", "-2ll"}, default "prediction"
         What Y is.
+    kinetics : str or callable, optional
+        A model of the library, such as "ADVAN1", or differential equations: `kinetics(t, a, p)` returns a
+        dict of derivatives, given the time, the amounts and the parameters.
+    compartments : list of str, optional
+        Those of the differential equations. Doses go into the first unless the data have CMT.
 
     Examples
     --------
@@ -64,7 +76,7 @@ class MixedModel(PopulationModel):
     def __init__(
         self,
         function: Callable[..., Any],
-        data: pd.DataFrame,
+        data: pd.DataFrame | str | os.PathLike[str],
         *,
         theta: Mapping[str, float],
         omega: ArrayLike,
@@ -74,12 +86,17 @@ class MixedModel(PopulationModel):
         subject: Hashable = "ID",
         observed: Hashable = "DV",
         response: Literal["prediction", "likelihood", "-2ll"] = "prediction",
+        kinetics: str | Callable[..., Any] | None = None,
+        compartments: Sequence[str] | None = None,
     ) -> None:
         if response not in RESPONSE_FLAGS:
             raise InputError(
                 f"there is no response {response!r}", f"Choose one of {', '.join(RESPONSE_FLAGS)}."
             )
-        where, items = place_of(function), Items(data, subject, observed)
+        where, items = (
+            place_of(function),
+            Items(frame_of(data), subject, observed, Compartments.of(kinetics, compartments)),
+        )
         held = {fixed} if isinstance(fixed, str) else set(fixed)
         variances = {name for name in held - set(theta) if name.startswith(("OMEGA", "SIGMA"))}
         thetas = tuple(
@@ -89,11 +106,14 @@ class MixedModel(PopulationModel):
         etas, epsilons = _matrix("omega", omega), _matrix("sigma", sigma)
         if not len(etas):
             raise InputError("omega is empty", "Use Likelihood or LeastSquares for a model without etas.")
-        code, returned = trace(function, list(theta), len(etas), len(epsilons), items)
+        traced = trace(function, list(theta), len(etas), len(epsilons), items)
+        blocks, returned = dict(traced.blocks), traced.returned
         if response != "prediction":
             if "F_FLAG" in returned:
                 raise InputError("F_FLAG and response both say what Y is", "Leave one of them out.", where)
-            code += (Assign(Name("F_FLAG"), Number(RESPONSE_FLAGS[response]), where),)
+            blocks["ERROR" if traced.kinetics else "PRED"] += (
+                Assign(Name("F_FLAG"), Number(RESPONSE_FLAGS[response]), where),
+            )
         is_normal = response == "prediction" and "F_FLAG" not in returned
         if is_normal and not len(epsilons):
             raise InputError(
@@ -107,8 +127,11 @@ class MixedModel(PopulationModel):
             )
         spec = Spec(
             where,
-            data=DataSpec(Path(), Location("DataFrame"), tuple(map(Column, items.frame.columns))),
-            code={"PRED": CodeRecord(code, where)},
+            data=DataSpec(
+                Path(), Location("DataFrame"), tuple(map(Column, items.frame.columns)), ids_are_text=True
+            ),
+            code={name: CodeRecord(code, where) for name, code in blocks.items()},
+            kinetics=traced.kinetics,
             thetas=thetas,
             omega=_blocks("OMEGA", etas, variances),
             sigma=_blocks("SIGMA", epsilons, variances),
@@ -116,6 +139,7 @@ class MixedModel(PopulationModel):
         )
         model, doubts = model_from_spec(spec, items.frame, None)
         assert isinstance(model, PopulationModel)
+        doubts = tuple(doubt for doubt in doubts if doubt.code not in _ABOUT_TYPED_IDS)
         vars(self).update(vars(model), diagnostics=doubts + model.diagnostics)
         self.returned, self.renamed = tuple(returned), items.alike
 

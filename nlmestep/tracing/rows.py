@@ -9,22 +9,30 @@ from typing import Any
 import pandas as pd
 
 from nlmestep.base.errors import InputError
-from nlmestep.compiler.reserved import ABOUT_Y, IMPLIED
+from nlmestep.compiler.reserved import ABOUT_Y, EVENT_ITEMS, IMPLIED
 from nlmestep.control.syntax import Name
+from nlmestep.dataset.frames import cells_of
 from nlmestep.dataset.spec import DATE_ITEMS
+from nlmestep.dataset.times import has_date_times
+from nlmestep.tracing.kinetics import Compartments
 from nlmestep.tracing.symbols import Symbol, Tape
 
 # Names that mean something to the code or to the reader of data.
-RESERVED = frozenset(
+_RESERVED = frozenset(
     {"Y", "THETA", "ETA", "EPS", "ERR", "OMEGA", "SIGMA", "COM", "PRED", "RES", "WRES"}
     | {"ID", "DV", "L1", "L2", "DROP", "SKIP", *DATE_ITEMS, *IMPLIED, *ABOUT_Y}
 )
 
 
 class Items:
-    """Every column as numbers under a name in upper case. Text is numbered from 1 as it first appears."""
+    """Every column under a name in upper case.
 
-    def __init__(self, data: pd.DataFrame, subject: Hashable, observed: Hashable) -> None:
+    Text is numbered from 1 as it first appears, but for the items that the reader of data interprets itself.
+    """
+
+    def __init__(
+        self, data: pd.DataFrame, subject: Hashable, observed: Hashable, compartments: Compartments | None
+    ) -> None:
         if not isinstance(data, pd.DataFrame):
             raise InputError("the data are not a DataFrame", "Pass one with a row for each observation.")
         if data.columns.has_duplicates:
@@ -35,39 +43,60 @@ class Items:
         if subject == observed:
             raise InputError("the subject and observed columns are the same", "Name two columns.")
         _check_together(data[subject])
+        self.compartments = compartments
         self.names: dict[Hashable, str] = {subject: "ID", observed: "DV"}
         self.levels: dict[Hashable, list[Any]] = {}
         numbers = {}
         for column, values in data.items():
             name = self.names.setdefault(column, self._unused(column))
-            if values.dtype.kind not in "biuf" and name not in ("DV", "MDV"):
-                codes, levels = pd.factorize(values)
-                self.levels[column], values = list(levels), pd.Series(codes + 1.0).where(codes >= 0)
-            numbers[name] = values.reset_index(drop=True)
+            values = _as_subjects(values) if name == "ID" else values
+            if values.dtype.kind not in "biuf" and (levels := self._levels_of(name, values)) is not None:
+                self.levels[column] = levels
+            numbers[name] = self._numbered(column, values)
         self.frame = pd.DataFrame(numbers)
 
     def alike(self, data: pd.DataFrame) -> pd.DataFrame:
         """Other rows under the same names and numbers. Their subjects may be new."""
         numbers = {}
         for column, name in ((column, name) for column, name in self.names.items() if column in data):
-            values = data[column].reset_index(drop=True)
+            values = _as_subjects(data[column]) if name == "ID" else data[column]
             if name == "ID":
                 _check_together(values)
-                values = values if values.dtype.kind in "biuf" else pd.factorize(values)[0] + 1.0
-            elif column in self.levels:
-                codes = values.astype(object).map(
-                    {level: i + 1.0 for i, level in enumerate(self.levels[column])}
-                )
-                if len(new := values[codes.isna() & values.notna()]):
-                    cause = f"the model's own data have no {new.iloc[0]!r} in the column {column!r}"
-                    raise InputError(cause, "Use the values that they have.")
-                values = codes.astype(float)
-            numbers[name] = values
+            numbers[name] = self._numbered(column, values)
+        for column in data.columns.difference(list(self.names), sort=False) if self.compartments else ():
+            if (name := str(column).upper()) in EVENT_ITEMS and name not in numbers:  # such as ADDL
+                numbers[name] = data[column].reset_index(drop=True)
         return pd.DataFrame(numbers)
+
+    def is_reserved(self, name: str) -> bool:
+        return name in _RESERVED or bool(self.compartments and self.compartments.reserves(name))
+
+    def _levels_of(self, name: str, values: pd.Series) -> list[Any] | None:
+        """None for a column that is left to the reader of data."""
+        if self.compartments and name == "CMT" and values.isin(self.compartments.names).any():
+            return list(self.compartments.names)
+        is_event_item = name in EVENT_ITEMS and self.compartments and name != "ID"
+        if name in ("DV", "MDV") or is_event_item or (name == "TIME" and has_date_times(cells_of(values))):
+            return None
+        return list(pd.factorize(values)[1])
+
+    def _numbered(self, column: Hashable, values: pd.Series) -> pd.Series:
+        """The reader numbers the subjects itself, in the same order, and keeps their IDs."""
+        values = values.reset_index(drop=True)
+        if column not in self.levels or self.names[column] == "ID":
+            return values
+        codes = values.astype(object).map({level: i + 1.0 for i, level in enumerate(self.levels[column])})
+        if len(new := values[codes.isna() & values.notna()]):
+            known = ", ".join(map(repr, self.levels[column][:10]))
+            cause = f"the model's own data have no {new.iloc[0]!r} in the column {column!r}"
+            if self.compartments and self.names[column] == "CMT":
+                cause = f"the column {column!r} has {new.iloc[0]!r}, which is not a compartment"
+            raise InputError(cause, f"Use one of {known}.")
+        return codes.astype(float)
 
     def _unused(self, column: Hashable) -> str:
         name = re.sub(r"\W", "_", str(column).upper())
-        while name in RESERVED or name in self.names.values() or not name:
+        while self.is_reserved(name) or name in self.names.values() or not name:
             name += "_"
         return name
 
@@ -110,6 +139,11 @@ class _Label:
 
     __array_ufunc__ = __add__ = __radd__ = __sub__ = __rsub__ = __mul__ = __rmul__ = _as_number
     __truediv__ = __rtruediv__ = __pow__ = __bool__ = __float__ = _as_number
+
+
+def _as_subjects(values: pd.Series) -> pd.Series:
+    """Numbers stay numbers, even in a column of categories or objects."""
+    return values if values.dtype.kind in "biuf" else values.astype(object).infer_objects()
 
 
 def _check_together(subjects: pd.Series) -> None:

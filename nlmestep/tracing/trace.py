@@ -3,19 +3,29 @@
 import re
 import traceback
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any, NoReturn
 
 import numpy as np
 
 from nlmestep.base.errors import InputError, Location
+from nlmestep.control.spec import Kinetics
 from nlmestep.control.syntax import Assign, Call, Code, Name, Number
-from nlmestep.tracing.rows import RESERVED, Items, Row
+from nlmestep.tracing.kinetics import Amounts
+from nlmestep.tracing.rows import Items, Row
 from nlmestep.tracing.symbols import REMEDY, Symbol, Tape, expression_of
 
 
 class _Thetas(dict):
     def __missing__(self, name: str) -> NoReturn:
         raise InputError(f"there is no theta called {name!r}", f"The thetas are {', '.join(self)}.")
+
+
+@dataclass(frozen=True)
+class Traced:
+    blocks: Mapping[str, Code]  # by the name of the record: PRED, or PK, ERROR and perhaps DES
+    returned: list[str]  # the names of the values to tabulate
+    kinetics: Kinetics | None = None
 
 
 def place_of(function: Callable[..., Any]) -> Location:
@@ -25,24 +35,31 @@ def place_of(function: Callable[..., Any]) -> Location:
 
 def trace(
     function: Callable[..., Any], thetas: Sequence[str], n_etas: int, n_epsilons: int, items: Items
-) -> tuple[Code, list[str]]:
-    """The code, and the names of the values that the function returns besides Y."""
+) -> Traced:
     tape = Tape(place_of(function))
 
     def vector(name: str, size: int) -> np.ndarray:
         return np.array([Symbol(tape, Call(name, (Number(i + 1.0),))) for i in range(size)], dtype=object)
 
     theta = _Thetas(zip(thetas, vector("THETA", len(thetas)), strict=True))
+    arguments: list[Any] = [theta, vector("ETA", n_etas), vector("EPS", n_epsilons), Row(tape, items)]
+    amounts = Amounts(tape, items.compartments) if items.compartments else None
     try:
-        result = function(theta, vector("ETA", n_etas), vector("EPS", n_epsilons), Row(tape, items))
-        values = _named(result, items)
+        result = function(*arguments, amounts) if amounts else function(*arguments)
+        values = _named(result, items, amounts.parameters if amounts else [])
         ends = [Assign(Name(name), expression_of(value), tape.where) for name, value in values.items()]
     except (TypeError, ValueError, AttributeError, IndexError) as error:
-        raise _explained(error, tape.where) from error
-    return (*tape.statements, *ends), [name for name in values if name != "Y"]
+        raise _explained(error, tape.where, has_kinetics=bool(amounts)) from error
+    returned = [name for name in values if name != "Y"]
+    if not amounts:
+        return Traced({"PRED": (*tape.statements, *ends)}, returned)
+    parameters = [end.target.name for end in amounts.parameters if isinstance(end.target, Name)]
+    blocks = {name: tuple(code) for name, code in amounts.blocks(ends).items()}
+    return Traced(blocks, [*parameters, *returned], amounts.kinetics())
 
 
-def _named(result: object, items: Items) -> dict[str, Any]:
+def _named(result: object, items: Items, parameters: Sequence[Assign]) -> dict[str, Any]:
+    """Without the `parameters` of the kinetics, which are tabulated anyway."""
     given = result if isinstance(result, Mapping) else {"Y": result}
     values = {str(name).upper(): value for name, value in given.items()}
     if values.get("Y") is None or len(values) < len(given):
@@ -50,8 +67,11 @@ def _named(result: object, items: Items) -> dict[str, Any]:
             "the function returns no Y, or names a value twice",
             'Return the modelled observation, or a dict such as {"Y": y, "IPRED": f}.',
         )
+    for parameter in parameters:
+        if (name := parameter.target.name) in values and expression_of(values[name]) == parameter.value:
+            del values[name]
     for name in values.keys() - {"Y", "F_FLAG", "MDVRES"}:
-        if name in RESERVED or name in items.frame.columns or not re.fullmatch(r"[A-Z]\w*", name):
+        if items.is_reserved(name) or name in items.frame.columns or not re.fullmatch(r"[A-Z]\w*", name):
             raise InputError(
                 f"a returned value cannot be called {name}",
                 "Choose a plain name that is neither a column of the data nor reserved.",
@@ -59,7 +79,7 @@ def _named(result: object, items: Items) -> dict[str, Any]:
     return values
 
 
-def _explained(error: Exception, function: Location) -> InputError:
+def _explained(error: Exception, function: Location, has_kinetics: bool) -> InputError:
     """The error at the last line that ran in the function's own file."""
     frames = [frame for frame in traceback.extract_tb(error.__traceback__) if frame.filename == function.file]
     where = Location(function.file, frames[-1].lineno) if frames else function
@@ -70,6 +90,8 @@ def _explained(error: Exception, function: Location) -> InputError:
         remedy = "eta has an element for each row of omega, and eps for each row of sigma, counted from 0."
     elif isinstance(error, AttributeError) and isinstance(error.obj, Row | _Thetas):
         remedy = f'Write ["{error.name}"] for .{error.name}.'
+    elif has_kinetics and "positional argument" in str(error):
+        remedy = "Write function(theta, eta, eps, row, amounts), amounts(CL=cl) and kinetics(t, a, p)."
     elif not frames:
-        remedy = "It is called as function(theta, eta, eps, row)."
+        remedy = "It is called as function(theta, eta, eps, row), and with amounts only if kinetics is given."
     return InputError(f"the function cannot be compiled: {error}", remedy, where)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -11,6 +12,7 @@ import pandas as pd
 from nlmestep.base.errors import InputError, Location
 from nlmestep.control.spec import RamRecord, Spec
 from nlmestep.dataset import filter_frame, read_frame, read_matrix
+from nlmestep.dataset.frames import frame_of
 from nlmestep.models.ram.arguments import column_name, flag, missing_values, syntax_lines, words
 from nlmestep.models.ram.labelled import Cell, diagram_of_matrices
 from nlmestep.models.ram.model import RamModel
@@ -30,7 +32,7 @@ class RAM(RamModel):
     ----------
     syntax : str or list of str
         The statements, parted by line breaks or semicolons.
-    data : DataFrame, or dict or list of DataFrame
+    data : DataFrame or path, or dict or list of DataFrame
         Rows or, if `n` is given, a labelled covariance or correlation matrix, or one for each group.
     n : int, or list or dict of int, optional
         The number of rows behind each matrix.
@@ -80,10 +82,10 @@ class RAM(RamModel):
     def __init__(
         self,
         syntax: str | Sequence[str],
-        data: pd.DataFrame | Matrices,
+        data: pd.DataFrame | str | os.PathLike[str] | Matrices,
         *,
         n: int | Sequence[int] | Mapping[Any, int] | None = None,
-        fiml: bool = False,
+        fiml: bool | str = False,
         group: str | pd.Series | None = None,
         equal: Collection[str] | None = (),
         means: bool | pd.Series | pd.DataFrame | Mapping[Any, Any] = False,
@@ -101,7 +103,7 @@ class RAM(RamModel):
         if str(parameterization).lower() not in ("delta", "theta"):
             raise InputError(f"there is no parameterization {parameterization!r}", 'Give "delta" or "theta".')
         given_means = means if isinstance(means, Collection) and not isinstance(means, str) else None
-        data, group_name = column_name(data, group, "group")
+        data, group_name = column_name(frame_of(data) if n is None else data, group, "group")
         data, cluster_name = column_name(data, cluster, "cluster")
         record = RamRecord(
             statements=syntax_lines(syntax),
