@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TypeVar
 
 import numpy as np
@@ -55,6 +55,20 @@ class Tasks:
 
     def __getitem__(self, part: slice | Ints) -> Tasks:
         return Tasks(self.subjects[part], self.populations[part])
+
+    def without_repeats(self, *inputs: np.ndarray | None) -> tuple[Ints, Ints] | None:
+        """The tasks that differ from the one before, and each task's place among them; None if all do.
+
+        A third of a bootstrap sample repeats the subject before, and with equal inputs gives equal results.
+        """
+        is_repeat = self.subjects[1:] == self.subjects[:-1]
+        for values in (self.populations, *inputs):
+            if values is not None and is_repeat.any():
+                is_repeat &= (values[1:] == values[:-1]).reshape(len(is_repeat), -1).all(axis=1)
+        if not is_repeat.any():
+            return None
+        is_new = np.concatenate(([True], ~is_repeat))
+        return np.flatnonzero(is_new), np.cumsum(is_new) - 1
 
 
 # Of tasks, their etas and their metrics: tasks × sources × sums (padded), or NaN if the model fails.
@@ -174,6 +188,12 @@ class Engine:
 
         A search that is on its way to its task's mode in `known` ends early, higher than that mode.
         """
+        again = partial(self.search, outer, iterate=iterate, patient=patient, chain=chain)
+        if found := tasks.without_repeats(start, hessians, None if known is None else known["z"]):
+            new, places = found  # `take` copies whole records, where an index would go a field at a time
+            start, hessians, known = (a if a is None else a.take(new, 0) for a in (start, hessians, known))
+            modes = again(tasks[new], start, hessians, known=known, tolerance=tolerance, general=general)
+            return modes.take(places)
         kernel = self.compiled.kernel(build_search, self.approximation.interaction, general=general)
         modes = np.zeros(len(tasks), self._mode_type)
         if start is not None:
@@ -193,17 +213,7 @@ class Engine:
         for failed in modes[modes["failure"] != 0]:
             reason: InputError = kernel.reason(int(failed["failure"]))
             if needs_general(reason):
-                return self.search(
-                    outer,
-                    tasks,
-                    start,
-                    hessians,
-                    known=known,
-                    iterate=iterate,
-                    patient=patient,
-                    chain=chain,
-                    general=True,
-                )
+                return again(tasks, start, hessians, known=known, general=True)
             if not patient:
                 fault = fault_at(self.program.data, max(int(failed["row"]), 0), reason)
                 raise Undefined(fault.cause, fault.remedy, fault.where)
@@ -217,6 +227,11 @@ class Engine:
         def run(
             tasks: Tasks, etas: Floats | None, metrics: Floats, chain: bool = False, general: bool = False
         ) -> Floats:
+            if found := tasks.without_repeats(etas, metrics):
+                new, places = found
+                return run(tasks[new], None if etas is None else etas[new], metrics[new], chain, general)[
+                    places
+                ]
             kernel = self.compiled.kernel(
                 build_tangents, self.approximation, self.inherits, general, general=general
             )
