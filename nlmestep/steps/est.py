@@ -221,11 +221,18 @@ def _start(problem: Problem, model: Model, step: Estimation, previous: Fit | Non
     if step.chain and (chosen := chain_start(step.chain, model, problem.spec.prior)):
         return chosen
     first = problem.spec.steps[:1]  # without one, the problem was not evaluated
-    if previous is None and first and (model is problem.model or (step,) == first):
+    if previous is None and first and (model is problem.model or _evaluates_alike(model, step, first[0])):
         return problem.start
     before, x = (previous.model, previous.point.x) if previous else (problem.model, problem.start.x)
     # A method may estimate what another holds fixed.
     return _evaluated(model, before.parameters.expand(x)[model.parameters.free], step)
+
+
+def _evaluates_alike(model: Model, step: Estimation, other: Estimation) -> bool:
+    """Options of the search change no evaluation, but MAXEVAL=0 takes given etas and refines an integral."""
+    if (step.etas_are_final or isinstance(model, Integrated)) and (step.maxeval == 0) != (other.maxeval == 0):
+        return False
+    return replace(step, maxeval=other.maxeval, optimizer=other.optimizer) == other
 
 
 def _evaluated(model: Model, x: Floats, step: Estimation) -> Point:

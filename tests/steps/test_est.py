@@ -2,6 +2,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from helpers.population import decays, problem_of
 from helpers.textbook import GIRTH, HEIGHT, ROOT, SAMPLE, VOLUME, codes, example, fit, normal
 
 from nlmestep import EstStep, InitStep, InputError
@@ -113,3 +114,11 @@ def test_mixed_model_from_poor_starts(start):
 def test_only_a_problem_is_estimated():
     with pytest.raises(InputError, match="not a Likelihood"):
         EstStep(normal())
+
+
+@pytest.mark.parametrize("options", [{"maxeval": 0}, {"maxeval": 0, "method": "focei", "optimizer": "bfgs"}])
+def test_an_evaluation_does_not_search_for_the_modes_again(options):
+    code = "$PRED Y = THETA(1)*EXP(ETA(1) - 0.3*TIME)*(1 + EPS(1))\n$THETA 9\n$OMEGA 0.1\n$SIGMA 0.1\n"
+    problem = problem_of(f"{code}$EST METHOD=1 INTER", decays())
+    assert EstStep(problem, **options).point is problem.start
+    assert EstStep(problem, maxeval=0, method="foce").ofv != pytest.approx(problem.ofv)
