@@ -163,6 +163,7 @@ class Facts:
     read: frozenset[str]
     kept: frozenset[str]  # keep their value from the previous record where no assignment runs; others are 0
     summed: Mapping[str, Location]  # random, and kept only because they are added to
+    updated: frozenset[str]  # random and not kept, though computed from themselves, as in K=K*2
     with_epsilon: frozenset[str]
 
 
@@ -178,10 +179,12 @@ def facts_of(
     cleared = _CLEARED | {"P"} & {a.target.name for a in assignments(code) if isinstance(a.target, Call)}
     sums = (a for a in assignments(code) if _first_term(a.value) == a.target)
     summed = {a.target.name: a.where for a in sums if a.target.name not in kept | cleared}
+    updated = {a.target.name for a in assignments(code) if a.target.name in names_in(a.value)}
     return Facts(
         assigned,
         frozenset(read_in(code)),
         frozenset(kept.union(summed) - cleared.difference(lasting)),
         summed,
+        frozenset(updated.difference(kept, cleared, summed)),
         frozenset(dependents(code, epsilon_roots)),
     )

@@ -11,6 +11,7 @@ import numpy as np
 
 from nlmestep.base.errors import Diagnostic, InputError
 from nlmestep.compiler.dependency_marks import diagnostics_of, refusals_of
+from nlmestep.compiler.earlier_values import updated_from_zero
 from nlmestep.compiler.likelihood_terms import Terms
 from nlmestep.compiler.program import Program
 from nlmestep.compiler.seeding import parameter_reader
@@ -45,9 +46,9 @@ class Compiled:
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_kernels": {}}
 
-    @property
+    @cached_property
     def diagnostics(self) -> tuple[Diagnostic, ...]:
-        return diagnostics_of(self.survey)
+        return diagnostics_of(self.survey) + updated_from_zero(self.program)
 
     @property
     def has_random_variance(self) -> bool:

@@ -7,6 +7,7 @@ other, X need not be carried: it is then constant for a subject, and needs no ta
 import numpy as np
 
 from nlmestep.base.arrays import Bools, Floats
+from nlmestep.base.errors import Diagnostic, Location
 from nlmestep.compiler import analysis
 from nlmestep.compiler.program import Program
 from nlmestep.control import syntax
@@ -28,37 +29,65 @@ def never_read_from_earlier(program: Program) -> frozenset[str]:
     if any(isinstance(s, syntax.Invoke) and s.name == "RETURN" for s in statements):
         return frozenset()
     last = analysis.assigned_in(program.blocks[program.last_block])
-    stale = _Walk(program, program.data.columns["MDV"] == 0).stale
+    stale = _Walk(program, program.data.columns["MDV"] == 0).stale & program.facts.kept
     if not stale.isdisjoint(last) or any(isinstance(s, syntax.Exit) for s in statements):
         stale = _Walk(program, _EVERY_ROW).stale  # the last block cannot be skipped on the other rows
     return frozenset(program.facts.kept - stale - program.language.shapes.keys())
 
 
-class _Walk:
-    """`stale` holds the names that may be read on a row where nothing has assigned them."""
+def updated_from_zero(program: Program) -> tuple[Diagnostic, ...]:
+    """After `IF (NEWIND.NE.2) C=...`, `C=C*EXP(-K*DT)` reads as a recursion, but with an eta it is none."""
+    if not program.facts.updated:
+        return ()
+    # An IF for each MIXNUM leaves no row out, though the data cannot show that.
+    walk = _Walk(program, program.data.columns["MDV"] == 0, unknown_tests_hold=True)
+    return tuple(
+        Diagnostic(
+            "updated-from-zero",
+            f"{where}: {name} depends on an eta and is assigned only under IF before it is computed from "
+            "itself. Where no condition holds, it starts from 0 and not from its value on the record before. "
+            f"Begin with {name}={name} to carry it between records, or with {name}=0 if 0 is meant.",
+        )
+        for name, where in walk.stale_updates.items()
+        if name in program.facts.updated
+    )
 
-    def __init__(self, program: Program, rows_of_last_block: Bools) -> None:
+
+class _Walk:
+    """`stale` holds the names that may be read on a row where nothing has assigned them.
+
+    `stale_updates` has the places where such a name is read in order to assign that same name.
+    """
+
+    def __init__(self, program: Program, rows_of_last_block: Bools, unknown_tests_hold: bool = False) -> None:
+        self._unknown = _EVERY_ROW, _NO_ROW if unknown_tests_hold else _EVERY_ROW
+        self.stale_updates: dict[str, Location] = {}
         changing = set(program.facts.assigned)
         if program.system and program.system.calls_between_records:
             changing |= program.dose_items
-        self._items = {name: values for name, values in program.data.columns.items() if name not in changing}
+        columns = {"NEWIND": program.column("NEWIND").values, **program.data.columns}
+        self._items = {name: values for name, values in columns.items() if name not in changing}
         self._assigned: dict[str, Bools] = {}  # the rows on which each variable has been, for certain
         self.stale = analysis.assigned_in(program.blocks.get("DES", ())).keys() & program.facts.kept
         self._run(program.blocks.get("PK", ()), _EVERY_ROW)
         self._read(program.defined_in_pk | analysis.read_in(program.blocks.get("DES", ())), _EVERY_ROW)
         self._run(program.blocks[program.last_block], rows_of_last_block)
         self._read({"Y"}, rows_of_last_block)
-        self.stale &= program.facts.kept
 
     def _read(self, names: set[str] | frozenset[str], rows: Bools) -> None:
-        self.stale |= {name for name in names if (rows & ~self._assigned.get(name, _NO_ROW)).any()}
+        self.stale |= {name for name in names if self._is_stale(name, rows)}
+
+    def _is_stale(self, name: str, rows: Bools) -> bool:
+        return bool((rows & ~self._assigned.get(name, _NO_ROW)).any())
 
     def _run(self, code: syntax.Code, rows: Bools) -> None:
         """On the rows that may reach the code."""
         for statement in code:
             self._read(analysis.names_in(*analysis.evaluated(statement)) - self._items.keys(), rows)
             match statement:
-                case syntax.Assign(syntax.Name(name)):
+                case syntax.Assign(syntax.Name(name), value):
+                    if name in analysis.names_in(value) and self._is_stale(name, rows):
+                        self.stale_updates.setdefault(name, statement.where)
                     self._assigned[name] = _EVERY_ROW
                 case syntax.If(arms, otherwise):
                     ways, left = [], rows
@@ -92,7 +121,7 @@ class _Walk:
                 if (x := self._values(left)) is not None and (y := self._values(right)) is not None:
                     holds = _COMPARISONS[symbol](x, y)
                     return holds, ~holds
-        return _EVERY_ROW, _EVERY_ROW
+        return self._unknown
 
     def _values(self, expression: syntax.Expression) -> Floats | None:
         match expression:

@@ -4,6 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers.population import problem_of
+from helpers.textbook import codes
+
+from nlmestep import EstStep, TabStep
 
 BY_KIND = "IF (KIND.EQ.1) X = THETA(1)\nIF (KIND.GE.2.AND..NOT.KIND.GT.3) X = 2*THETA(1)\n"
 
@@ -46,3 +49,27 @@ def test_a_parameter_of_the_kinetics_counts_on_unobserved_rows_too(kind, last):
     code = BY_KIND.replace("X =", "K =")
     body = f"$SUBROUTINES ADVAN1\n$PK\n{code}$ERROR\nY = F\n$THETA 1\n$EST -2LL"
     assert problem_of(body, data).start.ofv == pytest.approx(np.exp(-last - 2.0))
+
+
+FIRST = "IF (NEWIND.NE.2) C = THETA(1)*EXP(ETA(1))\n"
+
+
+@pytest.mark.parametrize(
+    ("code", "expected", "is_doubted"),
+    [
+        (f"{FIRST}C = C/2", [1, 0, 0], True),
+        (f"{FIRST}C = 1 + C/2", [2, 1, 1], True),
+        (f"C = C\n{FIRST}C = C/2", [1, 0.5, 0.25], False),
+        (f"C = 0\n{FIRST}C = C/2", [1, 0, 0], False),
+        (f"{FIRST}IF (NEWIND.EQ.2) C = 4*EXP(ETA(1))\nC = C/2", [1, 2, 2], False),
+        ("IF (THETA(1).GT.1) C = 2 + ETA(1)\nIF (THETA(1).LE.1) C = ETA(1)\nC = C/2", [1, 1, 1], False),
+        (f"{FIRST}IF (NEWIND.NE.2) C = C/2", [1, 0, 0], False),
+    ],
+)
+def test_a_recursion_that_starts_from_zero_on_each_record_is_named(code, expected, is_doubted):
+    data = pd.DataFrame({"ID": 1, "TIME": [0, 1, 2], "DV": 1.0})
+    problem = problem_of(
+        f"$PRED\n{code}\nY = C + EPS(1)\n$THETA 2\n$OMEGA 0.1\n$SIGMA 1\n$EST MAXEVAL=0", data
+    )
+    assert TabStep(EstStep(problem), "PRED")["PRED"].tolist() == expected
+    assert ("updated-from-zero" in codes(problem)) == is_doubted
