@@ -64,6 +64,7 @@ _UNARY: dict[str, Callable[[Number], Number]] = {
     "TANH": fn.tanh,
     "PACOS": lambda x: fn.acos(_within_one(x)),
     "PASIN": lambda x: fn.asin(_within_one(x)),
+    "PATAN": fn.atan,
     "PDZ": lambda x: divide(1.0, nonzero(x)),
     "PEXP": lambda x: fn.exp(fn.minimum(x, 100.0)),
     "PHE": lambda x: fn.minimum(x, 100.0),

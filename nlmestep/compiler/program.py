@@ -12,6 +12,7 @@ from nlmestep.base.arrays import Floats, Ints
 from nlmestep.base.errors import InputError
 from nlmestep.compiler import analysis, reachability, reserved, skipped_rows
 from nlmestep.compiler.dependency_marks import UsesColumn
+from nlmestep.compiler.initialisation import with_constants
 from nlmestep.compiler.interpreter import Language
 from nlmestep.compiler.parameter_layout import layout_of
 from nlmestep.control import syntax
@@ -64,6 +65,13 @@ class Program:
         }
         if spec.kinetics and spec.kinetics.advan == 10:
             self.blocks.pop("DES", None)  # NONMEM wants one for steady state, and it may be a dummy
+        self.blocks = with_constants(self.blocks, spec, data.columns)
+        if spec.kinetics and spec.kinetics.initial_steady_state and "PK" in self.blocks:
+            default = syntax.Number(spec.kinetics.initial_steady_state)
+            self.blocks["PK"] = (
+                syntax.Assign(syntax.Name("I_SS"), default, spec.kinetics.where),
+                *self.blocks["PK"],
+            )
         reads_initial = {"A_0"} & analysis.read_in(sum(self.blocks.values(), ()))
         if reads_initial and "PK" in self.blocks:
             self.blocks["PK"] = reachability.with_initial_amounts(self.blocks["PK"])
@@ -81,6 +89,7 @@ class Program:
         self._check_items()
         self.defined_in_pk = frozenset(analysis.assigned_in(self.blocks.get("PK", ())))
         self.structure = structure_of(spec.kinetics, self.defined_in_pk) if spec.kinetics else None
+        self._check_settings()
         self.subpopulations = self._count_subpopulations()
         dependent = dict.fromkeys(self.facts.with_epsilon, len(self.residual))
         self.language = Language(self._shapes(self.structure), dependent, spec.integers, spec.protect)
@@ -168,6 +177,27 @@ class Program:
                 "Rename it in $INPUT. If it is that variable, assign it in the code.",
                 self.spec.code[self.last_block].where,
             )
+
+    def _check_settings(self) -> None:
+        """Refuses reserved variables and options in the models where we could not follow them."""
+        assigned = self.facts.assigned
+        if "I_SS" in assigned:
+            is_differential = self.structure is not None and self.structure.kind == "differential"
+            if (
+                not is_differential
+                or "I_SS" not in self.defined_in_pk
+                or "T" in analysis.read_in(self.blocks["DES"])
+            ):
+                cause = "I_SS is supported only in $PK or $MODEL, for equations in $DES that do not read T"
+                raise InputError(cause, "Give the steady state in A_0.", assigned["I_SS"])
+        if self.data is not self.all_data and (names := assigned.keys() & {"MDVI1", "MDVI2", "MDVI3"}):
+            raise InputError(
+                f"{min(names)} is not supported", "Write MDV=1 for MDV=101.", assigned[min(names)]
+            )
+        for step in self.spec.steps if self.residual_etas or not self.spec.omega else ():
+            if "LNTWOPI" in step.constants:
+                cause = "LNTWOPI is not supported in a model without a population"
+                raise InputError(cause, "Remove it: no estimate depends on it.", step.where)
 
     def _count_subpopulations(self) -> int:
         if "MIX" not in self.spec.code:

@@ -7,8 +7,8 @@ from nlmestep.base.errors import Location
 from nlmestep.compiler import analysis
 from nlmestep.control import syntax
 
-ESTIMATING, SIMULATING = 2, 4
-_INITIALISING = (0, 1)
+ESTIMATING, FINALISING, SIMULATING = 2, 3, 4
+INITIALISING = (0, 1)
 
 
 def reachable(code: syntax.Code, icall: int) -> Iterator[syntax.Statement]:
@@ -45,7 +45,17 @@ def only_simulated(code: syntax.Code) -> set[str]:
 def only_initialising(code: syntax.Code) -> syntax.Code:
     """The statements that run under ICALL=0 or 1 alone. We make no such call."""
     later = {id(statement) for icall in (ESTIMATING, SIMULATING) for statement in reachable(code, icall)}
-    return tuple(s for icall in _INITIALISING for s in reachable(code, icall) if id(s) not in later)
+    return tuple(s for icall in INITIALISING for s in reachable(code, icall) if id(s) not in later)
+
+
+def initialising_body(statement: syntax.Statement, is_called_at_0: bool) -> syntax.Code:
+    """What a plain IF runs, if that is sure to run before a problem and never during it."""
+    if not isinstance(statement, syntax.If) or len(statement.arms) > 1 or statement.otherwise:
+        return ()
+    [arm] = statement.arms
+    is_run = _holds(arm.condition, 1) or (is_called_at_0 and _holds(arm.condition, 0))
+    is_idle = all(_holds(arm.condition, icall) is False for icall in (ESTIMATING, SIMULATING))
+    return arm.body if is_run and is_idle else ()
 
 
 def initialised_once(code: syntax.Code) -> dict[str, Location]:
@@ -55,7 +65,7 @@ def initialised_once(code: syntax.Code) -> dict[str, Location]:
     for test in (statement for statement in analysis.statements(code) if isinstance(statement, syntax.If)):
         for i, arm in enumerate(test.arms):
             usual = certainty[_holds(arm.condition, ESTIMATING)]
-            initial = [certainty[_holds(arm.condition, icall)] for icall in _INITIALISING]
+            initial = [certainty[_holds(arm.condition, icall)] for icall in INITIALISING]
             if max(initial) > usual:
                 bodies.append(arm.body)
             if min(initial) < usual:

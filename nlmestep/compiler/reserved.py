@@ -17,7 +17,6 @@ _REFUSED = {
     "CORRL2": "Correlate residuals with an L2 item and a $SIGMA BLOCK.",
     "CTLO": "Write the censored likelihood with F_FLAG.",
     "CTUP": "Write the censored likelihood with F_FLAG.",
-    "I_SS": "Give the steady state in A_0, or use an SS record.",
     "PRED_IGNORE_DATA": "Use IGNORE or ACCEPT in $DATA.",
     "RPTI": "Remove the repetition feature.",
     "RPTO": "Remove the repetition feature.",
@@ -35,6 +34,8 @@ EVENT_ITEMS = frozenset(
     ["ID", "L2", "TIME", "DV", "MDV", "EVID", "AMT", "RATE", "SS", "II", "ADDL", "CMT", "PCMT"]
 )
 GIVEN_ARRAYS = frozenset(["THETA", "ETA", "EPS", "ERR", "OMEGA", "SIGMA", "A", "MPAST", "MNEXT", "MIXP"])
+# By assigning one of these, code that runs before or after a problem would steer NONMEM itself.
+STEERING = frozenset({*GIVEN_ARRAYS, *_REFUSED, "I_SS", "SKIP_", "MDVI1", "MDVI2", "MDVI3"})
 # When a dose enters between records, the code reads these from its record and the others from the next.
 DOSE_ITEMS = EVENT_ITEMS - {"TIME"}
 CONSTANTS = {

@@ -17,15 +17,16 @@ _SAMPLING_OPTIONS = """
     MAPITER= MAPINTER= MAPITERS= MASSRESET= MUM= NUTS_BASE= NUTS_DELTA= NUTS_EPARAM=
     NUTS_GAMMA= NUTS_INIT= NUTS_MASS= NUTS_MAXDEPTH= NUTS_OPARAM= NUTS_REG= NUTS_SPARAM= NUTS_STEPINTER=
     NUTS_STEPITER= NUTS_TERM= NUTS_TEST= NUTS_TRANSFORM= OACCEPT= OSAMPLE_M1= OSAMPLE_M2= OSAMPLE_M3=
-    PACCEPT= PSAMPLE_M1= PSAMPLE_M2= PSAMPLE_M3= PSCALE_MAX= PSCALE_MIN= RANMETHOD=
-    SELECT= THIN= TPU=
+    PACCEPT= PKAPPA= PSAMPLE_M1= PSAMPLE_M2= PSAMPLE_M3= PSCALE_MAX= PSCALE_MIN=
+    RANMETHOD= SELECT= THIN= TPU=
 """
 _ESTIMATION = Vocabulary(
     supported=f"""
         METHOD= MAXEVALS=|MAXEVALUATIONS INTERACTION NOINTERACTION LAPLACIAN|LAPLACE|LAPLACEAN
         NOLAPLACIAN|NOLAPLACE POSTHOC NOPOSTHOC PRINT= PREDICTION LIKELIHOOD -2LOGLIKELIHOOD|-2LLIKELIHOOD
         SIGDIGITS=|NSIGDIGITS|NSIGS OPTIMIZER= MCETA= NOPRIOR= OMITTED MSFO=|MSFOUTPUT ATOL= FNLETA= ETASTYPE=
-        STARTS= ETADER= NOCOV= ETABARCHECK {sampling.OPTIONS} {chain.OPTIONS}
+        STARTS= ETADER= NOCOV= ETABARCHECK LNTWOPI OLNTWOPI PRIORC
+        {sampling.OPTIONS} {chain.OPTIONS}
     """,
     ignored=_SAMPLING_OPTIONS
     + """
@@ -36,7 +37,7 @@ _ESTIMATION = Vocabulary(
         EVALSHRINK= LEVOBJTYPE= PMADAPT= KNUTHSUMOFF= NOCENTERING NOETABARCHECK NOFO
         FORMAT=|DELIM NOLABEL NOTITLE NOSUB= ORDER= PARAFILE= FPARAFILE= PARAFPRINT=
     """,
-    refused="CENTERING WISHTYPE= FO STIELTJES GRID= ZERO= LNTWOPI OLNTWOPI PRIORC BOOTDATA=",
+    refused="CENTERING WISHTYPE= FO STIELTJES GRID= ZERO= BOOTDATA=",
 )
 _METHODS = """
     ZERO|0|FO CONDITIONAL|1|FOCE EXACT ML LS HYBRID ITS IMP|IMPORTANCE IMPMAP SAEM BAYES NUTS DIRECT CHAIN
@@ -109,6 +110,8 @@ def read_steps(
             continue
         if file := given.pop("FILE", None):
             settings.step = replace(settings.step, ext_file=file.value)
+        if "NSAMPLE" in given:  # outside METHOD=CHAIN, another name for NITER
+            given.setdefault("NITER", replace(given.pop("NSAMPLE"), name="NITER"))
         for name in filter(lambda name: f"{name}=" in chain.OPTIONS.split(), given):
             if not (name == "SEED" and settings.family in sampling.BAYESIAN_METHODS):
                 notes.ignore(name)
@@ -163,14 +166,12 @@ def _apply(option: Option, settings: _Settings, notes: Notes) -> None:
             settings.second_derivatives = option.integer() == 3
         case "NOCOV":
             settings.covariance = not option.integer()
-        case "ETASTYPE" if option.integer():
-            message = f"{option} is not followed: shrinkage and ETABAR count every subject."
-            notes.warn("option-skipped", option.where, f"{message} Use the .phi file to leave some out.")
+        case "PRIORC":
+            message = f"{option} is not followed: the objective is given without the prior's constant."
+            notes.warn("option-skipped", option.where, f"{message} No estimate depends on it.")
         case "ETABARCHECK":
             message = f"{option} is not followed: the P value tests ETABAR against 0. Remove the option."
             notes.warn("option-skipped", option.where, message)
-        case "ETASTYPE":
-            notes.ignore(option.name)
         case _:
             settings.step = _with_option(settings.step, option)
 
@@ -197,6 +198,10 @@ def _with_option(step: Estimation, option: Option) -> Estimation:
             return replace(step, saved_as=option.value)
         case "STARTS":
             return replace(step, starts=option.integer(1))
+        case "LNTWOPI" | "OLNTWOPI":
+            return replace(step, constants=step.constants | {option.name})
+        case "ETASTYPE":
+            return replace(step, informed_only=bool(option.integer()))
         case "MCETA":
             return replace(step, mceta=option.integer())
         case "NOPRIOR":  # -100 restores the default

@@ -1,9 +1,13 @@
-"""The Fortran formats of LFORMAT, RFORMAT and IDFORMAT, as templates for Python's % operator."""
+"""The Fortran formats of LFORMAT, RFORMAT and IDFORMAT, as templates for Python's % operator.
+
+That of $DATA is read by way of such a template too.
+"""
 
 import re
 from itertools import chain, cycle
 
 from nlmestep.base.limits import MAX_DATA_COLUMNS
+from nlmestep.dataset.spec import Field
 
 _TOKEN = re.compile(
     r"""[\s,]*(?:'(?P<single>[^']*)'|"(?P<double>[^"]*)"|(?P<close>\))|[-+]?\d{0,2}P|
@@ -30,6 +34,22 @@ def template(format: str, count: int, *, labels: bool = False) -> str:
         parts.append(text)
         count -= takes
     return "".join(parts)
+
+
+def fields(format: str, count: int) -> tuple[Field, ...]:
+    """Where `count` numbers stand in a record. Raises ValueError for anything but F, E, D, G, X and /."""
+    if not re.fullmatch(r"[FEDGX/0-9.,()\s]+", format.upper()):
+        raise ValueError(format)
+    found = []
+    for line, text in enumerate(template(format, count).split("\n")):
+        start = 0
+        for blanks, width, decimals in re.findall(r"( *)%#([0-9]+)\.([0-9]+).", text):
+            found.append(Field(line, start + len(blanks), int(width), int(decimals)))
+            start += len(blanks) + int(width)
+    # A line beyond the last number would be passed over, and we would take it for a record.
+    if not count or len(found) != count or template(format, count + 1).count("\n") > found[-1].line + 1:
+        raise ValueError(format)
+    return tuple(found)
 
 
 def _edits(format: str) -> tuple[list[_Edit], int]:

@@ -6,10 +6,19 @@ from dataclasses import replace
 from pathlib import Path
 
 from nlmestep.base.text import UNSIGNED_NUMBER, to_float
+from nlmestep.control.fortran_format import fields
 from nlmestep.control.notes import Notes
 from nlmestep.control.records import Record
 from nlmestep.control.scanner import GROUP, QUOTED, Option, Scanner, Vocabulary, tight_operators, unquote
-from nlmestep.dataset.spec import Column, Condition, DataSpec, Translation, check_distinct, column_named
+from nlmestep.dataset.spec import (
+    Column,
+    Condition,
+    DataSpec,
+    Field,
+    Translation,
+    check_distinct,
+    column_named,
+)
 
 _OPTIONS = Vocabulary(
     supported="IGNORE= ACCEPT= NULL= RECORDS=|NRECORDS|RECS|NRECS LAST20= TRANSLATE= MISDAT= COVARIANCE N= "
@@ -51,16 +60,25 @@ def read_data(record: Record, columns: tuple[Column, ...], folder: Path, notes: 
     data = DataSpec(folder / name.replace("\\", "/"), record.where, columns)
     options: list[Option] = []
     while scanner.more():
-        if layout := scanner.take(rf"{GROUP}|\("):
-            remedy = "Separate the items by commas or blanks, and remove the format."
-            raise scanner.error(f"the Fortran format {layout[0]} in $DATA is not supported", remedy)
-        if option := _OPTIONS.read_one(scanner, notes):
+        if layout := scanner.take(rf"\((?:[^()]|{GROUP})*+\)|\("):
+            data = replace(data, fields=_fields(layout[0], len(columns), scanner))
+        elif option := _OPTIONS.read_one(scanner, notes):
             options.append(option)
             data = _apply(option, data)
     matrix = [option for option in options if option.name in ("COVARIANCE", "N")]
     if len({option.name for option in matrix}) == 1:
         raise matrix[0].invalid("both COVARIANCE and N=, the number of rows that the matrix came from")
     return data
+
+
+def _fields(format: str, count: int, scanner: Scanner) -> tuple[Field, ...]:
+    try:
+        return fields(format, count)
+    except ValueError:
+        remedy = (
+            "Write it with F, E, X and / for the items of $INPUT, or separate those by commas and remove it."
+        )
+        raise scanner.error(f"the Fortran format {format} in $DATA is not supported", remedy) from None
 
 
 def _apply(option: Option, data: DataSpec) -> DataSpec:

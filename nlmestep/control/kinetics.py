@@ -20,9 +20,9 @@ _SUBROUTINES = Vocabulary(
     ignored="DP|DOUBLE SP|SINGLE LIBRARY",
 )
 _MODEL = Vocabulary(
-    supported="COMPARTMENT=|COMPARTMENTS NCOMPARTMENTS=|NCM|NCOMPS",
+    supported="COMPARTMENT=|COMPARTMENTS NCOMPARTMENTS=|NCM|NCOMPS I_SS=",
     ignored="NPARAMETERS=|NPARAMS|NPARS",
-    refused="NEQUILIBRIUM= LINK I_SS=",
+    refused="NEQUILIBRIUM= LINK",
 )
 _ATTRIBUTES = "INITIALOFF NOOFF NODOSE DEFOBSERVATION DEFDOSE EQUILIBRIUM EXCLUDE"
 _FIXED_STRUCTURE = (1, 2, 3, 4, 10, 11, 12)
@@ -80,6 +80,8 @@ def _with_compartments(kinetics: Kinetics, record: Record, notes: Notes) -> Kine
     for option in _model_options(Scanner(record), notes):
         if option.name == "COMPARTMENT":
             described.append(_read_compartment(option))
+        elif option.name == "I_SS":
+            kinetics = replace(kinetics, initial_steady_state=int(option.choice("0 1 2 3")))
         else:
             count = option.integer(1)
     _check_count(count or len(described), len(described), record.where)

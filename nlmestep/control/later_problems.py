@@ -4,14 +4,13 @@ import re
 from dataclasses import replace
 from pathlib import PureWindowsPath
 
-from nlmestep.base.errors import Location
 from nlmestep.control.priors import PRIOR_RECORDS
-from nlmestep.control.records import Record, Records
+from nlmestep.control.records import Records
 from nlmestep.dataset.spec import DataSpec
 
-PARAMETER_RECORDS = ("THETA", "OMEGA", "SIGMA", *PRIOR_RECORDS)
+PARAMETER_RECORDS = ("THETA", "OMEGA", "SIGMA", "THETAI", "THETAR", *PRIOR_RECORDS)
 _MODEL_RECORDS = ("SUBROUTINES", "MODEL", "PRED", "PK", "ERROR", "DES", "MIX", "RAM")
-_WITH_THE_MODEL = ("ABBREVIATED", "TOL", "PRIOR")
+_WITH_THE_MODEL = ("ABBREVIATED", "TOL", "PRIOR", "INFN")
 _MSFO = re.compile(r"""\bMSFO?(?:UTPUT)?\s*[=\s]\s*["']?([^\s,"']+)""", re.IGNORECASE)
 
 
@@ -36,13 +35,6 @@ def with_parameters_of(own: Records, source: Records) -> Records:
     """A problem with $MSFI has the parameters of its source, whose $PRIOR says which are the model's own."""
     names = (name for name in (*PARAMETER_RECORDS, "PRIOR") if not own.named(name))
     return Records([*own.items, *source.named(*names)])
-
-
-def prior_applies(record: Record | None, number: int, model_files: list[Location]) -> bool:
-    """A later problem has no prior that names the first, or that only came with an earlier $MSFI."""
-    if record is None or record.where in model_files:
-        return False
-    return number == 1 or not re.search(r"\([^)]*PROB", " ".join(line.text for line in record.lines).upper())
 
 
 def read_on(data: DataSpec, before: DataSpec | None) -> DataSpec:

@@ -1,7 +1,8 @@
 """$MSFI, and the model specification file that it names.
 
-Ours is JSON: the records that declare the parameters, the estimates, the method and the etas. NONMEM's is
-binary and undocumented, so `ext_as_model_file.py` makes the same content from the files beside it.
+Ours is JSON: the records that declare the parameters, the estimates, the method, the etas and any
+covariance of the estimates. NONMEM's is binary and undocumented, so `ext_as_model_file.py`
+makes the same content from the files beside it.
 """
 
 import json
@@ -10,6 +11,8 @@ import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from nlmestep.base.errors import InputError, Location
 from nlmestep.base.limits import MAX_DATA_BYTES, MAX_RANDOM_EFFECTS, MAX_THETAS
@@ -110,6 +113,15 @@ def _is_whole(content: Mapping[str, Any]) -> bool:
         and isinstance(content["method"], str)
         and content["response"] in ("prediction", "likelihood", "-2ll")
         and all(map(math.isfinite, (*content["estimates"].values(), *etas)))
+        and _are_covariances(dict(content.get("covariances") or {}), content["estimates"])
+    )
+
+
+def _are_covariances(matrices: dict[str, Any], estimates: Mapping[str, float]) -> bool:
+    names = matrices.pop("names", [])
+    return set(names) <= set(estimates) and all(
+        np.shape(matrix) == (len(names),) * 2 and np.isfinite(np.linalg.cholesky(matrix)).all()
+        for matrix in matrices.values()
     )
 
 

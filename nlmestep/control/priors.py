@@ -1,6 +1,5 @@
 """$PRIOR NWPRI, with its values in records of their own or appended to the model's."""
 
-import re
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,9 +18,7 @@ PRIOR_RECORDS = ("THETAP", "THETAPV", "OMEGAP", "OMEGAPD", "SIGMAP", "SIGMAPD")
 _OPTIONS = Vocabulary(
     supported="NWPRI NTHETA= NETA= NEPS= NTHP= NETP= NEPP= NPEXP= PLEV=",
     ignored="ITYP= NSAM= ISS= CNT= ICMAX= DISPLAY",  # these steer simulation from the prior
-    refused="TNPRI",
 )
-_FIRST_ESTIMATION = r"(?:[\s(),]|EST[A-Z]*|ICALL\s*(?:=|\.EQ\.)?\s*2|I?PROB[A-Z]*\s*(?:=|\.EQ\.)?\s*1)*+"
 
 
 @dataclass(frozen=True)
@@ -51,6 +48,8 @@ def read_prior(records: Records, written: Estimates, notes: Notes) -> tuple[Esti
             message = f"${own_records[0].name} has no effect without $PRIOR. Add $PRIOR NWPRI to use it."
             notes.warn("prior-unused", own_records[0].where, message)
         return written, None
+    if is_transformed(record):
+        return written, None
     counts, level = _read_options(record, notes)
     if own_records:
         _check_not_mixed(records, counts, record.where)
@@ -63,15 +62,17 @@ def read_prior(records: Records, written: Estimates, notes: Notes) -> tuple[Esti
     return model, Prior(tuple(theta.initial for theta in values.mean), variance, omega, sigma, level)
 
 
+def is_transformed(record: Record) -> bool:
+    return any("TNPRI" in line.text.upper() for line in record.lines)
+
+
 def _read_options(record: Record, notes: Notes) -> tuple[dict[str, int], float]:
     """The counts, and PLEV. Its default of 0 truncates nothing."""
     scanner, counts, level = Scanner(record), {}, 1.0
     while scanner.more():
-        if clause := scanner.take(GROUP):
-            if not re.fullmatch(_FIRST_ESTIMATION, clause[0].upper()):
-                cause = f"the condition {clause[0]} of $PRIOR is not supported"
-                raise scanner.error(cause, "Remove it: the prior applies to the first problem's estimation.")
-        elif (option := _OPTIONS.read_one(scanner, notes)) and option.name == "PLEV":
+        if scanner.take(GROUP):  # see prior_conditions.py
+            continue
+        if (option := _OPTIONS.read_one(scanner, notes)) and option.name == "PLEV":
             level = option.number() or 1.0
         elif option and option.name != "NWPRI":
             counts[option.name] = option.integer()

@@ -18,7 +18,6 @@ from nlmestep.control.inputs import read_data, read_input
 from nlmestep.control.kinetics import read_kinetics
 from nlmestep.control.later_problems import (
     PARAMETER_RECORDS,
-    prior_applies,
     read_on,
     saved_names,
     with_inherited,
@@ -26,16 +25,20 @@ from nlmestep.control.later_problems import (
 )
 from nlmestep.control.model_file import declarations, read_model_file, read_name
 from nlmestep.control.notes import Notes
+from nlmestep.control.omitted_variances import with_omitted_variances
+from nlmestep.control.prior_conditions import ESTIMATION, SIMULATION, applies
 from nlmestep.control.prior_shapes import with_prior_shapes
-from nlmestep.control.priors import Blocks, Estimates, read_prior
+from nlmestep.control.priors import Blocks, Estimates, is_transformed, read_prior
 from nlmestep.control.ram import read_ram
 from nlmestep.control.records import Record, Records, split_problems
 from nlmestep.control.simulation import read_simulation
 from nlmestep.control.spec import Estimation, GivenEtas, ModelFile, Spec
 from nlmestep.control.tables import TableContext, read_tables
+from nlmestep.control.theta_transforms import with_transformed_thetas
 from nlmestep.control.thetas import read_thetas
+from nlmestep.control.transformed_prior import read_transformed_prior
 from nlmestep.control.variances import read_variances
-from nlmestep.control.verbatim import check_infn, check_verbatim
+from nlmestep.control.verbatim import check_verbatim, note_infn
 from nlmestep.dataset.spec import DataSpec
 
 _CODE = ("PRED", "PK", "ERROR", "DES", "MIX")
@@ -43,7 +46,6 @@ _CODE = ("PRED", "PK", "ERROR", "DES", "MIX")
 _IGNORED = ("SIZES", "WARNINGS", "DEFAULT", "CONTR", "ANNEAL", "SCATTERPLOT", "FORMAT", "INDEX", "OMIT")
 _REFUSED = {
     "AES AESINITIAL": "Write the equilibrium as an explicit formula in $DES.",
-    "THETAI THETAR": "Transform the thetas in the model's code.",
     "BIND DESIGN LEVEL SUPER RCOV RCOVI": "It would change the results. Remove it to run without.",
 }
 _UNCONSTRAINED = ((1e6,),)
@@ -76,11 +78,21 @@ def parse_control(text: str, path: str | Path, model_file: Mapping[str, Any] | N
             problems.append(_read_problem(replace(blank, number=number), records, problems, told))
             notes.diagnostics += told.diagnostics
         except InputError as error:
+            if number == blank.n_problems and all(map(_only_reads, problems)):
+                raise  # nothing would be run
             message = f"problem {number} is not run: {error.cause}. {error.remedy}"
             notes.warn("problem-skipped", error.where or own.items[0].where, message)
             problems.append(_Read(records, None))
     spec, *followers = (problem.spec for problem in problems if problem.spec)
     return replace(spec, diagnostics=tuple(dict.fromkeys(notes.diagnostics)), followers=tuple(followers))
+
+
+def _only_reads(problem: _Read) -> bool:
+    """As the problem does that reads the file of $PRIOR TNPRI."""
+    spec = problem.spec
+    return spec is None or bool(
+        spec.model_file and not (spec.steps or spec.simulation or spec.tables or spec.covariance)
+    )
 
 
 def _read_problem(
@@ -89,21 +101,41 @@ def _read_problem(
     _screen(records, notes)
     spec = _with_data(replace(spec, where=_place(records, spec.where.file)), records, earlier, notes)
     files = [problem.spec.model_file for problem in earlier if problem.spec and problem.spec.model_file]
-    has_prior = prior_applies(records.joined("PRIOR"), spec.number, [file.where for file in files])
-    complete = records
+    prior, complete = records.joined("PRIOR"), records
+    if prior and prior.where in [file.where for file in files]:  # it only came with an earlier $MSFI
+        prior = None
     if msfi := records.joined("MSFI"):
         file, source = _model_file(spec, msfi, records, earlier, notes, known)
         spec, complete = replace(spec, model_file=file), with_parameters_of(records, source)
-        if not (file.content or file.problem):  # the prior's values are in the missing file too
+        # The values of NWPRI are in the missing file too.
+        if not (file.content or file.problem or (prior and is_transformed(prior))):
             complete = Records([record for record in complete.items if record.name != "PRIOR"])
-    spec, context = _with_model(_with_tasks(spec, records, earlier, notes), complete, notes)
+    spec = _with_tasks(spec, records, earlier, notes)
+    complete = with_omitted_variances(spec, complete)
+    spec, context = _with_model(spec, complete, notes)
+    spec = _with_prior_in_force(with_prior_shapes(spec, complete), prior, files, notes)
     spec = replace(
-        with_prior_shapes(spec, complete),
-        prior=spec.prior if has_prior else None,
+        with_transformed_thetas(spec, complete),
         declarations=complete.text_of(*PARAMETER_RECORDS, "PRIOR"),
         tables=read_tables(records.named("TABLE"), context, notes),
     )
     return _Read(complete, replace(spec, ignored_options=tuple(notes.ignored)))
+
+
+def _with_prior_in_force(spec: Spec, record: Record | None, files: list[ModelFile], notes: Notes) -> Spec:
+    if record is None:
+        return replace(spec, prior=None)
+    if is_transformed(record):
+        prior = read_transformed_prior(record, spec, files[-1] if files else None, notes)
+    elif applies(record, spec.number, ESTIMATION):
+        return spec
+    else:
+        prior = spec.prior if applies(record, spec.number, SIMULATION) else None
+    return replace(spec, prior=prior, steps=tuple(map(_without_prior, spec.steps)) if prior else spec.steps)
+
+
+def _without_prior(step: Estimation) -> Estimation:
+    return replace(step, use_prior=False, as_written=step.as_written and _without_prior(step.as_written))
 
 
 def _model_file(
@@ -150,7 +182,7 @@ def _screen(records: Records, notes: Notes) -> None:
     if nonparametric := records.joined("NONPARAMETRIC"):
         skip_nonparametric(nonparametric, notes)
     if infn := records.joined("INFN"):
-        check_infn(infn, notes)
+        note_infn(infn, notes)
 
 
 def _with_data(spec: Spec, records: Records, earlier: list[_Read], notes: Notes) -> Spec:
@@ -230,6 +262,7 @@ def _with_model(spec: Spec, records: Records, notes: Notes) -> tuple[Spec, Table
     spec = replace(
         spec,
         code={record.name: read_code(record, abbreviations, notes) for record in sources},
+        infn=read_code(infn, abbreviations, notes) if (infn := records.joined("INFN")) else None,
         kinetics=kinetics,
         ram=read_ram(records.named("RAM"), notes),
         protect=abbreviations.protect,

@@ -44,7 +44,9 @@ class SamplingOptions:
         only_etas, seed = self.get("BIONLY"), self.get("SEED")
         if family in BAYESIAN_METHODS and only_etas and only_etas.integer():
             raise only_etas.unsupported("Remove it, or give the parameters priors that are very narrow.")
-        draws = self.integer("NITER") or (_BAYES_DRAWS if family == "BAYES" else Sampling.draws)
+        # NITER=0 is a mere burn-in for the next step, so it gets no more than the usual number.
+        is_plain = family == "BAYES" and self.integer("NITER") is None
+        draws = self.integer("NITER") or (_BAYES_DRAWS if is_plain else Sampling.draws)
         return Sampling(
             draws if family in BAYESIAN_METHODS else max(draws, Sampling.draws),
             abs(seed.integer(-(2**63))) if seed else Sampling.seed,

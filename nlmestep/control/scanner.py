@@ -16,8 +16,8 @@ NAME = r"[A-Z][A-Z0-9_]*"
 QUOTED = r"""'[^'\n]+'|"[^"\n]+\""""
 GROUP = r"\([^()]*\)"
 _NUMBER = rf"[-+]?{UNSIGNED_NUMBER}(?![0-9.])"
-# FORMAT=,1PE11.4 starts with a comma, and GRD=TS(1,2) holds one.
-_VALUE = rf"{QUOTED}|{GROUP}|,?(?:[^\s,(]|{GROUP})+"
+# FORMAT=,1PE11.4 starts with a comma, GRD=TS(1,2) holds one, and DELIM=, is one.
+_VALUE = rf"{QUOTED}|{GROUP}|,?(?:[^\s,(]|{GROUP})+|(?<==),"
 _BLANKS = re.compile(r"\s*")
 
 Span = tuple[int, int]  # a start and an end in a scanner's text

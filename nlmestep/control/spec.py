@@ -55,6 +55,15 @@ class WishartPrior:
 
 
 @dataclass(frozen=True)
+class TransformedNormal:
+    """`$PRIOR TNPRI`: the free parameters of an earlier run, with their estimates and covariance."""
+
+    names: tuple[str, ...]
+    estimates: tuple[float, ...]
+    covariance: Matrix
+
+
+@dataclass(frozen=True)
 class Prior:
     """`$PRIOR NWPRI` in either syntax. The old one's extra thetas and omegas are not in the Spec's own."""
 
@@ -63,6 +72,7 @@ class Prior:
     omega: tuple[WishartPrior, ...] = ()
     sigma: tuple[WishartPrior, ...] = ()
     level: float = 1.0  # PLEV: the share of the thetas' prior, around its mean, that a simulation draws from
+    transformed: TransformedNormal | None = None  # in place of all the rest, and for simulation alone
 
     @property
     def further_thetas(self) -> tuple[float, ...]:
@@ -72,7 +82,7 @@ class Prior:
 
 @dataclass(frozen=True)
 class CodeRecord:
-    """$PRED, $PK, $ERROR, $DES or $MIX."""
+    """$PRED, $PK, $ERROR, $DES, $MIX or $INFN."""
 
     code: Code
     where: Location
@@ -99,6 +109,7 @@ class Kinetics:
     compartments: tuple[Compartment, ...] = ()
     default_dose: int | None = None  # from 1
     default_observation: int | None = None
+    initial_steady_state: int = 0  # I_SS of $MODEL
     tightenings: int = 0  # how often a run has made the ODE solver stricter than the control file asks
 
 
@@ -181,6 +192,8 @@ class Estimation:
     chain: Chain | None = None  # gives the initial values
     as_written: Estimation | None = None  # without what `requested` implies, for another method to take
     saved_as: str | None = None  # MSFO
+    constants: frozenset[str] = frozenset()  # LNTWOPI and OLNTWOPI, which raise the listing's objective
+    informed_only: bool = False  # ETASTYPE=1: an eta's summaries count the subjects whose data depend on it
     ext_file: str | None = None  # FILE, which takes this step's table besides <stem>.ext
 
     @property
@@ -306,6 +319,7 @@ class Spec:
     n_problems: int = 1
     data: DataSpec | None = None
     code: Mapping[str, CodeRecord] = field(default_factory=dict)  # by PRED, PK, ERROR, DES, MIX
+    infn: CodeRecord | None = None
     kinetics: Kinetics | None = None
     ram: RamRecord | None = None
     thetas: tuple[Theta, ...] = ()

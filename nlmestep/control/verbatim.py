@@ -1,8 +1,9 @@
 """Fortran in a control file: what is harmless is skipped, and the rest is refused."""
 
 import re
+from collections.abc import Iterator
 
-from nlmestep.base.errors import InputError
+from nlmestep.base.errors import InputError, Location
 from nlmestep.control.code import OUTPUT_STATEMENT, statement_lines
 from nlmestep.control.notes import Notes
 from nlmestep.control.records import Record
@@ -12,6 +13,7 @@ _HARMLESS = re.compile(
         USE\s+\w+(?:\s*,\s*ONLY\s*:.*)? | COMMON\s*/[^=]* | DIMENSION\s[^=]* | IMPLICIT\s+NONE |
         INCLUDE\s*\S*(?:SIZES|NONMEM_RESERVED)\S* |
         (?:INTEGER|REAL|DOUBLE\s*PRECISION|LOGICAL)\b(?:\s*\([^()]*\))?[^=]* |
+        (?:BAYES|SAEM)_EXTRA_REQUEST\s*=\s*[01] |  # further calls, in which the code can write its samples
         (?:IMAX|MXSTEP|MXSTP\w*|MAXFCN)\s*=\s*[0-9.ED+]+ )?""",
     re.VERBOSE,
 )
@@ -19,33 +21,69 @@ _HARMLESS = re.compile(
 # are still copied so, as when PsN and Pharmpy linearise a model.
 _DERIVATIVE_COPY = re.compile(r"(COM\([0-9]+\)|\w+)=(D?ABS\()?(G|HH?)\(([0-9]{1,3}),([0-9]{1,3})\)(?(2)\))")
 _RESULTS = ("F", "Y", "F_FLAG")
-_BLOCK_LINE = re.compile(
-    r"IF\s*\(.*\)\s*THEN|ELSE(?:\s*IF\s*\(.*THEN)?|END\s*(?:IF|DO)|DO\s*WHILE\s*\(DATA\)"
+_BEFORE_REMARK = re.compile(r"""(?:[^!'"]|'[^']*'|"[^"]*"|['"])*+""")
+_OUTPUT = re.compile(
+    rf"(?:[0-9]+\s+)?(?:{OUTPUT_STATEMENT.pattern}|FORMAT\s*\(.*|(?:CALL\s+)?FLUSH\s*\(.*\))"
 )
+_OPENER, _CLOSER = re.compile(r"IF\s*\(.*\)\s*THEN"), re.compile(r"END\s*IF")
+_ALTERNATIVE = re.compile(r"ELSE(?:\s*IF\s*\(.*\)\s*THEN)?")
+_UNSUPPORTED = "Write it as abbreviated code, or remove it if no result depends on it."
 
 
 def check_verbatim(records: list[Record], notes: Notes) -> dict[str, str]:
     """The table items that the verbatim code fills with derivatives, as in COM(1) to G11."""
     code = "\n".join(text for record in records for text, _ in statement_lines(record)).replace(" ", "")
-    copies, skipped = {}, []
+    copies, skipped, writes = {}, [], False
     for record in records:
-        for line in record.lines:
-            if not line.text.startswith('"'):
-                continue
-            text = line.text[1:].partition("!")[0].strip().upper()
+        for text, where, is_conditional in _verbatim_statements(record):
             copy = _DERIVATIVE_COPY.fullmatch(text.replace(" ", ""))
-            if copy and record.name in ("ERROR", "PRED") and _is_only_tabled(copy[1], code):
+            is_tabled = copy and record.name in ("ERROR", "PRED") and _is_only_tabled(copy[1], code)
+            if copy and is_tabled and not is_conditional:
                 kind, first, second = copy[3][0], int(copy[4]), int(copy[5])
                 name = f"{kind}{first}1" if second == 1 else f"{kind}({first},{second})"
                 copies[copy[1]] = f"ABS({name})" if copy[2] else name
+            elif _OUTPUT.fullmatch(text):
+                writes = True
             elif not _HARMLESS.fullmatch(text):
-                remedy = "Write it as abbreviated code, or remove it if no result depends on it."
-                raise InputError(f"verbatim Fortran is not supported: {text[:60]}", remedy, line.where)
-            skipped.append(line.where)
+                raise InputError(f"verbatim Fortran is not supported: {text[:60]}", _UNSUPPORTED, where)
+            skipped.append(where)
     if skipped:
         message = f"{len(skipped)} lines of verbatim Fortran that change no estimate were skipped."
-        notes.warn("verbatim-skipped", skipped[0], f"{message} They can be removed.")
+        remedy = (
+            "The files that they write are not written: use $TABLE." if writes else "They can be removed."
+        )
+        notes.warn("verbatim-skipped", skipped[0], f"{message} {remedy}")
     return copies
+
+
+def _verbatim_statements(record: Record) -> Iterator[tuple[str, Location, bool]]:
+    """Each with its continuation lines, and whether a verbatim IF block holds it.
+
+    The lines of such a block are left out. It must hold no abbreviated code, which it would switch off.
+    """
+    blocks: list[Location] = []
+    text, where = "", record.where
+    for line in record.lines:
+        if not line.text.startswith('"'):
+            if blocks and line.text:
+                break
+            continue
+        where = where if text else line.where
+        piece = _BEFORE_REMARK.findall(line.text[1:])[0].strip().upper()
+        text += piece.removeprefix("&").removesuffix("&")
+        if piece.endswith("&"):
+            continue
+        if _OPENER.fullmatch(text):
+            blocks.append(where)
+        elif blocks and _CLOSER.fullmatch(text):
+            blocks.pop()
+        elif not (blocks and _ALTERNATIVE.fullmatch(text)):
+            yield text, where, bool(blocks)
+        text = ""
+    if blocks:
+        raise InputError("a verbatim IF around abbreviated code is not supported", _UNSUPPORTED, blocks[-1])
+    if text:
+        yield text, where, False
 
 
 def _is_only_tabled(name: str, code: str) -> bool:
@@ -54,13 +92,8 @@ def _is_only_tabled(name: str, code: str) -> bool:
     return name not in _RESULTS and not re.search(rf"(?<!\w){re.escape(name)}(?!\w)", rest)
 
 
-def check_infn(record: Record, notes: Notes) -> None:
-    """$INFN may only write files, which we then do not."""
+def note_infn(record: Record, notes: Notes) -> None:
+    """`compiler/initialisation.py` refuses an $INFN that could change a result."""
     check_verbatim([record], notes)
-    for text, where in statement_lines(record):
-        if not (OUTPUT_STATEMENT.fullmatch(text) or _BLOCK_LINE.fullmatch(text)):
-            remedy = "Move the calculation into the model's code or the data file."
-            raise InputError("$INFN that does more than write files is not supported", remedy, where)
-    notes.warn(
-        "record-skipped", record.where, "$INFN only writes files, and was skipped. Use $TABLE instead."
-    )
+    if any(OUTPUT_STATEMENT.fullmatch(text) for text, _ in statement_lines(record)):
+        notes.warn("record-skipped", record.where, "The files of $INFN are not written. Use $TABLE instead.")

@@ -16,6 +16,10 @@ from nlmestep.steps.results import Fit
 _MOST_DIGITS = 9.9  # NONMEM's field has no room for more
 _LEAST_SIZE = 0.1  # in standard errors: the digits of an estimate that is nearer 0 are counted from here
 _FLAT = 1e-10  # a scaled eigenvalue below this is rounding, and its direction has no optimum
+# A direction that no score sees is tried at this many standard errors, or this share of each estimate if that
+# is less. It is flat if the objective rises by less than this share of what one parameter alone would add.
+_TRIAL, _TRIAL_SHARE, _FLAT_RISE = 0.03, 0.01, 1e-3
+_LEAST_WEIGHT = 1e-3  # of a parameter that such a direction concerns; less is rounding
 
 
 @dataclass(frozen=True)
@@ -24,6 +28,7 @@ class Ending:
 
     digits: float | None = None
     on_boundary: tuple[str, ...] = ()
+    unidentified: tuple[str, ...] = ()  # the parameters along whose combinations the objective is flat
 
 
 def ending_of(fit: Fit, covariance: Covariance | None) -> Ending:
@@ -35,11 +40,36 @@ def ending_of(fit: Fit, covariance: Covariance | None) -> Ending:
         try:
             active = find_boundaries(optimum).active_set
             is_smooth = fit.converged and "minimum-at-kink" not in (doubt.code for doubt in fit.diagnostics)
-            digits = _digits(optimum, active, covariance) if is_smooth else None
+            if covariance:
+                flat = {name for direction in covariance.unidentified for name in direction}
+            else:
+                flat = _on_ridges(optimum, active) if fit.converged and not fit.posterior else set()
+            digits = _digits(optimum, active, covariance) if is_smooth and not flat else None
         except np.linalg.LinAlgError:
             return Ending()
     names = fit.model.parameters.free_names
-    return Ending(digits, tuple(name for place, name in enumerate(names) if place not in active.moving))
+    on_boundary = tuple(name for place, name in enumerate(names) if place not in active.moving)
+    return Ending(digits, on_boundary, tuple(name for name in names if name in flat))
+
+
+def _on_ridges(optimum: Optimum, active: ActiveSet) -> set[str]:
+    """The parameters of each direction that no first derivative sees, and in which the objective stays level.
+
+    The second test tells a ridge from a want of subjects, and from a direction that a prior determines.
+    """
+    has_enough = optimum.slope.curvature is not None or optimum.model.n_units > len(active.moving)
+    if not has_enough or (seen := _curvature(optimum, active, None)) is None:
+        return set()
+    sizes, names = optimum.sizes[active.moving], optimum.model.parameters.free_names
+    errors = np.where(np.diag(seen) > 0, np.sqrt(optimum.dispersion / np.diag(seen)), sizes)
+    values, vectors = np.linalg.eigh(seen * np.outer(errors, errors) / optimum.dispersion)
+    found: set[str] = set()
+    for vector in vectors.T[values < _FLAT]:
+        length = min(_TRIAL, _TRIAL_SHARE / np.max(abs(vector) * errors / sizes))
+        rises = [optimum.rise(active.lift(sign * length * errors * vector) - optimum.x) for sign in (1, -1)]
+        if abs(np.mean(rises)) < _FLAT_RISE * length**2:
+            found |= {names[place] for place in active.moving[abs(vector) > _LEAST_WEIGHT]}
+    return found
 
 
 def _digits(optimum: Optimum, active: ActiveSet, covariance: Covariance | None) -> float | None:

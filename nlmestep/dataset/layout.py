@@ -14,6 +14,7 @@ from nlmestep.base.text import find_file, read_text
 from nlmestep.dataset.binary_files import binary_as_text
 from nlmestep.dataset.cells import MISSING, NULLS, plain_number
 from nlmestep.dataset.dialect import Dialect, detect_dialect
+from nlmestep.dataset.fixed_width import with_commas
 from nlmestep.dataset.rows import Rows
 from nlmestep.dataset.skipped_lines import (
     ALL_IDS_MARKED,
@@ -51,6 +52,8 @@ def read_layout(data: DataSpec, *, as_nonmem: bool = False) -> Layout:
     path = find_file(data.path)
     converted = binary_as_text(path, data.where)
     text, doubts = converted or (read_text(path, MAX_DATA_BYTES, data.where), [])
+    if data.fields:
+        text = with_commas(text, data.fields, comment_test(data.comment_marks), str(path))
     lines = Rows.of_text(_join_quoted_breaks(text))
     del text  # a large file should be held once
     filled, kept = _sort_lines(lines, data.comment_marks, as_nonmem)

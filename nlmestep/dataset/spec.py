@@ -64,6 +64,16 @@ class Translation:
 
 
 @dataclass(frozen=True)
+class Field:
+    """Where a Fortran format puts an item: the line of the record and the first column, both from 0."""
+
+    line: int
+    start: int
+    width: int
+    decimals: int  # of a number that is written without a point
+
+
+@dataclass(frozen=True)
 class DataSpec:
     path: Path
     where: Location
@@ -78,6 +88,7 @@ class DataSpec:
     records: int | str | None = None  # a count, or the item whose first run of one value is read
     passed: tuple[int | str, ...] = ()  # the `records` of earlier problems, after which this one reads on
     rewind: bool = False
+    fields: tuple[Field, ...] = ()  # empty unless $DATA has a format
     last20: int = 50
     translations: tuple[Translation, ...] = ()
     missing_values: tuple[float, ...] = ()  # MISDAT: read as 0

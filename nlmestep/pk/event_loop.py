@@ -66,6 +66,9 @@ class EventLoop:
         with k.when(restarts):
             compartments.restart(time, self._initial_amounts(coefficients))
             self._drop_doses()
+            if "I_SS" in coefficients.values:
+                with k.when((coefficients.values["I_SS"] > 0) & k.sound):
+                    self._start_at_steady_state(coefficients, step)
         self._model_times.arrive(time)
         compartments.switch_on(row[events.switched_on])
         if events.dosed:
@@ -114,6 +117,29 @@ class EventLoop:
 
     def _initial_amounts(self, coefficients: Coefficients) -> list[Number]:
         return [coefficients.values.get(f"A_0({i + 1})", 0.0) for i in range(len(self.compartments.amounts))]
+
+    def _start_at_steady_state(self, coefficients: Coefficients, step: Callable[[], None]) -> None:
+        """I_SS: the steady state without a dose. 1 passes A_0 over, 2 adds it, and 3 takes it for a guess."""
+        k, compartments, kind = self._k, self.compartments, coefficients.values["I_SS"]
+        initial = self._initial_amounts(coefficients)
+        accumulators = compartments.solver.accumulators(coefficients, ())
+
+        def run_cycle() -> None:
+            compartments.start.set(0.0)
+            compartments.length.set(_CONSTANT_CYCLE)
+            for rate in compartments.rates.values():
+                rate.set(0.0)
+            step()
+
+        guesses = [select(equal(kind, 3.0), value, 0.0) for value in initial]
+        compartments.replace(guesses)
+        settling = [amount for i, amount in enumerate(compartments.amounts) if i not in accumulators]
+        settle(
+            k, settling, k.subroutine(run_cycle), compartments.solver.is_linear, compartments.solver.tolerance
+        )
+        for i, amount in enumerate(compartments.amounts):
+            settled = guesses[i] if i in accumulators else amount.get()
+            amount.set(settled + select(equal(kind, 2.0), initial[i], 0.0))
 
     def _drop_doses(self) -> None:
         if self._doses:

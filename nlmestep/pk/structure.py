@@ -78,7 +78,7 @@ _TRANSLATIONS: dict[int, dict[int, tuple[str, Callable[..., tuple[Number, ...]]]
 _PERIPHERALS = {1: 0, 2: 0, 3: 1, 4: 1, 10: 0, 11: 2, 12: 2}
 _WITH_DEPOT = (2, 4, 12)
 _GENERAL_LINEAR = (5, 7)
-_DIFFERENTIAL = (6, 8, 9, 13, 14, 15)
+_DIFFERENTIAL = (6, 8, 9, *range(13, 19))  # 16 to 18 also solve delay equations, which are refused
 
 
 @dataclass(frozen=True)
@@ -129,7 +129,7 @@ def structure_of(kinetics: Kinetics, defined: Collection[str]) -> Structure:
         structure = _general(kinetics, defined)
     else:
         raise InputError(
-            f"ADVAN{advan} is not supported", "Use ADVAN1 to 15; ADVAN13 solves any ODE.", kinetics.where
+            f"ADVAN{advan} is not supported", "Use ADVAN1 to 18; ADVAN13 solves any ODE.", kinetics.where
         )
     if missing := [name for name in structure.required if name not in defined]:
         raise InputError(

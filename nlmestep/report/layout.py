@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 from dataclasses import dataclass
 
@@ -73,6 +74,19 @@ class SearchPath:
 def method_title(fit: Fit) -> str:
     title = method_run(fit) + " with Interaction" * fit.step.fo_interaction
     return title + (" (Evaluation)" if fit.converged is None else "")
+
+
+def reported_constant(fit: Fit) -> float:
+    """What LNTWOPI and OLNTWOPI add to the objective in the listing and the .ext file.
+
+    The second concerns the density of the etas, which only the objective of a sampler holds.
+    """
+    individuals, asked = fit.findings.individuals, fit.step.constants
+    if individuals is None:
+        return 0.0
+    count = individuals.n_normal * ("LNTWOPI" in asked)
+    count += individuals.etas.size * ("OLNTWOPI" in asked and fit.posterior is not None)
+    return count * math.log(2 * math.pi)
 
 
 def has_errors(covariance: Covariance | None) -> bool:

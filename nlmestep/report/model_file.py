@@ -2,12 +2,37 @@
 
 import json
 from pathlib import Path
+from typing import Any
 
+import numpy as np
+
+from nlmestep.base.arrays import Floats
 from nlmestep.control.model_file import FORMAT, MARK
+from nlmestep.covariance.result import Covariance
 from nlmestep.steps.model_file import content_of
 from nlmestep.steps.results import Fit
 
 
-def model_file_text(fit: Fit) -> str:
+def model_file_text(fit: Fit, covariance: Covariance | None) -> str:
     heading = {MARK: FORMAT, "control": Path(fit.problem.spec.where.file).name}
-    return json.dumps(heading | content_of(fit), indent=1) + "\n"
+    return json.dumps(heading | content_of(fit) | {"covariances": _covariances(covariance)}, indent=1) + "\n"
+
+
+def _covariances(covariance: Covariance | None) -> dict[str, Any] | None:
+    """Both matrices that $PRIOR TNPRI can ask for, if every estimate has a standard error."""
+    if covariance is None or covariance.s is None or covariance.fit.posterior or covariance.se.isna().any():
+        return None
+    try:
+        inverse = np.linalg.inv(covariance.r)
+        matrices = {"R": inverse, "RSR": inverse @ covariance.s.to_numpy() @ inverse}
+    except np.linalg.LinAlgError:
+        return None
+    sound = {name: matrix.tolist() for name, matrix in matrices.items() if _is_definite(matrix)}
+    return {"names": list(covariance.r.index), **sound}
+
+
+def _is_definite(matrix: Floats) -> bool:
+    try:
+        return bool(np.isfinite(np.linalg.cholesky(matrix)).all())
+    except np.linalg.LinAlgError:
+        return False

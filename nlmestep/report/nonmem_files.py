@@ -20,6 +20,7 @@ from nlmestep.report.layout import (
     method_title,
     on_sd_scale,
     over_all,
+    reported_constant,
     standard_errors,
 )
 from nlmestep.report.numbers import format_rows
@@ -107,14 +108,16 @@ def _values(values: Floats) -> str:
 def _ext(fit: Fit, covariance: Covariance | None) -> Iterator[str]:
     parameters = fit.model.parameters
     names, places = _columns(parameters)
+    constant = reported_constant(fit)
     yield _header(["ITERATION", *names, "MCMCOBJ" if fit.posterior else "OBJ"])
     if posterior := fit.posterior:
         draws = np.zeros((len(names), len(posterior.draws)))
         draws[places] = posterior.all_items.T
-        columns = [np.arange(1.0, len(posterior.draws) + 1), *draws, posterior.objectives]
+        columns = [np.arange(1.0, len(posterior.draws) + 1), *draws, posterior.objectives + constant]
         yield from format_rows(columns, ["%12.0f", *["%12.5E"] * len(names), "%#21.17g"], " ")
     rows = [] if fit.converged is None or fit.posterior else _path(fit)
     rows.append((FINAL_ROW, fit.estimates.to_numpy(), fit.ofv))
+    rows = [(iteration, values, ofv + constant) for iteration, values, ofv in rows]
     rows += [(FINAL_ROW - n, values, 0.0) for n, values in sorted(_closing_rows(fit, covariance).items())]
     for iteration, values, ofv in rows:
         row = np.zeros(len(names))

@@ -86,10 +86,10 @@ def _chains(spec: Spec, folder: ResultsFolder) -> dict[str, Chain]:
 
 def _step_file(name: str, outcome: Outcome) -> dict[str, Iterable[str]]:
     """A model specification file holds the last fit that names it, and an .ext file all that do."""
-    fits = [fit for part in outcome.parts for fit, _ in part.steps]
-    if saved := [fit for fit in fits if _plain_name(fit.step.saved_as) == name]:
-        return {name: [model_file_text(saved[-1])]}
-    tables = side_files(outcome, [fit for fit in fits if _plain_name(fit.step.ext_file) == name])
+    steps = [step for part in outcome.parts for step in part.steps]
+    if saved := [step for step in steps if _plain_name(step[0].step.saved_as) == name]:
+        return {name: [model_file_text(*saved[-1])]}
+    tables = side_files(outcome, [fit for fit, _ in steps if _plain_name(fit.step.ext_file) == name])
     return {name: tables[".ext"]} if tables else {}
 
 

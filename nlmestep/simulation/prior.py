@@ -10,6 +10,7 @@ from nlmestep.base.errors import InputError
 from nlmestep.compiler.program import Program
 from nlmestep.protocol.parameters import Parameters
 from nlmestep.simulation.streams import PARAMETERS, seeded
+from nlmestep.simulation.transformed_normal import drawing
 
 _MOST_TRIES = 10_000  # for one admissible draw
 
@@ -50,6 +51,9 @@ def from_prior(program: Program, x: Floats, number: int) -> Floats:
         layout.parameters,
         len(prior.theta_mean),
     )
+    if prior.transformed:
+        transformed = drawing(prior.transformed, prior.level, parameters, x, simulation.where)
+        return admissible_draw(parameters, lambda: transformed(generator), "the prior")[0]
     blocks = [
         (b, places) for own, places in ((prior.omega, layout.omega), (prior.sigma, layout.sigma)) for b in own
     ]

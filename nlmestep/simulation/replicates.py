@@ -106,6 +106,12 @@ class Replicates:
             )
         return doubts
 
+    def with_missing_codes(self) -> dict[str, Floats]:
+        """The data items that have MISDAT codes and that no replicate changes, as tables show them."""
+        data = self._program.data
+        names = data.missing_codes.keys() - {*self.changing, *self._items.variables, "DV"}
+        return {name: column for name, column in data.as_read().items() if name in names}
+
     def each(self, threads: int) -> Iterator[Made]:
         for made in self._each(threads):
             self._undefined += int((~np.isfinite(made.columns["DV"]) & (made.columns["MDV"] == 0)).sum())
@@ -203,10 +209,11 @@ def simulate_tables(
 ) -> list[pd.DataFrame]:
     """Where the replicates have rows of their own, a frame's index is the record that each stands for."""
     parts: dict[str, list[np.ndarray]] = {name: [] for name in (*replicates.names, _RECORD)}
-    firsts, n_rows = [], 0
+    firsts, n_rows, coded = [], 0, replicates.with_missing_codes()
     for done, made in enumerate(replicates.each(threads), 1):
         for name in replicates.names:
-            parts[name].append(np.ascontiguousarray(made.columns[name]))  # a view would keep all its columns
+            column = coded[name][made.records] if name in coded else made.columns[name]
+            parts[name].append(np.ascontiguousarray(column))  # a view would keep all its columns
         parts[_RECORD] += [made.records] if replicates.has_own_rows else []
         firsts.append(n_rows + made.offsets[:-1])
         n_rows += len(made.records)

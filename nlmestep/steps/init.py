@@ -32,6 +32,13 @@ if TYPE_CHECKING:
 
 TEXT_NAME = "control text"  # in messages, in place of a file's name
 
+
+class FailedStart(InputError):
+    """The input is sound, but the model has no objective at its initial values."""
+
+    model: Model
+
+
 _NOT_ESTIMATED = Diagnostic(
     "only-simulation", "Nothing is estimated under ONLYSIMULATION. Remove it to fit the simulated data."
 )
@@ -135,9 +142,11 @@ def InitStep(
     if start.failure and spec.steps[0].maxeval != 0:
         start, remarks = _rescued(model, start, remarks)
     if failure := start.failure:
-        raise InputError(
+        error = FailedStart(
             f"at the initial values, {failure.cause}", failure.remedy, failure.where or spec.where
         )
+        error.model = model
+        raise error
     diagnostics = (*spec.diagnostics, *doubts, *model.diagnostics, *remarks)
     return Problem(model, spec, start, diagnostics, time.perf_counter() - started)
 

@@ -189,3 +189,45 @@ def test_the_launcher_runs_and_never_replaces_a_real_one(here, capsys):
     Path("my nm/run/nmfe75").write_text("the real one")
     before = contents("my nm")
     assert nlmestep("launcher", "my nm") == 2 and contents("my nm") == before
+
+
+@pytest.mark.parametrize(
+    ("code", "more", "names"),
+    [
+        ("THETA(1)*THETA(2) + ETA(1)", "", "THETA1 THETA2"),
+        ("THETA(1) + 0*THETA(2) + ETA(1)", "", "THETA2"),
+        ("THETA(1)*THETA(2) + ETA(1)", "$PRIOR NWPRI\n$THETAP 4 FIX\n$THETAPV 1 FIX", None),
+        # Only the first subject tells the two apart, so that their scores are as alike as on a ridge.
+        ("THETA(1) + THETA(2)*(ID.EQ.1) + THETA(3)*(NDREC.EQ.1.AND.ID.EQ.1) + ETA(1)", "$THETA 1", None),
+    ],
+    ids=["curved-ridge", "no-effect", "settled-by-a-prior", "one-subject"],
+)
+def test_an_unidentified_fit_looks_so_without_a_covariance_step(code, more, names):
+    listing = run(MEANS.replace("THETA(1) + ETA(1)", code).replace("(0, 5)", "(0, 5) 3") + more)
+    term = listing.partition("#TERM:")[2].partition("#TERE:")[0]
+    assert "0MINIMIZATION SUCCESSFUL" in term
+    assert ("SINGULAR" in listing) == ("UNREPORTABLE" in term) == bool(names)
+    if names:
+        assert f"0R MATRIX ALGORITHMICALLY SINGULAR\n THE DATA DO NOT DETERMINE: {names}\n" in term
+
+
+def test_a_problem_with_only_a_table_has_an_objective_as_psn_expects_of_its_derived_columns():
+    listing = run(MEANS.replace("$ESTIMATION METHOD=1", "$TABLE ID NOAPPEND NOPRINT ONEHEADER FILE=a.tab"))
+    assert_in_order(listing, *COUNTS, r"#METH: First Order \(Evaluation\)", "#OBJV:", END)
+
+
+def test_a_model_that_fails_at_its_initial_values_is_one_that_psn_can_retry():
+    run()
+    Path("psn.mod").write_text(MEANS.replace("THETA(1) +", "LOG(-THETA(1)) +"))
+    assert nlmestep("nmfe", "psn.mod", "psn.lst") == 2
+    failure = ("^ #METH: First Order Conditional", "^0PROGRAM TERMINATED BY OBJ$", "at the initial values")
+    assert_in_order(Path("psn.lst").read_text(), *COUNTS, *failure, "^1$", END)
+    assert not Path("psn.ext").exists()
+
+
+def test_the_model_by_which_scm_filters_its_data():
+    filtering = "$PRED Y=THETA(1)+ETA(1)+EPS(1)\n$THETA 1\n$OMEGA 1\n$SIGMA 1\n$EST MAXEVALS=0 METHOD=ZERO\n"
+    table = "$TABLE ID ID DV NOAPPEND NOPRINT ONEHEADER FILE=filtered.dta"  # ID stands in for a dropped item
+    run(MEANS.partition("\n$PRED")[0] + " IGNORE=(ID.GT.2)\n" + filtering + table)
+    rows = np.loadtxt("filtered.dta", skiprows=2)
+    assert rows == pytest.approx(np.column_stack([*[np.repeat([1, 2], 3)] * 2, ROWS[:2].ravel()]), rel=1e-4)

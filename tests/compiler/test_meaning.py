@@ -107,7 +107,7 @@ def test_a_variable_called_p_keeps_its_value_like_any_other():
 @pytest.mark.parametrize(
     ("code", "cause"),
     [
-        ("IF (ICALL.LT.1) B = 5\nY = B", "B is set in a block for ICALL=0 or 1"),
+        ("IF (ICALL.LT.1) B = THETA(1)\nY = B", "B is set in a block for ICALL=0 or 1"),
         ("IF (ICALL.GT.1) THEN\nY = B\nELSE\nB = 5\nENDIF", "B is set in a block for ICALL=0 or 1"),
         ("IF (ICALL.EQ.0) THEN\nDOWHILE (DATA)\nDV = LOG(DV)\nENDDO\nENDIF\nY = 1", "changing the data"),
         ("IF (ICALL.EQ.1) CALL PASS(MODE)\nY = 1", "changing the data"),

@@ -86,7 +86,7 @@ def test_default_items_include_those_of_the_tables(fit_of):
 
 def test_what_cannot_be_computed_is_named_and_left_out(fit_of):
     text = BOLUS.replace(
-        "V = THETA(2)\nS1", "IF (ICALL.EQ.1) START = 5\nLATE = START + TIME\nV = THETA(2)\nS1"
+        "V = THETA(2)\nS1", "IF (ICALL.EQ.1) START = THETA(1)\nLATE = START + TIME\nV = THETA(2)\nS1"
     )
     with pytest.warns(UserWarning) as caught:
         table = TabStep(fit_of(text, DOSED), "ID CLL ETA2 G21 LATE CL")

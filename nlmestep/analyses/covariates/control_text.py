@@ -31,6 +31,9 @@ def with_effects(
     plain = parse_control(with_estimates(spec, {}), path)  # without INCLUDE and $MSFI, so its lines count
     edits, lines = Edits(plain, effects, items), plain.text.split("\n")
     records = first_problem(lines)
+    if transforming := records.named("THETAI"):  # which would transform the new thetas too
+        remedy = "Transform the thetas in the model's code instead."
+        raise InputError("effects cannot be written into a model with $THETAI", remedy, transforming[0].where)
     for change in edits.changes.values():
         _change(lines, change, plain)
     for first, texts in edits.definitions.items():

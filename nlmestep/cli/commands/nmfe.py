@@ -15,8 +15,9 @@ from nlmestep.cli.job import Job
 from nlmestep.cli.status import Status, complain, show
 from nlmestep.control import parse_control
 from nlmestep.control.spec import Estimation, Spec
-from nlmestep.report.listing import refusal_text
+from nlmestep.report.listing import failed_start_text, refusal_text
 from nlmestep.report.run_files import listing_name, own_names, planned_names
+from nlmestep.steps.init import FailedStart
 from nlmestep.store.disk import writing_to
 from nlmestep.store.folder import ResultsFolder
 
@@ -67,8 +68,9 @@ def _run(control: Path, listing: Path, options: Namespace) -> Status:
 
 
 def _job(control: Path, spec: Spec, options: Namespace) -> Job:
-    """Without ONLYSIMULATION or $ESTIMATION, NONMEM evaluates FO on simulated data, and PsN expects that."""
-    if spec.simulation and not (spec.simulation.only or spec.steps or spec.followers):
+    """Without ONLYSIMULATION or $ESTIMATION, NONMEM evaluates FO, and PsN expects that objective."""
+    is_silent = spec.simulation.only if spec.simulation else spec.model_file or spec.ram
+    if not (is_silent or spec.steps or spec.followers):
         with suppress(InputError):  # FO does not suit every model
             return Job.read(control, options, spec=replace(spec, steps=(Estimation(maxeval=0),)))
     return Job.read(control, options, spec=spec)
@@ -86,7 +88,11 @@ def _leave_refusal(folder: ResultsFolder, control: str, error: Exception) -> Non
     """The earlier results move aside, since a driver would take them for this run's."""
     message = str(error) if isinstance(error, InputError) else f"A fault in nlmestep: {error!r}"
     files = {
-        listing_name(folder): [refusal_text(control, message)],
+        listing_name(folder): [
+            failed_start_text(control, error)
+            if isinstance(error, FailedStart)
+            else refusal_text(control, message)
+        ],
         _MESSAGES: [f"nlmestep refused the run.\n{message}\n"],
         _DATA: ["nlmestep writes this file only so that PsN shows FMSG.\n"],
     }

@@ -19,22 +19,28 @@ def individuals_of(
     ofv: Floats,
     best: Ints,
     estimated: bool,
+    informed_only: bool,
 ) -> Individuals:
     """`modes` are those of each subject's most probable subpopulation, `best`.
 
-    Under $MIX an eta's summaries count only the subpopulations whose likelihood it enters.
+    Under $MIX an eta's summaries count only the subpopulations whose likelihood it enters. With
+    `informed_only`, they count only the subjects whose likelihood it enters.
     """
     used = np.ones((program.subpopulations, len(program.layout.omega)), dtype=bool)
+    informed = modes["H"].diagonal(axis1=1, axis2=2) != 0
+    included = used[best]
+    if informed_only := informed_only and estimated:
+        included[:, list(program.etas)] = informed
     if program.subpopulations == 1 or not estimated:
-        whole = _summarised(program, subjects, root, modes, ofv, used[best], estimated)
+        whole = _summarised(program, subjects, root, modes, ofv, included, estimated)
+        whole = replace(whole, eta_counts=included.sum(axis=0)) if informed_only else whole
         return replace(whole, subpopulations=best + 1) if program.subpopulations > 1 else whole
     members = [best == population for population in range(program.subpopulations)]
-    informed = modes["H"].diagonal(axis1=1, axis2=2) != 0
     used[:, list(program.etas)] = [informed[own].any(axis=0) for own in members]
     used[:, ~used.any(axis=0)] = True  # an eta that none uses is reported as it is without $MIX
 
     def summarised(own: Bools | slice) -> Individuals:
-        counted = used[best[own]]
+        counted = used[best[own]] & included[own]
         found = _summarised(program, subjects[own], root, modes[own], ofv[own], counted, estimated)
         return replace(found, subpopulations=best[own] + 1, eta_counts=counted.sum(axis=0))
 

@@ -223,7 +223,14 @@ class PopulationModel(CodeModel, RandomEffects):
         chosen = modes[np.arange(self.n_units) * program.subpopulations + best]
         assert point.unit_ofv is not None
         individuals = individuals_of(
-            program, self.subjects, state.outer.root, chosen, point.unit_ofv, best, conditional or posthoc
+            program,
+            self.subjects,
+            state.outer.root,
+            chosen,
+            point.unit_ofv,
+            best,
+            conditional or posthoc,
+            self._step.informed_only,
         )
         criteria = (
             {} if self.has_prior else information_criteria(point.ofv, len(point.x), self.n_observations)

@@ -12,13 +12,14 @@ from nlmestep.covariance.result import Covariance
 from nlmestep.models.shared.code_model import CodeModel
 from nlmestep.protocol.model import Model
 from nlmestep.report.estimates import estimates_table, estimates_text
-from nlmestep.report.layout import Layout, has_errors
+from nlmestep.report.layout import Layout, has_errors, reported_constant
 from nlmestep.report.listing.blocks import Lines, banner, indented, setting
 from nlmestep.report.listing.matrices import covariance_lines, estimate_lines, variance_lines
 from nlmestep.report.listing.search import search_lines
 from nlmestep.report.numbers import format_rows
 from nlmestep.report.summary import MATRIX_TITLES, figures_text
 from nlmestep.report.text import diagnostics_text, frame_text, number, text_table
+from nlmestep.steps.init import FailedStart
 from nlmestep.steps.printing import METHOD_TITLES, paragraph
 from nlmestep.steps.results import Fit, Problem, verdict
 from nlmestep.store.outcome import Outcome
@@ -44,6 +45,20 @@ def refusal_text(control: str, message: str) -> str:
     """The listing of a run that was refused, which ends as NM-TRAN's does after an error."""
     error = (" AN ERROR WAS FOUND IN THE CONTROL STATEMENTS OR THE DATA.", "", *indented(message), "")
     return "\n".join([*_opening(control, now := time.time()), *error, "Stop Time:", _date(now), ""])
+
+
+def failed_start_text(control: str, failure: FailedStart) -> str:
+    """The listing of a model that fails at its initial values, which PsN's -retries then moves."""
+    lines = [*_opening(control, now := time.time()), _FORMAT_LINE, "1", f" PROBLEM NO.:{1:10d}", ""]
+    lines += [
+        *_counts(failure.model),
+        "1",
+        f" #TBLN:{1:7d}",
+        f" #METH: {METHOD_TITLES[failure.model.method]}",
+    ]
+    lines += ["", "0PROGRAM TERMINATED BY OBJ", " MESSAGE ISSUED FROM ESTIMATION STEP"]
+    lines += [" AT INITIAL OBJ. FUNCTION EVALUATION", *indented(str(failure)), "", "1"]
+    return "\n".join([*lines, "Stop Time:", _date(now), ""])
 
 
 def _document(outcome: Outcome, options: str) -> Lines:
@@ -97,9 +112,7 @@ def _problem(outcome: Outcome) -> Lines:
     if spec.data and spec.data.columns:
         kept = (column.synonym or column.name for column in spec.data.columns if not column.dropped)
         yield from (" LABELS FOR DATA ITEMS:", *indented(paragraph(" ".join(kept))), "")
-    yield f" NO. OF DATA RECS IN DATA SET:{_records(model):9d}"
-    yield f" TOT. NO. OF OBS RECS:{model.n_observations:9d}"
-    yield from (f" TOT. NO. OF INDIVIDUALS:{model.n_units:9d}", "")
+    yield from _counts(model)
     yield from _initial_estimates(outcome.problem)
     yield setting("COVARIANCE STEP OMITTED", outcome.covariance is None)
     if outcome.covariance:
@@ -108,8 +121,11 @@ def _problem(outcome: Outcome) -> Lines:
     yield setting("NO. OF TABLES", len(outcome.tables))
 
 
-def _records(model: Model) -> int:
-    return model.compiled.program.all_data.n_rows if isinstance(model, CodeModel) else model.n_observations
+def _counts(model: Model) -> Lines:
+    records = model.compiled.program.all_data.n_rows if isinstance(model, CodeModel) else model.n_observations
+    yield f" NO. OF DATA RECS IN DATA SET:{records:9d}"
+    yield f" TOT. NO. OF OBS RECS:{model.n_observations:9d}"
+    yield from (f" TOT. NO. OF INDIVIDUALS:{model.n_units:9d}", "")
 
 
 def _simulations(outcome: Outcome) -> Lines:
@@ -148,7 +164,8 @@ def _results(fit: Fit, covariance: Covariance | None) -> Lines:
     method = METHOD_TITLES[fit.method]
     goal = "AVERAGE VALUE OF LIKELIHOOD FUNCTION" if fit.posterior else "MINIMUM VALUE OF OBJECTIVE FUNCTION"
     yield from banner(method, goal, tag="#OBJT:")
-    value = f"{fit.ofv:.3f}" if 0.1 <= abs(fit.ofv) < 1e9 else f"{fit.ofv:.6E}"
+    ofv = fit.ofv + reported_constant(fit)
+    value = f"{ofv:.3f}" if 0.1 <= abs(ofv) < 1e9 else f"{ofv:.6E}"
     yield from (f" #OBJV:{'*' * 44} {value:^18} {'*' * 50}", "")
     if Layout.of(fit.model.parameters).is_nonmem:
         yield from estimate_lines(method, fit, covariance if has_errors(covariance) else None)

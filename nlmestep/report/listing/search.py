@@ -8,10 +8,12 @@ from nlmestep.covariance.ending import Ending
 from nlmestep.covariance.result import Covariance
 from nlmestep.protocol.model import Individuals
 from nlmestep.report.eta_summaries import eta_summaries
-from nlmestep.report.layout import Layout, SearchPath, has_errors, method_title
+from nlmestep.report.layout import Layout, SearchPath, has_errors, method_title, reported_constant
 from nlmestep.report.listing.blocks import Lines, indented, labelled_row, setting, wrapped
 from nlmestep.steps.printing import paragraph
 from nlmestep.steps.results import Fit
+
+_SINGULAR = "0R MATRIX ALGORITHMICALLY SINGULAR"
 
 
 def search_lines(number: int, fit: Fit, covariance: Covariance | None, ending: Ending) -> Lines:
@@ -26,17 +28,19 @@ def search_lines(number: int, fit: Fit, covariance: Covariance | None, ending: E
     if individuals := fit.findings.individuals:
         if individuals.estimated:
             yield from _eta_summaries(individuals)
-        yield from _constant(fit.ofv, individuals)
+        yield from _constant(fit, individuals)
     yield from (" #TERE:", f" Elapsed estimation  time in seconds:{fit.seconds:9.2f}")
     if covariance:
         yield from _covariance_verdict(covariance)
+    elif ending.unidentified:
+        yield _SINGULAR
 
 
 def _covariance_verdict(covariance: Covariance) -> Lines:
     """Other programs take the line of the elapsed time for success, unless a message precedes it."""
     codes = {doubt.code for doubt in covariance.diagnostics}
     if covariance.unidentified or codes & {"flat-direction", "no-effect"}:
-        yield "0R MATRIX ALGORITHMICALLY SINGULAR"
+        yield _SINGULAR
     if "not-a-minimum" in codes:
         yield "0R MATRIX ALGORITHMICALLY NON-POSITIVE-SEMIDEFINITE"
     if codes & {"few-units", "no-scores"}:
@@ -44,7 +48,7 @@ def _covariance_verdict(covariance: Covariance) -> Lines:
     if has_errors(covariance):
         yield f" Elapsed covariance  time in seconds:{covariance.seconds:9.2f}"
     else:
-        yield from ("0COVARIANCE STEP ABORTED", " IT GAVE NO STANDARD ERRORS: THE DIAGNOSTICS ABOVE SAY WHY")
+        yield from ("0COVARIANCE STEP ABORTED", " IT GAVE NO STANDARD ERRORS. THE DIAGNOSTICS ABOVE SAY WHY")
 
 
 def _settings(fit: Fit) -> Lines:
@@ -83,7 +87,7 @@ def _monitoring(fit: Fit) -> Lines:
     )
     last, spent = len(path.ofv) - 1, np.diff(path.evaluations, prepend=0)
     for n in (*range(0, last, fit.step.print_every or last + 1), last):
-        value = f"OBJECTIVE VALUE:   {path.ofv[n]:<#22.15g}"
+        value = f"OBJECTIVE VALUE:   {path.ofv[n] + reported_constant(fit):<#22.15g}"
         yield from ("", f"0ITERATION NO.:{n:5d}    {value}  NO. OF FUNC. EVALS.:{spent[n]:4.0f}")
         yield f" CUMULATIVE NO. OF FUNC. EVALS.:{path.evaluations[n]:9.0f}"
         yield from labelled_row("NPARAMETR:", path.points[n, places], 10)
@@ -111,6 +115,9 @@ def _termination(fit: Fit, ending: Ending) -> Lines:
     if ending.on_boundary or any(doubt.code == "no-finite-optimum" for doubt in fit.diagnostics):
         yield "0PARAMETER ESTIMATE IS NEAR ITS BOUNDARY"
         yield from indented(paragraph(" ".join(ending.on_boundary) or "SEE THE DIAGNOSTICS ABOVE", "WHICH: "))
+    if ending.unidentified:  # PsN's -picky reads no further than #TERE
+        yield _SINGULAR
+        yield from indented(paragraph(" ".join(ending.unidentified), "THE DATA DO NOT DETERMINE: "))
 
 
 def _eta_summaries(individuals: Individuals) -> Lines:
@@ -134,12 +141,13 @@ def _shrinkage(individuals: Individuals) -> Lines:
         yield from [""] * (label in ("N:", "P VAL.:"))
 
 
-def _constant(ofv: float, individuals: Individuals) -> Lines:
-    constant = individuals.n_normal * math.log(2 * math.pi)
+def _constant(fit: Fit, individuals: Individuals) -> Lines:
+    ofv, constant = fit.ofv, individuals.n_normal * math.log(2 * math.pi)
     yield ""
     yield f" TOTAL DATA POINTS NORMALLY DISTRIBUTED (N):{individuals.n_normal:13d}"
     yield f" N*LOG(2PI) CONSTANT TO OBJECTIVE FUNCTION:    {constant:.15g}"
     yield f" OBJECTIVE FUNCTION VALUE WITHOUT CONSTANT:    {ofv:.15g}"
     yield f" OBJECTIVE FUNCTION VALUE WITH CONSTANT:       {ofv + constant:.15g}"
-    yield from (" REPORTED OBJECTIVE FUNCTION DOES NOT CONTAIN CONSTANT", "")
+    verb = "CONTAINS" if "LNTWOPI" in fit.step.constants else "DOES NOT CONTAIN"
+    yield from (f" REPORTED OBJECTIVE FUNCTION {verb} CONSTANT", "")
     yield from (f" TOTAL EFFECTIVE ETAS (NIND*NETA):{individuals.etas.size:30d}", "")

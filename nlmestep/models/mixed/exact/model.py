@@ -244,7 +244,14 @@ class ExactModel(PopulationModel, Integrated):
         moments["z"], moments["inverse"] = means[chosen], covariances[chosen]
         at_modes, at_means = (
             individuals_of(
-                program, self.subjects, state.searches.outer.root, records, point.unit_ofv, best, True
+                program,
+                self.subjects,
+                state.searches.outer.root,
+                records,
+                point.unit_ofv,
+                best,
+                True,
+                self._step.informed_only,
             )
             for records in (modes, moments)
         )
