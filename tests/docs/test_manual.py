@@ -34,3 +34,14 @@ def test_every_public_name_is_in_the_api_page():
 
 def test_every_command_is_in_the_page_on_the_command_line():
     assert [name for name in COMMANDS if f"| `{name} " not in TEXTS["command-line.md"]] == []
+
+
+def test_the_files_that_the_architecture_names_exist():
+    named = re.findall(r"`([\w/]+\.py)`", TEXTS["architecture.md"])
+    files = [
+        path.as_posix()
+        for folder in ("nlmestep", "tests", "docs", "benchmarks")
+        for path in (ROOT / folder).rglob("*.py")
+    ]
+    missing = {name for name in named if not any(file.endswith(f"/{name}") for file in files)}
+    assert missing == {"cli/commands/NAME.py"}
