@@ -62,7 +62,7 @@ def _in_ids(dataset: Dataset) -> Traps:
     if 0 < len(words) < len(dataset.id_labels):
         message = (
             f"the ID `{dataset.id_labels[words[0]]}` is text among numbers, and is a subject of its own. "
-            "Correct it if it is a slip."
+            "Correct it if it is a typing error."
         )
         yield "id-text", np.isin(ids, words), message
     if cells.is_text:
