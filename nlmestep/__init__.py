@@ -8,6 +8,16 @@ import lazy_loader
 __version__ = "0.2.0"
 
 # The names of `__init__.pyi` are imported on first use, so the command line starts without NumPy or pandas.
-__getattr__, _, __all__ = lazy_loader.attach_stub(__name__, __file__)
+_load, _, __all__ = lazy_loader.attach_stub(__name__, __file__)
 __all__.remove("plots")  # or `import *` would load matplotlib
 __dir__ = __all__.copy
+
+
+def __getattr__(name: str) -> object:
+    found = _load(name)
+    if callable(found) and not isinstance(found, type):
+        from nlmestep.base.public import public
+
+        found = public(found, __name__)
+    globals()[name] = found
+    return found

@@ -23,6 +23,7 @@ from .models.least_squares import LeastSquares
 from .models.likelihood import Likelihood
 from .models.ram import RAM
 from .report.parameter_table import parameter_table
+from .report.saving import Page, report_page, save_fit
 from .simulations import covariate_effects, exposure, forecast, simulate
 from .steps.est import EstStep
 from .steps.init import InitStep
@@ -41,7 +42,7 @@ __all__ = [  # noqa: RUF022
     "Invariance", "invariance",
     "CovariateEffects", "Exposure", "Forecast", "covariate_effects", "exposure", "forecast",
     "CovariateSearch", "Suggestions", "covariate_search", "suggest",
-    "Posterior",
+    "Page", "Posterior", "report_page", "save_fit",
     "profile", "simulate", "sir", "vpc",
 ]  # fmt: skip
 __version__: str

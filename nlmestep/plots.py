@@ -1,5 +1,6 @@
 """Pictures of a fit. Each function returns a new matplotlib Figure, of which pyplot knows nothing."""
 
+from nlmestep.base.public import public
 from nlmestep.report.plots.diagram import path_diagram
 from nlmestep.report.plots.etas import eta_covariates, eta_distributions, eta_pairs
 from nlmestep.report.plots.individuals import individual_fits
@@ -31,3 +32,5 @@ __all__ = [
     "search_path",
     "vpc",
 ]
+
+globals().update({name: public(globals()[name], __name__) for name in __all__})

@@ -13,6 +13,7 @@ import pandas as pd
 from nlmestep.base.arrays import Floats
 from nlmestep.bayes.priors import Priors
 from nlmestep.bayes.requirements import import_arviz
+from nlmestep.protocol.by_label import by_label
 
 LEVEL = 0.95
 
@@ -46,7 +47,7 @@ class Posterior:
 
     @cached_property
     def draws(self) -> pd.DataFrame:
-        return self._frame("x", list(self.prior.parameters.free_names))
+        return by_label(self._frame("x", list(self.prior.parameters.free_names)), self.prior.parameters)
 
     @cached_property
     def derived(self) -> pd.DataFrame:
@@ -56,7 +57,7 @@ class Posterior:
     def summary(self) -> pd.DataFrame:
         table = summary_of(pd.concat([self.draws, self.derived], axis=1))
         table[["ess_bulk", "ess_tail", "rhat"]] = self.arrays["convergence"][:-1]
-        return table
+        return by_label(table, self.prior.parameters)
 
     @property
     def divergences(self) -> int:

@@ -8,6 +8,7 @@ from time import monotonic
 
 from nlmestep.base.arrays import Floats
 from nlmestep.base.errors import InputError
+from nlmestep.base.progress import live_bar
 from nlmestep.cli.status import show
 from nlmestep.protocol.model import Model
 from nlmestep.report.nonmem_files import restart_text
@@ -39,15 +40,7 @@ def progress_bar(title: str, quiet: bool) -> Iterator[Advance]:
         log = _Log()
         yield lambda done, total: None if quiet else log.write(f"{title}: {done} of {total}")
         return
-    from tqdm import tqdm
-
-    layout = "{desc} {percentage:3.0f}%|{bar:30}| {n_fmt}/{total_fmt}, {remaining} left"
-    with tqdm(desc=title, delay=0.5, leave=False, bar_format=layout) as bar:
-
-        def advance(done: int, total: int) -> None:
-            bar.total = total
-            bar.update(done - bar.n)
-
+    with live_bar(title) as advance:
         yield advance
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from nlmestep.base.errors import Diagnostic
 from nlmestep.covariance.optimum import in_words
 from nlmestep.covariance.sandwich import Correlations, Estimate, Sandwich
+from nlmestep.models.shared.fixed_parameters import PythonModel
 from nlmestep.steps.results import Fit
 
 _CORRELATION = 0.95
@@ -16,10 +17,12 @@ HIGH_SHRINKAGE = 30  # percent
 _DISAGREEMENT = 2.0  # a ratio of standard errors
 _NOISY = 0.05  # a share of a standard error
 _MOST_PAIRS = 5
+_LEAST_UNITS = 20  # with fewer, S is too rough to show a factor of 2
 
 
 def why_doubtful(fit: Fit, sandwich: Sandwich, estimate: Estimate) -> Iterator[Diagnostic]:
     yield from _disagreement(sandwich)
+    yield from _missing_factor(fit, sandwich)
     yield from _collinearity(sandwich, estimate)
     yield from _shrinkage(fit, sandwich)
     yield from _integration_noise(sandwich, estimate)
@@ -60,6 +63,29 @@ def _disagreement(sandwich: Sandwich) -> Iterator[Diagnostic]:
             f"{in_words([f'{ratios[k]:.2g} times that from R for {names[k]}' for k in apart[:3]])}"
             f"{f', with {len(apart) - 3} more' * (len(apart) > 3)}. That hints at outliers, heavy tails or a "
             "wrong model of the variability. Check the residuals, and trust the larger error or a bootstrap.",
+        )
+
+
+def _missing_factor(fit: Fit, sandwich: Sandwich) -> Iterator[Diagnostic]:
+    """The eigenvalues of R⁻¹S are about 1 for −2 log L, and about ½ for −log L. Their mean is a sum over
+    the units, whose spread gives its standard error."""
+    optimum, moving = sandwich.r_matrix.optimum, sandwich.r_matrix.active_set
+    is_supplied = fit.step.response == "-2ll" or isinstance(fit.model, PythonModel)
+    scores = optimum.slope.scores
+    if not (is_supplied and fit.method == "ml" and fit.converged) or fit.model.has_prior or scores is None:
+        return
+    if len(scores) < _LEAST_UNITS or len(moving.moving) < len(optimum.x) or not len(optimum.x):
+        return
+    terms = ((scores @ sandwich.r_inverse) * scores).sum(axis=1) / (4 * len(optimum.x))
+    if not (ratio := terms.sum()) > 0:
+        return
+    error = math.sqrt(len(terms)) * terms.std() / ratio  # of its logarithm
+    if math.log(ratio) < -3 * error and abs(math.log(2 * ratio)) < min(3 * error + 0.1, math.log(1.4)):
+        yield Diagnostic(
+            "likelihood-factor",
+            f"S is {ratio:.2f} times R, as when the model gives −log L in place of −2 log L. If the factor "
+            "2 is missing, the estimates and the sandwich hold, but tests, profiles, AIC and the standard "
+            "errors from R or S are wrong. Otherwise the data vary less than the model says.",
         )
 
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 import pandas as pd
 
 from nlmestep.base.errors import Diagnostic
+from nlmestep.protocol.by_label import label_fields
 from nlmestep.steps.fit_table import fit_table
 from nlmestep.steps.printing import Printed, parameter_table
 from nlmestep.steps.results import Fit
@@ -71,6 +72,20 @@ class Covariance(Printed):
     seconds: float
     standardized: pd.DataFrame = field(default_factory=pd.DataFrame)
     at_mode: Covariance | None = None
+
+    def __post_init__(self) -> None:
+        label_fields(self, self.fit.model.parameters, "se", "cov", "corr", "inverse", "r", "s", "influence")
+
+    def summary(self) -> pd.DataFrame:
+        """The table that the command line prints, with a sentence on the kind of its standard errors.
+
+        The columns are `label`, `estimate`, `fixed`, `se`, `rse`, the test against 0 (`z` or `t`, and `p`)
+        and the 95% interval (`lower`, `upper`). A mixed model adds `sd`, `cv` and `shrinkage`, and has no
+        test of a variance. The sentence is shown below the table, and is in its `attrs["standard_errors"]`.
+        """
+        from nlmestep.report.summary_frame import summary_frame
+
+        return summary_frame(self.fit, self)
 
     def _heading(self) -> str:
         if self.se.isna().all():

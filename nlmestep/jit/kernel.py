@@ -20,6 +20,7 @@ COMPILING = threading.RLock()  # LLVM is used by one thread at a time
 _CACHE_LINE = 64
 # Optimising takes about 40 µs a line of IR, and saves a quarter to two thirds of the running time.
 _WAIT_PER_LINE = 1e-4
+_LONG_CALL = 0.02  # seconds, beside which the start of a thread costs nothing
 
 
 @lru_cache(maxsize=32)
@@ -70,6 +71,7 @@ class Kernel:
         self._ir = writer.text() if optimise else writer.text().replace(" contract ", " ")
         self._function = _machine_code(self._ir, optimise)
         self._seconds_to_wait = math.inf if optimise else _WAIT_PER_LINE * self._ir.count("\n")
+        self._longest = None if optimise else 0.0  # the seconds of the slowest call; None if it may be long
         self._frame_size = writer.frame_size
         self._reasons, self.labels = builder.reasons, builder.labels
         self._tables = {name: np.ascontiguousarray(values) for name, values in builder.bound.items()}
@@ -87,9 +89,20 @@ class Kernel:
         words = self._words(arguments)
         frame = np.empty(self._frame_size + _CACHE_LINE // 8)
         address = _word(frame)
-        function, began = self._function, thread_time()
-        function(address + -address % _CACHE_LINE, (ctypes.c_int64 * len(words))(*words))
-        self._seconds_to_wait -= thread_time() - began
+        function, held = self._function, (frame, arguments)
+
+        def run() -> None:
+            began = thread_time()
+            function(address + -address % _CACHE_LINE, (ctypes.c_int64 * len(words))(*words))
+            seconds = thread_time() - began
+            self._seconds_to_wait -= seconds
+            self._longest = max(self._longest or 0.0, seconds)
+
+        is_long = self._longest is None or self._longest > _LONG_CALL
+        if is_long and threading.current_thread() is threading.main_thread():
+            _interruptibly(run, held)
+        else:
+            run()
         if self._seconds_to_wait < 0:
             self._seconds_to_wait = math.inf
             with COMPILING:
@@ -107,6 +120,24 @@ class Kernel:
     def reason(self, failure: int) -> InputError:
         """What a non-zero value of `Builder.failure` means."""
         return self._reasons[abs(failure) - 1]
+
+
+def _interruptibly(run: Callable[[], None], arrays: object) -> None:
+    """Python hears Ctrl-C only between its own instructions, so the main thread waits while another runs.
+
+    Machine code cannot be stopped. After an interrupt it runs to its end, and keeps its `arrays` until then.
+    """
+    done = threading.Event()
+
+    def work(_: object) -> None:
+        try:
+            run()
+        finally:
+            done.set()
+
+    threading.Thread(target=work, args=(arrays,), daemon=True).start()
+    while not done.wait(0.1):  # on Windows, a wait without a limit is deaf too
+        pass
 
 
 def _word(argument: np.ndarray | int) -> int:

@@ -9,12 +9,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import ArrayLike
 
+from nlmestep.base.arguments import checked
 from nlmestep.base.arrays import Bools, Floats
 from nlmestep.base.errors import Diagnostic, InputError
 from nlmestep.models.shared.fixed_parameters import PythonModel
 from nlmestep.models.shared.python_function import Bounds, Function, Supplied, named_parameters
 from nlmestep.models.shared.sum_of_squares import SumOfSquares
 from nlmestep.models.shared.units import Units
+from nlmestep.models.shared.vectors import Shapes
 from nlmestep.protocol.model import Model
 from nlmestep.protocol.parameters import Parameters
 
@@ -30,9 +32,10 @@ class LeastSquares(SumOfSquares, PythonModel):
     residuals : callable
         `residuals(p)`, where p is a dict of the parameters, returns a vector, or rows × responses.
     initial : mapping
-        The initial value of each parameter, by name.
+        The initial value of each parameter, by name. An array, list or Series is a vector of parameters,
+        which `p` holds as an array or a Series, and results call `name[0]`, `name[1]` and so on.
     bounds : mapping, optional
-        (lower, upper) by name, with None for no bound.
+        (lower, upper) by name, with None for no bound. For a vector, each end is one value or an array.
     fixed : collection of str, optional
         The parameters that are not estimated.
     weights : array_like, default 1
@@ -53,10 +56,11 @@ class LeastSquares(SumOfSquares, PythonModel):
     {'a': 1.0, 'b': 2.0}
     """
 
+    @checked
     def __init__(
         self,
         residuals: Function,
-        initial: Mapping[str, float],
+        initial: Mapping[str, ArrayLike],
         *,
         bounds: Bounds | None = None,
         fixed: Collection[str] = (),
@@ -64,8 +68,8 @@ class LeastSquares(SumOfSquares, PythonModel):
         jacobian: Function | None = None,
         clusters: ArrayLike | None = None,
     ) -> None:
-        parameters = named_parameters(initial, bounds, fixed)
-        function = Supplied(residuals, parameters, "residual function")
+        parameters, shapes = named_parameters(initial, bounds, fixed), Shapes.of(initial)
+        function = Supplied(residuals, parameters, shapes, "residual function")
         if len(function.shape) not in (1, 2):
             raise InputError(
                 f"the residual function returns the shape {function.shape}",
@@ -77,7 +81,7 @@ class LeastSquares(SumOfSquares, PythonModel):
         function.check_order("clusters", clusters)
         spread = _spread(weights, function.shape)
         used = spread > 0
-        derivative = None if jacobian is None else Supplied(jacobian, parameters, "Jacobian")
+        derivative = None if jacobian is None else Supplied(jacobian, parameters, shapes, "Jacobian")
         source = _Weighted(function, derivative, used, np.sqrt(spread[used]))
         source.check()
         units = Units.of_clusters(clusters, len(used)).cells(used.reshape(len(used), -1))
@@ -110,6 +114,8 @@ class _Weighted:
 
     def check(self) -> None:
         parameters = self.function.parameters
+        if fault := self.function.fault_in_data(self.used):
+            raise fault
         self.residuals(parameters.start)
         if self.derivative is None:
             return

@@ -7,12 +7,14 @@ from collections.abc import Collection, Mapping
 import numpy as np
 from numpy.typing import ArrayLike
 
+from nlmestep.base.arguments import checked
 from nlmestep.base.arrays import Floats, Ints
 from nlmestep.base.errors import Diagnostic, InputError
 from nlmestep.models.shared.fixed_parameters import PythonModel
 from nlmestep.models.shared.information_criteria import information_criteria
 from nlmestep.models.shared.python_function import Bounds, Function, Supplied, named_parameters
 from nlmestep.models.shared.units import Units
+from nlmestep.models.shared.vectors import Shapes
 from nlmestep.protocol.model import Findings, Model, Point, Slope, Undefined
 from nlmestep.protocol.parameters import Parameters
 
@@ -20,6 +22,12 @@ _TOTAL_ONLY = Diagnostic(
     "total-only",
     "The function returns only a total, so there are no units to give S: the covariance is MATRIX=R, and "
     "there is no BIC, BHHH or bootstrap. Return each row's −2 log L to have them.",
+)
+_ON_BOUND = 1e-3  # of the way from the start
+_WRONG_SIGN = Diagnostic(
+    "likelihood-sign",
+    "The objective fell ever faster until a bound stopped it, as it does when the function returns log L. "
+    "It must return −2 log L, so check its sign.",
 )
 
 
@@ -31,9 +39,10 @@ class Likelihood(PythonModel):
     minus_2ll : callable
         `minus_2ll(p)`, where p is a dict of the parameters, returns each row's −2 log L.
     initial : mapping
-        The initial value of each parameter, by name.
+        The initial value of each parameter, by name. An array, list or Series is a vector of parameters,
+        which `p` holds as an array or a Series, and results call `name[0]`, `name[1]` and so on.
     bounds : mapping, optional
-        (lower, upper) by name, with None for no bound.
+        (lower, upper) by name, with None for no bound. For a vector, each end is one value or an array.
     fixed : collection of str, optional
         The parameters that are not estimated.
     clusters : array_like, optional
@@ -58,10 +67,11 @@ class Likelihood(PythonModel):
 
     method = "ml"
 
+    @checked
     def __init__(
         self,
         minus_2ll: Function,
-        initial: Mapping[str, float],
+        initial: Mapping[str, ArrayLike],
         *,
         bounds: Bounds | None = None,
         fixed: Collection[str] = (),
@@ -69,10 +79,10 @@ class Likelihood(PythonModel):
         gradient: Function | None = None,
         prior: Function | None = None,
     ) -> None:
-        self.parameters = named_parameters(initial, bounds, fixed)
-        self._function = Supplied(minus_2ll, self.parameters, "likelihood function")
-        self._gradient = None if gradient is None else Supplied(gradient, self.parameters, "gradient")
-        self._prior = None if prior is None else Supplied(prior, self.parameters, "prior")
+        self.parameters, shapes = named_parameters(initial, bounds, fixed), Shapes.of(initial)
+        self._function = Supplied(minus_2ll, self.parameters, shapes, "likelihood function")
+        self._gradient = None if gradient is None else Supplied(gradient, self.parameters, shapes, "gradient")
+        self._prior = None if prior is None else Supplied(prior, self.parameters, shapes, "prior")
         self.has_prior = prior is not None
         shape = self._function.shape
         if math.prod(shape) == 0 or shape[1:] not in ((), (1,)):
@@ -83,7 +93,7 @@ class Likelihood(PythonModel):
         self._function.check_order("clusters", clusters)
         self._take(Units.of_clusters(clusters, math.prod(shape)))
         if failure := self.evaluate(self.parameters.start).failure:
-            raise failure
+            raise self._function.fault_in_data() or failure
         if self._gradient:
             self._check_gradient(self._gradient)
 
@@ -114,10 +124,29 @@ class Likelihood(PythonModel):
         return resampled
 
     def findings(self, point: Point) -> Findings:
+        doubts = (_WRONG_SIGN,) * self._falls_ever_faster(point)
         if self.has_prior:  # the criteria rest on a maximised likelihood
-            return Findings()
+            return Findings(diagnostics=doubts)
         criteria = information_criteria(point.ofv, len(point.x), self.n_observations)
-        return Findings({"aic": criteria["aic"]} if self._total_only else criteria)
+        return Findings({"aic": criteria["aic"]} if self._total_only else criteria, diagnostics=doubts)
+
+    def _falls_ever_faster(self, point: Point) -> bool:
+        """Whether the objective falls by more than 1 a row from the start, and is concave up to a bound.
+
+        Without a bound it falls without limit, and the search itself gives the hint.
+        """
+        start, items = self.parameters.start, [self.parameters.items[i] for i in self.parameters.free]
+        ahead = np.array(
+            [i.upper if x > x0 else i.lower for i, x, x0 in zip(items, point.x, start, strict=True)]
+        )
+        is_stopped = abs(ahead - point.x) < _ON_BOUND * abs(point.x - start)
+        if not (is_stopped.any() and math.isfinite(self.evaluate(np.where(is_stopped, ahead, point.x)).ofv)):
+            return False
+        first = self.evaluate(start).ofv
+        if not self.n_observations < (fall := first - point.ofv) < math.inf:
+            return False
+        heights = {share: self.evaluate(start + share * (point.x - start)).ofv for share in (0.5, 0.99)}
+        return all(first >= ofv >= first - (share + 1e-6) * fall for share, ofv in heights.items())
 
     def _with_parameters(self, parameters: Parameters) -> Model:
         other = copy.copy(self)

@@ -11,6 +11,7 @@ from scipy.special import expit
 from nlmestep.analyses.shared.reference_fit import any_fit_of
 from nlmestep.control.spec import Spec
 from nlmestep.covariance.result import Covariance
+from nlmestep.protocol.by_label import by_label
 from nlmestep.report.estimates import column_cells, estimates_table
 from nlmestep.report.text import digits, number, span
 from nlmestep.report.theta_scales import theta_scales
@@ -65,7 +66,11 @@ def parameter_table(result: Fit | Covariance) -> pd.DataFrame:
             with np.errstate(over="ignore"):
                 for source, column in _NATURAL.items():
                     table.loc[name, column] = _INVERSES[scale](table.loc[name, source])
-    return table[[*(name for name in _ORDER if name in table), *table.columns.drop(_ORDER, errors="ignore")]]
+    return by_label(in_order(table, _ORDER), fit.model.parameters)
+
+
+def in_order(table: pd.DataFrame, first: list[str]) -> pd.DataFrame:
+    return table[[*(name for name in first if name in table), *table.columns.drop(first, errors="ignore")]]
 
 
 def with_labels(table: pd.DataFrame, labels: Mapping[str, str]) -> pd.DataFrame:

@@ -20,6 +20,7 @@ from nlmestep.control import parse_control, read_control
 from nlmestep.control.spec import Estimation, Spec
 from nlmestep.dataset.spec import DataSpec
 from nlmestep.models.from_spec import model_from_spec, next_subproblem
+from nlmestep.models.shared.vectors import flattened
 from nlmestep.protocol.model import Model, Point
 from nlmestep.protocol.parameters import Parameters
 from nlmestep.steps.model_file import continued, start_of, truth_of
@@ -221,7 +222,9 @@ def _by_index(parameters: Parameters, init: Mapping[str, float]) -> dict[int, fl
             f"init needs values by name, not a {type(init).__name__}", "Give a dict, or a fit's estimates."
         )
     given: dict[int, float] = {}
-    for name, value in init.items():
+    vectors = {name.partition("[")[0] for name in parameters.names if "[" in name}
+    singles = [(name, value) for name, value in init.items() if name not in vectors]
+    for name, value in [*singles, *flattened({name: init[name] for name in vectors if name in init}).items()]:
         if not (isinstance(value, Real) and math.isfinite(value)):
             raise InputError(f"the initial value of {name} is {value!r}", "Give a finite number.")
         if given.setdefault(parameters.index(name), float(value)) != value:

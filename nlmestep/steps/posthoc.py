@@ -41,7 +41,9 @@ def PostHocEta(fit: Fit, *, method: str | None = None) -> pd.DataFrame:
             )
         return fit.model.factor_scores(fit.point, kind)
     if method is not None:
-        raise InputError("only a RAM model has several kinds of scores", "Leave out the method.")
+        raise InputError(
+            "a method is given, but only a RAM model has several kinds of scores", "Leave out the method."
+        )
     if not isinstance(fit.model, RandomEffects):
         raise InputError(
             "this model has no etas that vary between subjects", "Use TabStep for its residuals."

@@ -10,6 +10,7 @@ import pandas as pd
 
 from nlmestep.base.errors import Diagnostic
 from nlmestep.control.spec import Estimation, Spec
+from nlmestep.protocol.by_label import by_label, label_fields
 from nlmestep.protocol.model import Findings, Model, Point, Slope
 from nlmestep.steps.fit_table import fit_table
 from nlmestep.steps.printing import (
@@ -72,7 +73,7 @@ class Fit(Printed):
     ofv_error : float or None
         Its standard error from numerical integration, under the exact likelihood.
     estimates : Series
-        The parameters by name, fixed ones included. After sampling, their posterior means.
+        The parameters by name or label, fixed ones included. After sampling, their posterior means.
     converged : bool or None
         None after an evaluation alone.
     message : str
@@ -110,6 +111,9 @@ class Fit(Printed):
     posterior: Posterior | None = None
     optima: pd.DataFrame | None = None
 
+    def __post_init__(self) -> None:
+        label_fields(self, self.model.parameters, "iterations", "optima")
+
     @property
     def method(self) -> str:
         return "bayes" if self.posterior else self.model.method
@@ -125,7 +129,14 @@ class Fit(Printed):
     @property
     def estimates(self) -> pd.Series:
         parameters = self.model.parameters
-        return pd.Series(parameters.expand(self.point.x), index=parameters.names, name="estimate")
+        values = pd.Series(parameters.expand(self.point.x), index=parameters.names, name="estimate")
+        return by_label(values, parameters)
+
+    def summary(self) -> pd.DataFrame:
+        """The table of estimates that the command line prints. That of `CovStep` has standard errors too."""
+        from nlmestep.report.summary_frame import summary_frame
+
+        return summary_frame(self, None)
 
     def _heading(self) -> str:
         return f"{heading(self.problem)}\n{verdict(self)}"

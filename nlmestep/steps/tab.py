@@ -70,6 +70,6 @@ def distinct(items: Iterable[TableItem]) -> tuple[TableItem, ...]:
 def with_doubts(frame: pd.DataFrame, doubts: Sequence[Diagnostic]) -> pd.DataFrame:
     """A DataFrame does not show its doubts as the other results do, so they are warnings too."""
     for doubt in doubts:
-        warnings.warn(doubt.message, stacklevel=3)
+        warnings.warn(doubt.message, stacklevel=5)  # past the two wrappers of a public function
     frame.attrs["diagnostics"] = tuple(doubts)
     return frame

@@ -61,7 +61,7 @@ def statements_digest(spec: Spec) -> str:
     lines = ((line, spec.where) for line in _with_data_at(spec, lambda _: "*").splitlines())
     statements = [
         (record.name, [line.text for line in record.lines if line.text and record.name != "PROBLEM"])
-        for problem in split_problems(lines, spec.where.file)
+        for problem in (split_problems(lines, spec.where.file) if spec.text else ())
         for record in problem.items
         if record.name not in _NO_EFFECT_ON_ESTIMATES
     ]

@@ -10,14 +10,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from nlmestep.base.errors import Diagnostic, InputError, Location
+from nlmestep.base.errors import Diagnostic, InputError, Location, expect
 from nlmestep.control import read_control
 from nlmestep.control.spec import GivenEtas
 from nlmestep.steps.init import InitStep
+from nlmestep.steps.options import override
 from nlmestep.steps.results import Fit, Problem
 from nlmestep.steps.solver_check import tightened
 from nlmestep.store.posterior_record import with_stored_draws
 from nlmestep.store.provenance import Overrides, provenance
+from nlmestep.store.python_inputs import NEEDS_PROBLEM
 from nlmestep.store.run_record import FORMAT
 from nlmestep.store.starting_values import with_etas
 
@@ -25,7 +27,7 @@ DIFFERS = "stored-fit-differs"
 _SAME_OFV = 1e-3  # in −2 log L
 
 
-def load_fit(folder: str | os.PathLike[str]) -> Fit:
+def load_fit(folder: str | os.PathLike[str], problem: Problem | None = None) -> Fit:
     """The fit in a results folder.
 
     The model is compiled again, and evaluated at the stored estimates.
@@ -34,6 +36,9 @@ def load_fit(folder: str | os.PathLike[str]) -> Fit:
     ----------
     folder : path
         A results folder or, if it holds several runs, the `<stem>.json` of one.
+    problem : Problem, optional
+        What was fitted, if `save_fit` stored a model written in Python or a fit to a DataFrame. The folder
+        holds neither functions nor DataFrames.
 
     Returns
     -------
@@ -56,6 +61,11 @@ def load_fit(folder: str | os.PathLike[str]) -> Fit:
     """
     path, record = find_record(Path(folder))
     inputs = record["inputs"]
+    if problem is not None:
+        return _restored_on(problem, record)
+    if inputs.get(NEEDS_PROBLEM):
+        remedy = "Build the model again, and write load_fit(folder, InitStep(model))."
+        raise InputError("this fit was made from Python objects, not from files", remedy, Location(str(path)))
     spec = read_control(path.with_name(Path(inputs["control"]).name), inputs.get("model_file"))
     now = provenance(spec, Overrides(**inputs["overrides"]))
     remedy = "Restore the file as it was, or run the model again."
@@ -66,6 +76,20 @@ def load_fit(folder: str | os.PathLike[str]) -> Fit:
     if "etas" in inputs:
         spec = with_etas(spec, GivenEtas(**inputs["etas"]))
     return restore(InitStep(spec, **inputs["overrides"]), record)
+
+
+def _restored_on(problem: Problem, record: dict[str, Any]) -> Fit:
+    expect(problem, Problem, "InitStep")
+    maxeval = 0 if record["converged"] is None else None
+    spec = override(problem.spec, method=record["method"], maxeval=maxeval)
+    names = problem.model.for_step(spec.steps[-1]).parameters.free_names
+    is_alike = set(names) == set(record["estimated"]) and problem.model.n_units == record["n_subjects"]
+    if is_alike and has_objective(fit := restore(replace(problem, spec=spec), record), record["ofv"]):
+        return fit
+    remedy = "Give the model and the data that were fitted."
+    raise InputError(
+        "the problem does not give the stored fit's objective", remedy, Location(str(record["path"]))
+    )
 
 
 def read_record(path: Path) -> dict[str, Any] | None:

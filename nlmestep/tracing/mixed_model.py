@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from nlmestep.base.arguments import checked
 from nlmestep.base.arrays import Floats
 from nlmestep.base.errors import InputError, Location
 from nlmestep.compiler.reserved import RESPONSE_FLAGS
@@ -21,6 +22,7 @@ from nlmestep.dataset.spec import Column, DataSpec
 from nlmestep.models.from_spec import model_from_spec
 from nlmestep.models.mixed.model import PopulationModel
 from nlmestep.models.shared.python_function import Bounds, named_parameters
+from nlmestep.models.shared.vectors import Shapes
 from nlmestep.protocol.model import Model
 from nlmestep.tracing.kinetics import Compartments
 from nlmestep.tracing.rows import Items
@@ -44,7 +46,7 @@ class MixedModel(PopulationModel):
     data : DataFrame or path
         A row for each observation and, with `kinetics`, for each dose, in NONMEM's columns TIME and AMT.
     theta : mapping
-        The initial value of each fixed effect, by name.
+        The initial value of each fixed effect, by name. An array is a vector of them.
     omega, sigma : array_like
         The initial variances, or covariance matrices, of the etas and of the epsilons.
     bounds : mapping, optional
@@ -73,12 +75,13 @@ class MixedModel(PopulationModel):
     4.50
     """
 
+    @checked
     def __init__(
         self,
         function: Callable[..., Any],
         data: pd.DataFrame | str | os.PathLike[str],
         *,
-        theta: Mapping[str, float],
+        theta: Mapping[str, ArrayLike],
         omega: ArrayLike,
         sigma: ArrayLike = (),
         bounds: Bounds | None = None,
@@ -106,7 +109,7 @@ class MixedModel(PopulationModel):
         etas, epsilons = _matrix("omega", omega), _matrix("sigma", sigma)
         if not len(etas):
             raise InputError("omega is empty", "Use Likelihood or LeastSquares for a model without etas.")
-        traced = trace(function, list(theta), len(etas), len(epsilons), items)
+        traced = trace(function, Shapes.of(theta), len(thetas), len(etas), len(epsilons), items)
         blocks, returned = dict(traced.blocks), traced.returned
         if response != "prediction":
             if "F_FLAG" in returned:

@@ -11,6 +11,7 @@ import numpy as np
 from nlmestep.base.errors import InputError, Location
 from nlmestep.control.spec import Kinetics
 from nlmestep.control.syntax import Assign, Call, Code, Name, Number
+from nlmestep.models.shared.vectors import Shapes
 from nlmestep.tracing.kinetics import Amounts
 from nlmestep.tracing.rows import Items, Row
 from nlmestep.tracing.symbols import REMEDY, Symbol, Tape, expression_of
@@ -34,14 +35,14 @@ def place_of(function: Callable[..., Any]) -> Location:
 
 
 def trace(
-    function: Callable[..., Any], thetas: Sequence[str], n_etas: int, n_epsilons: int, items: Items
+    function: Callable[..., Any], thetas: Shapes, n_thetas: int, n_etas: int, n_epsilons: int, items: Items
 ) -> Traced:
     tape = Tape(place_of(function))
 
     def vector(name: str, size: int) -> np.ndarray:
         return np.array([Symbol(tape, Call(name, (Number(i + 1.0),))) for i in range(size)], dtype=object)
 
-    theta = _Thetas(zip(thetas, vector("THETA", len(thetas)), strict=True))
+    theta = _Thetas(thetas.restore(vector("THETA", n_thetas)))
     arguments: list[Any] = [theta, vector("ETA", n_etas), vector("EPS", n_epsilons), Row(tape, items)]
     amounts = Amounts(tape, items.compartments) if items.compartments else None
     try:

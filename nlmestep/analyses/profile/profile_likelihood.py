@@ -15,6 +15,7 @@ from nlmestep.covariance.result import Covariance
 from nlmestep.covariance.step import CovStep
 from nlmestep.covariance.wald import critical_value
 from nlmestep.jobs.workers import map_tasks
+from nlmestep.protocol.by_label import label_fields
 from nlmestep.steps.est import fit_at
 from nlmestep.steps.minimise import minimise
 from nlmestep.steps.printing import Tabled
@@ -59,6 +60,9 @@ class Profile(Tabled):
     table: pd.DataFrame
     curves: dict[str, pd.DataFrame]
     diagnostics: tuple[Diagnostic, ...]
+
+    def __post_init__(self) -> None:
+        label_fields(self, self.fit.model.parameters, "table")
 
     @property
     def intervals(self) -> pd.DataFrame:

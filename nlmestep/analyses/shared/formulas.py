@@ -46,6 +46,7 @@ _TOKEN = re.compile(
     | THETA\s*\(\s*\w+\s*\)
     | (?:OMEGA|SIGMA)\s*\(\s*\d+\s*,\s*\d+\s*\)
     | [^\W\d][\w.:]*\s*(?:=~|~~|<~|~\*~|~|\|)\s*[\w.:]+
+    | [^\W\d][\w.]*\[[^\[\]]+\]
     | (?P<name>[^\W\d][\w.]*)(?P<call>\s*\()?""",
     re.IGNORECASE | re.VERBOSE,
 )
@@ -123,11 +124,16 @@ def _without_names(text: str, fit: Fit) -> tuple[str, tuple[int | str, ...]]:
             raise InputError(f"{token['name']} in {text!r} is not a known function", _REMEDY)
         if token["number"] or token["call"]:
             return token[0]
-        name = token["quoted"] or "".join(token[0].split())
+        name = token["quoted"] or _without_blanks(token[0])
         symbols.append(name if name in fit.findings.derived else fit.model.parameters.index(name))
         return f" P{len(symbols) - 1} "
 
     return _TOKEN.sub(replace, text).replace("^", "**"), tuple(symbols)
+
+
+def _without_blanks(name: str) -> str:
+    """The label of a vector's element may hold some, as in `beta[body weight]`."""
+    return re.sub(r"\s*,\s*(?=\d)", ",", name) if name.endswith("]") else "".join(name.split())
 
 
 def _parse(code: str, text: str) -> Expression:

@@ -17,6 +17,7 @@ from nlmestep.covariance.result import Covariance
 from nlmestep.covariance.step import CovStep
 from nlmestep.covariance.wald import critical_value
 from nlmestep.jobs.journal import digest
+from nlmestep.protocol.by_label import label_fields
 from nlmestep.protocol.model import Model, Point, Slope
 from nlmestep.steps.printing import Tabled
 from nlmestep.steps.results import Fit
@@ -31,6 +32,9 @@ class Sampled(Tabled):
     seed: int
     table: pd.DataFrame  # by estimated or defined parameter: estimate, mean, median, se, lower, upper
     diagnostics: tuple[Diagnostic, ...]
+
+    def __post_init__(self) -> None:
+        label_fields(self, self.fit.model.parameters, *vars(self).keys() & {"table", "replicates", "draws"})
 
     @property
     def intervals(self) -> pd.DataFrame:

@@ -9,6 +9,7 @@ from typing import Any
 
 import pandas as pd
 
+from nlmestep.base.arguments import checked
 from nlmestep.base.errors import InputError, Location
 from nlmestep.control.spec import RamRecord, Spec
 from nlmestep.dataset import filter_frame, read_frame, read_matrix
@@ -79,6 +80,7 @@ class RAM(RamModel):
     [0.772, 0.074]
     """
 
+    @checked
     def __init__(
         self,
         syntax: str | Sequence[str],
@@ -127,6 +129,7 @@ class RAM(RamModel):
         super().__init__(diagram, observations, record, diagnostics, record.where)
 
     @staticmethod
+    @checked
     def from_matrices(
         B: pd.DataFrame,
         D: pd.DataFrame,
@@ -136,7 +139,7 @@ class RAM(RamModel):
         intercepts: Mapping[str, Cell] | None = None,
         formulas: str = "",
         n: int | None = None,
-        fiml: bool = False,
+        fiml: bool | str = False,
         positive: bool = False,
     ) -> RamModel:
         """The model v = Bv + u, where B[i, j] is the path from j to i and D is the covariance of u.

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Collection, Iterable, Mapping
+from contextlib import suppress
 from functools import cache
 from itertools import product
 from typing import Any, Self
@@ -12,20 +13,21 @@ from numpy.typing import ArrayLike
 
 from nlmestep.base.arrays import Bools, Floats
 from nlmestep.base.errors import InputError
+from nlmestep.models.shared.vectors import Shapes, bounds_by_element, fixed_by_element, flattened
 from nlmestep.protocol.model import Undefined
 from nlmestep.protocol.parameters import Parameter, Parameters
 
-Function = Callable[[dict[str, float]], ArrayLike]
-Interval = tuple[float | None, float | None]
+Function = Callable[[dict[str, Any]], ArrayLike]
+Interval = tuple[ArrayLike | None, ArrayLike | None]
 Bounds = Mapping[str, Interval]
 
+_MOST_SHOWN = 12  # parameters in a message
+_OTHER_STARTS = 40  # tried before a NaN is laid to the data
 _RATIO = 4.0  # between one step of a numerical derivative and the next
 _SETTLED = 1e-10  # the relative change between two estimates at which no shorter step is tried
 
 
-def named_parameters(
-    initial: Mapping[str, float], bounds: Bounds | None, fixed: Collection[str]
-) -> Parameters:
+def named_parameters(initial: Mapping[str, Any], bounds: Bounds | None, fixed: Collection[str]) -> Parameters:
     if (
         not hasattr(initial, "items")
         or not len(initial)
@@ -37,6 +39,8 @@ def named_parameters(
     if hasattr(fixed, "items"):
         raise InputError("`fixed` takes names alone", "List them, and give their values as initial values.")
     bounds, fixed = bounds or {}, [fixed] if isinstance(fixed, str) else list(fixed)
+    bounds, fixed = bounds_by_element(initial, bounds), fixed_by_element(initial, fixed)
+    initial = flattened(initial)
     if unknown := [name for name in (*bounds, *fixed) if name not in initial]:
         raise InputError(f"{unknown[0]} is bounded or fixed but has no initial value", "Check its spelling.")
     return Parameters(
@@ -44,7 +48,7 @@ def named_parameters(
     )
 
 
-def _parameter(name: str, value: float, bounds: Interval | None, fixed: bool) -> Parameter:
+def _parameter(name: str, value: float, bounds: Any, fixed: bool) -> Parameter:
     try:
         below, above = (None, None) if bounds is None else bounds
         lower = -math.inf if below is None else float(below)
@@ -53,7 +57,7 @@ def _parameter(name: str, value: float, bounds: Interval | None, fixed: bool) ->
     except (TypeError, ValueError):
         raise InputError(
             f"the initial value or the bounds of {name} are not numbers",
-            "Give one number, and bounds as a pair (lower, upper) with None for no bound.",
+            "Give a number or an array of them, and bounds as a pair (lower, upper) with None for no bound.",
         ) from None
     if not (math.isfinite(value) and lower <= value <= upper):
         raise InputError(
@@ -66,8 +70,8 @@ def _parameter(name: str, value: float, bounds: Interval | None, fixed: bool) ->
 class Supplied:
     """A function that takes a dict of all the parameters and returns numbers of one shape."""
 
-    def __init__(self, function: Function, parameters: Parameters, role: str) -> None:
-        self.function, self.parameters, self.role = function, parameters, role
+    def __init__(self, function: Function, parameters: Parameters, shapes: Shapes, role: str) -> None:
+        self.function, self.parameters, self.shapes, self.role = function, parameters, shapes, role
         self.shape = self._call(parameters.start).shape
 
     def __call__(self, x: Floats) -> Floats:
@@ -96,7 +100,32 @@ class Supplied:
         vars(self).update(state, function=cloudpickle.loads(state["function"]))
 
     def place(self, x: Floats) -> str:
-        return "at " + ", ".join(f"{name} = {value:.8g}" for name, value in self._named(x).items())
+        pairs = [
+            f"{name} = {value:.8g}"
+            for name, value in zip(self.parameters.names, self.parameters.expand(x), strict=True)
+        ]
+        return "at " + ", ".join(pairs[:_MOST_SHOWN]) + ", ..." * (len(pairs) > _MOST_SHOWN)
+
+    def fault_in_data(self, used: Bools | bool = True) -> InputError | None:
+        """The error for rows that are NaN at the initial values and at all the others that are tried."""
+        start, items = self.parameters.start, [self.parameters.items[i] for i in self.parameters.free]
+        lower, upper = np.reshape([(item.lower, item.upper) for item in items], (-1, 2)).T
+        always, random = np.isnan(self(start)) & used, np.random.default_rng(0)
+        sizes = np.maximum(abs(start), 1.0)
+        for reach in np.logspace(-1, 3, _OTHER_STARTS) if always.any() else ():
+            x = random.uniform(
+                np.maximum(start - reach * sizes, lower), np.minimum(start + reach * sizes, upper)
+            )
+            with suppress(InputError):
+                always &= np.isnan(self(x))
+        if not len(rows := np.unique(np.nonzero(np.atleast_1d(always))[0])):
+            return None
+        more = f", and in {len(rows) - 1} more," * (len(rows) > 1)
+        return InputError(
+            f"the {self.role} returns nan in row {rows[0]} (counting from 0){more} {self.place(start)}, "
+            f"and at {_OTHER_STARTS} other values of the parameters too",
+            "Look for a missing or impossible value in the data, and leave its row out, as dropna() does.",
+        )
 
     def require_finite(self, values: Floats, x: Floats) -> Floats:
         """The values, unless one of them is not a finite number."""
@@ -141,8 +170,8 @@ class Supplied:
                     "They are matched by position. Take both from one DataFrame.",
                 )
 
-    def _named(self, x: Floats) -> dict[str, float]:
-        return dict(zip(self.parameters.names, self.parameters.expand(x), strict=True))
+    def _named(self, x: Floats) -> dict[str, Any]:
+        return self.shapes.restore(self.parameters.expand(x))
 
     def _call(self, x: Floats) -> Floats:
         try:
