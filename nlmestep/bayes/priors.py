@@ -15,6 +15,7 @@ import numpy as np
 
 from nlmestep.base.arrays import Floats
 from nlmestep.control.spec import Estimation, Matrix, Prior, WishartPrior
+from nlmestep.control.theta_scale import ThetaScale
 from nlmestep.jit import functions as fn
 from nlmestep.jit.dual import divide
 from nlmestep.jit.staged import Number
@@ -116,6 +117,27 @@ class NormalOrT(Distribution):
             for j, other in enumerate(self.items)
             if j != i and self.variance[i][j]
         ]
+
+
+@dataclass(frozen=True)
+class OnScalesOfCode(Distribution):
+    """Thetas whose prior is that of the values into which $THETAI turns them."""
+
+    inner: Distribution
+    scales: tuple[ThetaScale, ...]
+
+    @property
+    def is_proper(self) -> bool:
+        return not isinstance(self.inner, Flat)  # a bound may lie at infinity on that scale
+
+    def log_density(self, values: Sequence[Number]) -> Number:
+        pairs = [scale.in_code(value, fn) for scale, value in zip(self.scales, values, strict=True)]
+        volume = sum(fn.log(fn.absolute(slope)) for _, slope in pairs)
+        return self.inner.log_density([value for value, _ in pairs]) + volume
+
+    def descriptions(self) -> Iterator[tuple[str, str]]:
+        for name, text in self.inner.descriptions():
+            yield name, f"{text}; after $THETAI, but for any bounds"
 
 
 @dataclass(frozen=True)
@@ -265,6 +287,11 @@ def priors_of(model: Model, prior: Prior | None, step: Estimation) -> Priors:
             found.append(_of_block(own, stated, shape, weight))
     covered = {item.name for distribution in found for item in distribution.items}
     found += [Flat((items[i],), model.has_prior) for i in parameters.free if items[i].name not in covered]
+    scales = dict(zip(items, step.sampling.theta_scales, strict=False))
+    for place, distribution in enumerate(found):
+        own_scales = tuple(scales.get(item, ThetaScale()) for item in distribution.items)
+        if set(own_scales) != {ThetaScale()}:
+            found[place] = OnScalesOfCode(distribution.items, distribution, own_scales)
     order = {name: i for i, name in enumerate(parameters.names)}
     kept = sorted((d for d in found if d.free), key=lambda d: order[d.items[0].name])
     return Priors(parameters, tuple(kept))

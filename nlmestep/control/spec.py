@@ -10,6 +10,7 @@ from typing import Any, Literal
 
 from nlmestep.base.errors import Diagnostic, Location
 from nlmestep.control.syntax import Code
+from nlmestep.control.theta_scale import ThetaScale
 from nlmestep.dataset.spec import DataSpec
 
 Matrix = tuple[tuple[float, ...], ...]
@@ -72,6 +73,9 @@ class Prior:
     omega: tuple[WishartPrior, ...] = ()
     sigma: tuple[WishartPrior, ...] = ()
     level: float = 1.0  # PLEV: the share of the thetas' prior, around its mean, that a simulation draws from
+    scales: tuple[
+        ThetaScale, ...
+    ] = ()  # under $THETAI, those on which the thetas have this mean and variance
     transformed: TransformedNormal | None = None  # in place of all the rest, and for simulation alone
 
     @property
@@ -146,6 +150,7 @@ class Sampling:
     seed: int = 11456
     # OLKJDF and its kin: one value for all, or a value for each theta or for each row of the matrix.
     prior_options: Mapping[str, float | tuple[float, ...]] = field(default_factory=dict, hash=False)
+    theta_scales: tuple[ThetaScale, ...] = ()  # under $THETAI, those on which the priors hold
 
 
 @dataclass(frozen=True)

@@ -2,19 +2,21 @@
 
 The thetas are then written and reported on one scale, and the code reads them on another. So we estimate the
 written ones and put the transformation into the code, which leaves the optimum and its errors as they are.
+A prior, even a flat one, holds on the scale of the code.
 """
 
 import math
-import operator
 import re
 from collections.abc import Callable
 from dataclasses import replace
+
+import numpy as np
 
 from nlmestep.base.errors import InputError, Location
 from nlmestep.control.code import statement_lines
 from nlmestep.control.grammar import parse_line
 from nlmestep.control.records import Record, Records
-from nlmestep.control.spec import Spec, Theta
+from nlmestep.control.spec import Estimation, Prior, Spec, Theta
 from nlmestep.control.syntax import (
     Assign,
     Call,
@@ -28,16 +30,12 @@ from nlmestep.control.syntax import (
     Statement,
     While,
 )
+from nlmestep.control.theta_scale import ARGUMENT, ThetaScale
+from nlmestep.control.variances import as_matrix
 
 _REMEDY = "Transform the thetas in the model's code instead."
-_ARRAY = re.compile(r"\bTHETA[IR]?\b(?:\(([^()]*)\))?")
+_ARRAY = re.compile(r"\bTHETAP?[IR]?\b(?:\(([^()]*)\))?")
 _WHOLE_DIVISION = re.compile(r"(?<![\w.])[0-9]+/[0-9]+(?![\w.])")  # which Fortran would truncate
-_FUNCTIONS: dict[str, Callable[..., float]] = {
-    **{"+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv},
-    **{"**": math.pow, "NEG": operator.neg},
-    **{d + name.upper(): getattr(math, name) for name in ("exp", "log", "log10", "sqrt") for d in ("", "D")},
-}
-_ARGUMENT = Name("THETA")  # a transformation is an expression in this
 _TRIALS = (1.0, 0.999, 1.001)  # multiples of an initial value, at which $THETAR must undo $THETAI
 
 
@@ -46,23 +44,29 @@ def with_transformed_thetas(spec: Spec, records: Records) -> Spec:
     if not given:
         return spec
     where = given[0].where
-    if (spec.prior and spec.prior.theta_mean) or any(step.method == "bayes" for step in spec.steps):
-        cause = f"${given[0].name} is not supported with a prior of the thetas or a Bayesian method"
-        raise InputError(cause, _REMEDY, where)
-    inward, outward = (_read(records.joined(name), len(spec.thetas)) for name in ("THETAI", "THETAR"))
-    for number in sorted({*inward, *outward}):
-        if not _undoes(
-            outward.get(number, _ARGUMENT), inward.get(number, _ARGUMENT), spec.thetas[number - 1]
-        ):
+    count, n_means = len(spec.thetas), len(spec.prior.theta_mean) if spec.prior else 0
+    inward, outward = (_read(records.joined(name), count, n_means) for name in ("THETAI", "THETAR"))
+    every = [
+        ThetaScale(inward.get(n + 1, ARGUMENT), outward.get(n + 1, ARGUMENT)) for n in range(count + n_means)
+    ]
+    scales = tuple(every[:count])
+    for number, (scale, theta) in enumerate(zip(scales, spec.thetas, strict=True), 1):
+        if not _is_undone(scale, theta):
             cause = (
                 f"$THETAI and $THETAR that do not undo each other, as for THETA({number}), are not supported"
             )
             raise InputError(cause, _REMEDY, where)
+    if n_means and any(step.chain and step.chain.kind == 2 for step in spec.steps):
+        raise InputError("$THETAI is not supported with CTYPE=2 of METHOD=CHAIN", "Use CTYPE=0.", where)
 
     def transformed(node: Expression) -> Expression | None:
         match node:
             case Call("THETA", (Number(number),)):
-                return _substituted(inward.get(int(number), _ARGUMENT), _ARGUMENT, node)
+                return (
+                    _substituted(scales[int(number) - 1].inward, ARGUMENT, node)
+                    if 1 <= number <= count
+                    else node
+                )
             case Call("THETA"):
                 raise InputError(
                     "$THETAI is not supported with a computed subscript of THETA", _REMEDY, where
@@ -72,63 +76,79 @@ def with_transformed_thetas(spec: Spec, records: Records) -> Spec:
     code = {
         name: replace(record, code=_in_code(record.code, transformed)) for name, record in spec.code.items()
     }
-    return replace(spec, code=code)
+    prior = _converted(spec.prior, every[count:], scales, where) if spec.prior and n_means else spec.prior
+    return replace(
+        spec, code=code, prior=prior, steps=tuple(_with_scales(step, scales) for step in spec.steps)
+    )
 
 
-def _read(record: Record | None, count: int) -> dict[int, Expression]:
-    """By subscript, what the record makes of each theta that it assigns."""
+def _with_scales(step: Estimation, scales: tuple[ThetaScale, ...]) -> Estimation:
+    written = step.as_written and _with_scales(step.as_written, scales)
+    return replace(step, sampling=replace(step.sampling, theta_scales=scales), as_written=written)
+
+
+def _converted(
+    prior: Prior, of_means: list[ThetaScale], scales: tuple[ThetaScale, ...], where: Location
+) -> Prior:
+    """The variances follow by the derivatives at the means, as the prior's constant in a listing shows."""
+    try:
+        pairs = [scale.in_code(mean) for scale, mean in zip(of_means, prior.theta_mean, strict=True)]
+    except ValueError:
+        pairs = [(math.nan, math.nan)]
+    means, slopes = np.array(pairs).T
+    if not (np.isfinite(pairs).all() and slopes.all()):
+        raise InputError(
+            "$THETAI cannot transform a mean of the prior", "Correct the mean, or the record.", where
+        )
+    variance = as_matrix(np.outer(slopes, slopes) * prior.theta_variance)
+    return replace(
+        prior, theta_mean=tuple(means.tolist()), theta_variance=variance, scales=scales[: len(means)]
+    )
+
+
+def _read(record: Record | None, count: int, n_means: int) -> dict[int, Expression]:
+    """By subscript, what the record makes of each theta that it assigns. The prior's means come last."""
     found: dict[int, Expression] = {}
     result = "THETA" if record and record.name == "THETAI" else "THETAR"
     for line, where in statement_lines(record) if record else ():
         text = "".join(line.split())
-        if re.match(r"THETAPR?\b", text):  # of a prior, and there is none
-            continue
         target, _, formula = text.partition("=")
-        numbers = _subscripts(array, count, where) if (array := _ARRAY.fullmatch(target)) else None
-        is_own = all(_subscripts(each, count, where) == numbers for each in _ARRAY.finditer(formula))
-        if (
-            numbers is None
-            or target.partition("(")[0] != result
-            or not is_own
-            or _WHOLE_DIVISION.search(text)
-        ):
+        numbers = _subscripts(array, count, n_means, where) if (array := _ARRAY.fullmatch(target)) else None
+        is_own = all(_subscripts(each, count, n_means, where) == numbers for each in _ARRAY.finditer(formula))
+        if numbers is None or _stem(target) != result or not is_own or _WHOLE_DIVISION.search(text):
             raise InputError(f"`{line[:60]}` is not supported as a transformation of thetas", _REMEDY, where)
-        plain = _ARRAY.sub(lambda each: "SOFAR" if each[0].partition("(")[0] == result else "THETA", formula)
+        plain = _ARRAY.sub(lambda each: "SOFAR" if _stem(each[0]) == result else "THETA", formula)
         value = parse_line(f"X={plain}", where).parts[1]
         for number in numbers:
-            found[number] = _substituted(value, Name("SOFAR"), found.get(number, _ARGUMENT))
+            found[number] = _substituted(value, Name("SOFAR"), found.get(number, ARGUMENT))
     return found
 
 
-def _subscripts(array: re.Match[str], count: int, where: Location) -> range:
-    text = (array[1] or ":").replace("NTHETA", str(count))
+def _stem(array: str) -> str:
+    """THETA, THETAI or THETAR, for the arrays of the prior too."""
+    return array.partition("(")[0].replace("P", "")
+
+
+def _subscripts(array: re.Match[str], count: int, n_means: int, where: Location) -> range:
+    text = re.sub("NTHETAP|NTHP", str(n_means), array[1] or ":").replace("NTHETA", str(count))
     if not (found := re.fullmatch(r"([0-9]{0,9})(:?)([0-9]{0,9})", text)):
-        raise InputError(
-            f"the subscripts of {array[0]} are not supported", "Write them as in 1:NTHETA.", where
-        )
-    first = int(found[1] or 1)
-    return range(max(first, 1), min(int(found[3] or count) if found[2] else first, count) + 1)
+        remedy = "Write them as in 1:NTHETA."
+        raise InputError(f"the subscripts of {array[0]} are not supported", remedy, where)
+    offset, total = count * array[0].startswith("THETAP"), count + n_means
+    first = offset + int(found[1] or 1)
+    last = offset + int(found[3] or total) if found[2] else first
+    return range(max(first, 1), min(last, total) + 1)
 
 
-def _undoes(outward: Expression, inward: Expression, theta: Theta) -> bool:
+def _is_undone(scale: ThetaScale, theta: Theta) -> bool:
     trials = [share * theta.initial for share in _TRIALS] if theta.initial else [0.0, 0.001]
     try:
         return all(
-            math.isclose(_value(outward, _value(inward, x)), x, rel_tol=1e-7, abs_tol=1e-12) for x in trials
+            math.isclose(scale.as_written(scale.in_code(x)[0]), x, rel_tol=1e-7, abs_tol=1e-12)
+            for x in trials
         )
-    except (ArithmeticError, ValueError, TypeError):
+    except ValueError:
         return False
-
-
-def _value(node: Expression, theta: float) -> float:
-    match node:
-        case Number(value):
-            return value
-        case Call(name, operands) | Operation(name, operands) if name in _FUNCTIONS:
-            return _FUNCTIONS[name](*(_value(operand, theta) for operand in operands))
-    if node != _ARGUMENT:
-        raise ValueError(node)
-    return theta
 
 
 def _substituted(expression: Expression, name: Name, value: Expression) -> Expression:

@@ -72,6 +72,8 @@ def from_prior(program: Program, x: Floats, number: int) -> Floats:
             z = generator.standard_normal(n)
             inside = prior.level >= 1 or z @ z <= chdtri(n, 1 - prior.level)
             values[:n] = prior.theta_mean + np.linalg.cholesky(prior.theta_variance) @ z if inside else np.nan
+            for i, scale in enumerate(prior.scales):
+                values[i] = scale.as_written(values[i])
         for block, items in blocks:
             values[items] = _inverse_wishart(np.array(block.mode), block.degrees, generator)
         return values[parameters.free]

@@ -10,8 +10,10 @@ import pytest
 from helpers.predpp import predict, records
 from helpers.workspace import nlmestep, record
 
-from nlmestep import InitStep, InputError
+from nlmestep import EstStep, InitStep, InputError
 from nlmestep.control import parse_control
+from nlmestep.control.grammar import parse_expression
+from nlmestep.control.theta_scale import ThetaScale
 
 HEAD = "$PROBLEM\n$INPUT ID DV\n$DATA rows.csv\n"
 CODE = "$PRED\nY = THETA(1) + ETA(1) + EPS(1)\n"
@@ -92,7 +94,6 @@ def test_what_runs_only_before_or_after_a_problem(code):
         ("$THETAI\nTHETA=LOG(THETAI)", "do not undo each other"),
         ("$THETAI\nTHETA=LOG(THETAI)\n$THETAR\nTHETAR=2*EXP(THETA)", "do not undo each other"),
         ("$THETAI\nTHETA=THETAI*(1/2)\n$THETAR\nTHETAR=2*THETA", "as a transformation"),
-        ("$THETAI\nTHETA=THETAI\n$PRIOR NWPRI\n$THETAP 1 FIX\n$THETAPV 1 FIX", "with a prior"),
         ("$PRIOR TNPRI", "not supported in an estimation"),
     ],
 )
@@ -110,6 +111,38 @@ def test_thetas_are_written_and_reported_on_one_scale_and_read_on_another():
     assert found["covariance"]["se"]["THETA1"] == pytest.approx(
         ROWS.mean(axis=1).std() / math.sqrt(12), rel=1e-3
     )
+
+
+@pytest.mark.parametrize("means", ["THETAP(1:NTHP)=LOG(THETAPI(1:NTHP))", "THETA(2)=LOG(THETAI(2))"])
+def test_the_prior_of_transformed_thetas_is_that_of_a_twin_on_the_scale_of_the_code(means):
+    text = MEANS.replace("THETA(1) +", "EXP(THETA(1)) +") + "$PRIOR NWPRI\n$THETAP {} FIX\n$THETAPV {} FIX\n"
+    found = run(text.format(19, 0.04) + f"$THI\nTHETA(1)=LOG(THETAI(1))\n{means}\n$THR THETAR=EXP(THETA)")
+    twin = run(text.format(math.log(19), 0.04 / 19**2).replace("(0, 5)", "3"), "twin")
+    assert found["ofv"] == pytest.approx(twin["ofv"], abs=1e-5)
+    assert math.log(found["estimates"]["THETA1"]) == pytest.approx(twin["estimates"]["THETA1"], abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    "prior", ["", "$PRIOR NWPRI\n$THETAP 2 FIX\n$THETAPV 1 FIX\n"], ids=["flat", "normal"]
+)
+def test_the_posterior_of_a_transformed_theta(prior):
+    """Of a Poisson count of 3, with a prior on the logarithm of its mean."""
+    from helpers.posteriors import assert_follows, cdf_on, problem_of
+
+    text = "$PRED Y = 2*EXP(THETA(1)) - 2*DV*THETA(1)\n$THETA (0, 1)\n$EST METHOD=NUTS -2LL\n"
+    problem = problem_of(text + "$THI THETA=LOG(THETAI)\n$THR THETAR=EXP(THETA)\n" + prior, DV=[3.0])
+    grid = np.linspace(-8, 4, 4000)
+    log_density = 3 * grid - np.exp(grid) - bool(prior) * (grid - math.log(2)) ** 2 / (2 * 0.25)
+    assert_follows(np.log(EstStep(problem, jobs=1).posterior.draws["THETA1"]), cdf_on(grid, log_density))
+
+
+@pytest.mark.parametrize(
+    "formula", ["LOG(THETA/(4-THETA))", "SQRT(THETA)*THETA**3", "-2**THETA+DLOG10(THETA)"]
+)
+def test_the_slope_of_a_transformation(formula):
+    scale = ThetaScale(parse_expression(formula))
+    difference = (scale.in_code(1.5 + 1e-6)[0] - scale.in_code(1.5 - 1e-6)[0]) / 2e-6
+    assert scale.in_code(1.5)[1] == pytest.approx(difference, rel=1e-7)
 
 
 def test_an_omitted_omega_and_sigma_are_diagonal():

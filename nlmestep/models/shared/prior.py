@@ -15,9 +15,12 @@ def penalty(prior: Prior | None, layout: Layout, x: Floats) -> tuple[float, Floa
     values = parameters.expand(x)
     total, gradient = 0.0, np.zeros(len(values))
     if n := len(prior.theta_mean):
-        distance = values[:n] - prior.theta_mean
+        thetas, slopes = values[:n], np.ones(n)
+        if prior.scales:
+            thetas, slopes = np.array([scale.in_code(values[i]) for i, scale in enumerate(prior.scales)]).T
+        distance = thetas - prior.theta_mean
         weighted = np.linalg.solve(np.array(prior.theta_variance), distance)
-        total, gradient[:n] = float(distance @ weighted), 2 * weighted
+        total, gradient[:n] = float(distance @ weighted), 2 * weighted * slopes
     for blocks, places in ((prior.omega, layout.omega), (prior.sigma, layout.sigma)):
         for block in blocks:
             span = slice(block.first, block.first + len(block.mode))
