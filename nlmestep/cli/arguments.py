@@ -68,11 +68,14 @@ def _values(text: str) -> tuple[str, list[float] | None]:
     return name.strip(), _numbers(values) if given else None
 
 
-def _settings(text: str) -> list[tuple[str, float]]:
+def _settings(text: str) -> list[tuple[str, float | str]]:
     try:
-        return [(name.strip(), float(value)) for name, value in (part.split("=") for part in text.split(","))]
+        return [
+            (name.strip(), _number_or_name(value))
+            for name, value in (part.split("=") for part in text.split(","))
+        ]
     except ValueError:
-        raise ArgumentTypeError(f"{text} is not names with numbers, as WT=70,SEX=1 is") from None
+        raise ArgumentTypeError(f"{text} is not names with values, as WT=70,SEX=1 is") from None
 
 
 def _subjects(text: str) -> int | str:

@@ -76,6 +76,8 @@ def _interpret(sheet: Sheet, data: DataSpec, events: bool) -> Dataset:
     levels = {}
     for label in data.levels:
         if (name := next((column.name for column, _ in kept if label in column.labels), "")) not in cells:
+            if data.has_all_levels:  # a design has only the items that the code reads
+                continue
             cause = f"the code compares {label} with text, but the data have no such item"
             raise InputError(cause, f"The items are {', '.join(cells)}.", data.where)
         columns[name], levels[label] = level_numbers(sheet, label, cells[name], data)

@@ -14,6 +14,7 @@ from nlmestep.control.parent import parent_in
 from nlmestep.covariance.of_draws import covariance_of_draws
 from nlmestep.covariance.result import Covariance
 from nlmestep.dataset.labels import typed_id
+from nlmestep.models.shared.code_model import CodeModel
 from nlmestep.protocol.abilities import Integrated, id_labels, observed_totals
 from nlmestep.protocol.model import Model
 from nlmestep.steps.results import Fit
@@ -44,6 +45,7 @@ def run_record(outcome: Outcome) -> dict[str, Any]:
         "requested": (fit.step.requested or fit.method) if fit else None,
         "n_subjects": model.n_units,
         "id_labels": {typed_id(number, {}): text for number, text in id_labels(model).items()} or None,
+        "text_levels": (model.compiled.program.data.levels or None) if isinstance(model, CodeModel) else None,
         "n_observations": model.n_observations,
         "observed_totals": observed_totals(model),
         "n_normal": individuals and individuals.n_normal,

@@ -131,7 +131,12 @@ class MixedModel(PopulationModel):
         spec = Spec(
             where,
             data=DataSpec(
-                Path(), Location("DataFrame"), tuple(map(Column, items.frame.columns)), ids_are_text=True
+                Path(),
+                Location("DataFrame"),
+                tuple(map(Column, items.frame.columns)),
+                levels=items.numbers_of_texts(),
+                has_all_levels=True,
+                ids_are_text=True,
             ),
             code={name: CodeRecord(code, where) for name, code in blocks.items()},
             kinetics=traced.kinetics,

@@ -12,7 +12,7 @@ from nlmestep.base.errors import InputError
 from nlmestep.compiler.reserved import ABOUT_Y, EVENT_ITEMS, IMPLIED
 from nlmestep.control.syntax import Name
 from nlmestep.dataset.frames import cells_of
-from nlmestep.dataset.spec import DATE_ITEMS
+from nlmestep.dataset.spec import DATE_ITEMS, RESERVED_ITEMS
 from nlmestep.dataset.times import has_date_times
 from nlmestep.tracing.kinetics import Compartments
 from nlmestep.tracing.symbols import Symbol, Tape
@@ -67,6 +67,14 @@ class Items:
             if (name := str(column).upper()) in EVENT_ITEMS and name not in numbers:  # such as ADDL
                 numbers[name] = data[column].reset_index(drop=True)
         return pd.DataFrame(numbers)
+
+    def numbers_of_texts(self) -> dict[str, dict[str, float]]:
+        """By item, as `DataSpec.levels` has them."""
+        return {
+            self.names[column]: {str(level): i + 1.0 for i, level in enumerate(levels)}
+            for column, levels in self.levels.items()
+            if self.names[column] not in RESERVED_ITEMS
+        }
 
     def is_reserved(self, name: str) -> bool:
         return name in _RESERVED or bool(self.compartments and self.compartments.reserves(name))

@@ -9,7 +9,7 @@ import pytest
 from helpers.sas_transport import write_transport
 from helpers.workspace import ROOT
 
-from nlmestep import RAM, EstStep, InitStep, InputError, PostHocEta, TabStep, simulate, vpc
+from nlmestep import RAM, EstStep, InitStep, InputError, PostHocEta, TabStep, exposure, simulate, vpc
 
 openpyxl = pytest.importorskip("openpyxl")
 pytest.importorskip("pyarrow")
@@ -152,6 +152,11 @@ def test_text_in_designs_tables_and_checks(clean):
     assert predicted(fit, "high", "VERY LOW") == predicted(numeric, 9, 3) != predicted(numeric, 9, 9)
     with pytest.raises(InputError, match="`lwo`, which is neither"):
         predicted(fit, "high", "lwo")
+    by_text, by_number = (
+        exposure(source, "AMT=5", covariates={"WGT": 1, "APGR": score}, subjects="typical", samples=1).table
+        for source, score in ((fit, "very low"), (numeric, 3))
+    )
+    pd.testing.assert_frame_equal(by_text, by_number)
     assert set(TabStep(fit, "APGR").APGR[CLEAN.APGR < 5]) == {1}
     pd.testing.assert_frame_equal(vpc(fit, 20).table, vpc(numeric, 20).table)
 

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from helpers.workspace import ROOT
 
-from nlmestep import EstStep, InitStep, InputError, MixedModel, PostHocEta, TabStep, simulate
+from nlmestep import EstStep, InitStep, InputError, MixedModel, PostHocEta, TabStep, exposure, simulate
 
 PHENO = pd.read_csv(ROOT / "data" / "pheno.csv")
 STARTS = {"theta": {"CL": 0.005, "V": 1, "APGR": 0.1}, "omega": [0.1, 0.1], "sigma": [0.02]}
@@ -31,6 +31,20 @@ def test_phenobarbital_has_nonmems_objective(kinetics):
     design = pd.DataFrame({"ID": "new", "TIME": [0, 240], "AMT": [5, 0], "addl": [19, 0], "ii": [12, 0]})
     table = simulate(fit, data=design.assign(WGT=1.5, APGR=8), seed=1, items="PRED")
     assert table.PRED[1] == pytest.approx(39.188, abs=2e-3) and "CL" in TabStep(fit)
+
+
+def test_regimens_with_a_covariate_that_is_text():
+    def by_size(theta, eta, eps, row, amounts):
+        cl = theta["CL"] * np.where(row["size"] == "small", 1, 2) * np.exp(eta[0])
+        return amounts(CL=cl, V=theta["V"])["central"] / theta["V"] + eps[0]
+
+    rows = PHENO.assign(size=np.where(PHENO.WGT < 1.5, "small", "large"), site="A")
+    problem = InitStep(MixedModel(by_size, rows, **STARTS, kinetics="ADVAN1"))
+    for size, clearance in (("small", 0.005), ("large", 0.01)):
+        found = exposure(
+            problem, "AMT=5 II=12 SS=1", covariates={"size": size}, subjects="typical", samples=1
+        )
+        assert found.table.xs("AUC", level="measure").iloc[0, 0] == pytest.approx(5 / clearance, rel=1e-4)
 
 
 def predictions(function, rows, **kinetics):

@@ -10,6 +10,7 @@ from nlmestep.analyses.scenarios.regimens import Regimen
 from nlmestep.base.errors import Diagnostic, InputError
 from nlmestep.compiler.program import Program
 from nlmestep.compiler.skipped_rows import synonyms
+from nlmestep.dataset.levels import level_of
 from nlmestep.dataset.spec import DOSE_ITEMS
 from nlmestep.simulation.design import needed_items
 from nlmestep.simulation.likelihoods import Likelihoods
@@ -37,15 +38,26 @@ class Covariates:
             data.require(name, np.isin(np.arange(data.n_rows), rows))
         return pd.DataFrame({name: data.columns[name][rows] for name in names}, index=range(len(rows)))
 
-    def checked(self, given: Mapping[str, float] | None) -> dict[str, float]:
+    def checked(self, given: Mapping[str, float | str] | None) -> dict[str, float]:
         """Values that the user has set. CMT is the compartment to observe."""
         if not isinstance(given or {}, Mapping) or not all(
-            isinstance(v, Real) for v in (given or {}).values()
+            isinstance(value, Real) or str(name).upper() in self._program.data.levels
+            for name, value in (given or {}).items()
         ):
             raise InputError(f"the covariates are {given!r}", 'Give numbers by name, as in {"WT": 70}.')
-        values = {str(name).upper(): float(value) for name, value in (given or {}).items()}
+        values = {
+            str(name).upper(): self._number(str(name).upper(), value) for name, value in (given or {}).items()
+        }
         self.require_known(values.keys() - ({"CMT"} if self._program.system else set()))
         return values
+
+    def _number(self, name: str, value: float | str) -> float:
+        if not isinstance(value, str):
+            return float(value)
+        levels = self._program.data.levels[name]
+        if (number := levels.get(value, levels.get(level_of(value)))) is None:
+            raise InputError(f"{name} is never {value!r}", f"Give one of {', '.join(levels)}.")
+        return number
 
     def require_known(self, names: Collection[str]) -> None:
         for name in sorted(set(names) - {*self.known}):

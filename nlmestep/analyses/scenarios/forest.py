@@ -55,7 +55,7 @@ def effects_of(
     varied: Varied,
     regimen: Regimen | None,
     items: Sequence[str],
-    reference: Mapping[str, float] | None,
+    reference: Mapping[str, float | str] | None,
     quantity: Quantity,
     level: float,
 ) -> CovariateEffects:

@@ -124,13 +124,14 @@ def study_of_regimens(
     regimens: Sequence[Regimen],
     times: Times | None,
     count: int | None,
-    covariates: Mapping[str, float] | None,
+    covariates: Mapping[str, float | str] | None,
     draws_covariates: bool,
 ) -> Study:
     """Every regimen gets the same subjects, so that chance adds little to their differences."""
     own, likelihoods = request.model.compiled.program.unabridged, request.likelihoods()
-    if request.model.renamed or "TIME" not in own.data.columns:
-        raise InputError("regimens need a control file whose data have TIME", "Give a design instead.")
+    if (request.model.renamed and not own.system) or "TIME" not in own.data.columns:
+        cause = "regimens need a control file whose data have TIME, or a MixedModel with kinetics"
+        raise InputError(cause, "Give a design instead.")
     if not own.system and (doses := sorted(own.facts.read & _names_of_dose_items(own))):
         cause = f"$PRED reads {', '.join(doses)}, and only its code knows on which records"
         raise InputError(cause, "Give a design instead.")
