@@ -14,7 +14,8 @@ from nlmestep.protocol.model import Model, Point
 if TYPE_CHECKING:
     from nlmestep.control.spec import Estimation
 
-FIXED = "fixed"  # the kind of candidate that frees a parameter which the model already has
+# The kinds of candidate that free a parameter which the model has, and that change its residual error.
+FIXED, RESIDUAL = "fixed", "residual"
 MISSING = -99.0  # the usual code for a covariate that is not known
 
 
@@ -59,6 +60,8 @@ class Extension:
     x: Floats
     kept: Floats  # how `x` moves with each free parameter of the fitted model
     added: list[Floats]  # for each candidate, how it moves with that one's parameters
+    unit: float | None = None  # the objective that counts as 1 in a statistic, if that is not the dispersion
+    curvature_factor: float = 1.0  # for a kind whose tests, by convention, scale `Slope.curvature`
 
 
 class Extendable(ABC):

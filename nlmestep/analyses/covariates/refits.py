@@ -61,7 +61,7 @@ class Refitter:
             return {}
         try:
             slope = self._slope_at(x)
-            tests = ScoreTests(model, slope, self._moving(slope, kept))
+            tests = ScoreTests(extension, slope, self._moving(slope, kept))
         except InputError:
             return {}
         found = {n: tests.test(extension.added[n]) for n in wanted}

@@ -17,8 +17,8 @@ from nlmestep.analyses.covariates.log import covariate_line, step_text, table_of
 from nlmestep.analyses.covariates.refits import Chosen, Refit, Refitter
 from nlmestep.analyses.covariates.stepwise import Step, Stepwise
 from nlmestep.analyses.shared.covariate_request import Names, request_of, words
-from nlmestep.analyses.shared.reference_fit import LOWER, fit_of, refit_step
-from nlmestep.analyses.shared.score_test import slope_at
+from nlmestep.analyses.shared.reference_fit import LOWER, fit_of
+from nlmestep.analyses.shared.score_test import slope_at, step_of
 from nlmestep.base.errors import Diagnostic, InputError
 from nlmestep.control import parse_control
 from nlmestep.covariance.result import Covariance
@@ -138,8 +138,8 @@ def covariate_search(
     fit, request = fit_of(fit), request_of(on, test, categorical, missing)
     effects = checked_effects(fit.problem, fit.model, request, forms, (forward, backward))
     assert isinstance(fit.model, CodeModel)
-    extension = fit.model.extended(fit.point, refit_step(fit), _candidates(effects))
-    refitter = Refitter(extension, refit_step(fit), slope_at(extension.model, extension.x, fit.point))
+    extension = fit.model.extended(fit.point, step_of(fit), _candidates(effects))
+    refitter = Refitter(extension, step_of(fit), slope_at(extension.model, extension.x, fit.point))
     covariates, parts = list(dict.fromkeys(effect.covariate for effect in effects)), list[str]()
 
     def write(text: str) -> None:
@@ -241,7 +241,7 @@ def _data(fit: Fit, effects: Sequence[Effect]) -> list[str]:
 def _final(fit: Fit, effects: Sequence[Effect], values: Mapping[str, float]) -> tuple[str | None, Fit]:
     """The control text, and the fit of the model that is read from that very text."""
     assert isinstance(fit.model, CodeModel)
-    began, program, step, text = perf_counter(), fit.model.compiled.program, refit_step(fit), None
+    began, program, step, text = perf_counter(), fit.model.compiled.program, step_of(fit), None
     step = replace(step, chain=None, integration=replace(step.integration, anchor=None))
     if fit.problem.spec.text:
         text = with_effects(fit.problem.spec, effects, list(program.data.columns), values)

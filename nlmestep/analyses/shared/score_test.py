@@ -9,22 +9,26 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
 
+from nlmestep.analyses.shared.reference_fit import refit_step
 from nlmestep.base.arrays import Floats
 from nlmestep.base.errors import InputError
+from nlmestep.control.spec import Estimation, GivenEtas
 from nlmestep.covariance.boundary import find_boundaries
 from nlmestep.covariance.optimum import Optimum
 from nlmestep.covariance.wald import chi_squared_test
+from nlmestep.protocol.extensions import Extension
 from nlmestep.protocol.model import Model, Point, Slope
+from nlmestep.steps.results import Fit
 
 # The share of a candidate's curvature that the fitted parameters must leave over, or it only repeats them.
 # Differences are far less exact than the other two kinds of information.
-_LEAST_SHARE = {"expected": 1e-8, "scores": 1e-8, "observed": 1e-3}
+_LEAST_SHARE, _LEAST_OBSERVED_SHARE = 1e-8, 1e-3
 _RANK = 1e-11  # the least eigenvalue of the fitted parameters' scaled curvature that is not rounding
 _WIDTH = 1e-4  # of a difference, relative to the standard error or the value, whichever is less
 _UNITS_EACH = 2  # with fewer units for each parameter, their scores say little about the information
@@ -43,6 +47,16 @@ def agrees(point: Point, other: Point, dispersion: float = 1.0) -> bool:
     """Whether two models that should be the same at these points have the same objective."""
     noise = 5 * math.hypot(point.error or 0.0, other.error or 0.0)
     return abs(point.ofv - other.ofv) <= _SAME_OBJECTIVE * dispersion + noise + 1e-10 * abs(other.ofv)
+
+
+def step_of(fit: Fit) -> Estimation:
+    """The options for a larger model, with starts for any modes that only the fit's own search reached."""
+    step, individuals = refit_step(fit), fit.findings.individuals
+    if not (individuals and individuals.path_dependent):
+        return step
+    subjects = np.array(individuals.path_dependent)
+    etas = {f"ETA({n})": column.tolist() for n, column in enumerate(individuals.etas[subjects].T, 1)}
+    return replace(step, etas=GivenEtas("the fit", {"SUBJECT_NO": (subjects + 1.0).tolist(), **etas}))
 
 
 def slope_at(model: Model, x: Floats, fitted: Point, dispersion: float = 1.0) -> Slope:
@@ -71,27 +85,62 @@ def has_few_units(model: Model, parameters: int) -> bool:
 
 
 class ScoreTests:
-    """Directions are columns, with a row for each parameter of the larger model."""
+    """Of the candidates in one larger model. `slope` is its own, and `kept` is as in `Extension`."""
 
     def __init__(
-        self, model: Model, slope: Slope, kept: Floats, dispersion: float = 1.0, robust: bool = False
+        self, larger: Extension, slope: Slope, kept: Floats, dispersion: float = 1.0, robust: bool = False
     ) -> None:
         """`dispersion` is the fitted model's. With `robust`, the p-values do not rest on the likelihood."""
-        self._model, self._slope, self._dispersion, self._robust = model, slope, dispersion, robust
-        self._failed = ~np.isfinite(slope.gradient)
-        if kept[self._failed].any():
+        if kept[~np.isfinite(slope.gradient)].any():
             raise InputError("with the addition, the gradient is not finite", "Add it to the model yourself.")
-        self._gradient = np.nan_to_num(slope.gradient)
-        self._scores = None if slope.scores is None else np.where(self._failed, 0.0, slope.scores)
-        self._kept = kept
+        by = partial(_Information, larger, slope, kept, larger.unit or dispersion, robust)
+        self.is_rough, self._second = False, None
         if slope.curvature is not None:
-            self.information = "expected"
+            self._first = by("expected")
+        elif slope.scores is None:
+            self._first = by("observed")
+        elif has_few_units(larger.model, kept.shape[1]):
+            self._first, self.is_rough = by("observed"), True
         else:
-            is_scarce = self._scores is None or has_few_units(model, kept.shape[1])
-            self.information = "observed" if is_scarce else "scores"
+            self._first, self._second = by("scores"), by("observed")
 
-    def test(self, added: Floats, side: int = 0, *, under_prior: bool = False) -> ScoreTest | str:
-        """The test, or why there is none. `side` is as in `Candidate`."""
+    def test(self, added: Floats, side: int = 0, *, careful: bool = False) -> ScoreTest | str:
+        """The test, or why there is none. `side` is as in `Candidate`.
+
+        A `careful` test takes a gradient more. It counts a prior on the candidate itself, and is the weaker
+        of those by the scores and by the observed information. The scores alone understate the information
+        about a residual variance, where the etas can fit the records that matter most to it.
+        """
+        first = self._first.test(added, side, careful)
+        if isinstance(first, str) or not (self._second and careful and first.statistic):
+            return first
+        second = self._second.test(added, side, careful)
+        return second if isinstance(second, ScoreTest) and second.p > first.p else first
+
+
+class _Information:
+    """One estimate of the curvature, and the tests that rest on it."""
+
+    def __init__(
+        self, larger: Extension, slope: Slope, kept: Floats, dispersion: float, robust: bool, kind: str
+    ) -> None:
+        self._model, self._factor, self._slope, self._kept = (
+            larger.model,
+            larger.curvature_factor,
+            slope,
+            kept,
+        )
+        self._dispersion, self._robust, self._kind = dispersion, robust, kind
+        self._failed, self._gradient = (
+            ~np.isfinite(slope.gradient),
+            np.nan_to_num(slope.gradient, posinf=0, neginf=0),
+        )
+
+    @cached_property
+    def _scores(self) -> Floats | None:
+        return None if self._slope.scores is None else np.where(self._failed, 0.0, self._slope.scores)
+
+    def test(self, added: Floats, side: int, under_prior: bool) -> ScoreTest | str:
         if added[self._failed].any():
             return "the objective has no finite gradient along it"
         across = self._curvature(added, under_prior)
@@ -103,14 +152,14 @@ class ScoreTests:
             return "a small change in it has no effect, or makes the model fail"
         scale = np.sqrt(abs(np.diag(own)))
         least = np.linalg.eigvalsh(curvature / np.outer(scale, scale))[0]
-        if abs(least) < _LEAST_SHARE[self.information]:
+        if abs(least) < (_LEAST_OBSERVED_SHARE if self._kind == "observed" else _LEAST_SHARE):
             return "the model already has it in another form, or would not be identified"
         if least < 0:
             return "the objective curves downwards along it, so only a refit can tell"
         score = self._gradient @ efficient
         changes = -np.linalg.solve(curvature, score)
         variance = 2 * self._dispersion * curvature
-        if self.information == "scores":
+        if self._kind == "scores":
             variance = variance + self._lost_to_leverage(efficient)
         statistic = float(score @ np.linalg.solve(variance, score))
         robust = self._with_sandwich(score, efficient) if self._robust else math.nan
@@ -121,7 +170,7 @@ class ScoreTests:
 
     @cached_property
     def _kept_curvature(self) -> Floats:
-        return self._curvature(self._kept, self._model.has_prior)
+        return self._curvature(self._kept, under_prior=True)
 
     @cached_property
     def _kept_inverse(self) -> Floats:
@@ -159,12 +208,13 @@ class ScoreTests:
         """H times the directions."""
         if self._slope.curvature is not None:
             used = directions.any(axis=1)
-            return np.nan_to_num(self._slope.curvature[:, used]) @ directions[used]
-        if self.information == "observed":
+            return self._factor * np.nan_to_num(self._slope.curvature[:, used]) @ directions[used]
+        if self._kind == "observed":
             return self._differences(directions, of_prior=False)
         assert self._scores is not None
         products = self._scores.T @ (self._scores @ directions) / 2
-        return products + self._differences(directions, of_prior=True) if under_prior else products
+        has_prior = under_prior and self._model.has_prior
+        return products + self._differences(directions, of_prior=True) if has_prior else products
 
     def _differences(self, directions: Floats, of_prior: bool) -> Floats:
         """Of the gradient, or of the prior's part of it. NaN where the model fails on both sides."""

@@ -11,10 +11,10 @@ import pandas as pd
 
 from nlmestep.analyses.shared.covariate_request import Names, request_of
 from nlmestep.analyses.shared.reference_fit import fit_of, reference_doubts
-from nlmestep.analyses.shared.score_test import ScoreTest, ScoreTests, off_boundaries, slope_at
+from nlmestep.analyses.shared.score_test import ScoreTest, ScoreTests, off_boundaries, slope_at, step_of
 from nlmestep.base.errors import Diagnostic, InputError
 from nlmestep.covariance.result import Covariance
-from nlmestep.protocol.extensions import FIXED, MISSING, Candidate, Extendable
+from nlmestep.protocol.extensions import FIXED, MISSING, RESIDUAL, Candidate, Extendable
 from nlmestep.steps.printing import Printed, counted, paragraph
 from nlmestep.steps.results import Fit
 
@@ -121,7 +121,7 @@ def suggest(
 
 class _Tester:
     def __init__(self, fit: Fit, model: Extendable) -> None:
-        self._fit, self._model, self.is_rough = fit, model, False
+        self._fit, self._model, self.is_rough, self._is_reproduced = fit, model, False, False
         self.is_robust = not fit.model.is_likelihood or fit.method in _ROBUST_METHODS
         self._dispersion = fit.model.dispersion(fit.point)
         slope = fit.slope or fit.model.differentiate(fit.point)
@@ -131,11 +131,9 @@ class _Tester:
         """From one larger model. If that fails, halving finds the candidates that are to blame."""
         fit = self._fit
         try:
-            larger = self._model.extended(fit.point, fit.step, candidates)
+            larger = self._model.extended(fit.point, step_of(fit), candidates)
             slope = slope_at(larger.model, larger.x, fit.point, self._dispersion)
-            # As in lavaan, an objective that is no likelihood gives the decrease in its own units.
-            unit = self._dispersion if fit.model.is_likelihood else 1.0
-            tests = ScoreTests(larger.model, slope, larger.kept @ self._moving, unit, self.is_robust)
+            tests = ScoreTests(larger, slope, larger.kept @ self._moving, self._dispersion, self.is_robust)
         except InputError as error:
             if len(candidates) == 1:
                 yield candidates[0], error.cause
@@ -145,20 +143,19 @@ class _Tester:
             yield from self.results(candidates[: len(candidates) // 2])
             yield from self.results(candidates[len(candidates) // 2 :])
             return
-        self.is_rough |= tests.information == "observed" and slope.scores is not None
+        self.is_rough |= tests.is_rough
         for candidate, added in zip(candidates, larger.added, strict=True):
-            under_prior = fit.model.has_prior and candidate.kind == FIXED
-            yield candidate, tests.test(added, candidate.side, under_prior=under_prior)
+            yield candidate, tests.test(added, candidate.side, careful=candidate.kind in (FIXED, RESIDUAL))
 
     def _require_same_objective(self) -> None:
-        if not hasattr(self, "_is_checked"):
-            plain = self._model.extended(self._fit.point, self._fit.step, ())
+        if not self._is_reproduced:
+            plain = self._model.extended(self._fit.point, step_of(self._fit), ())
             try:
                 slope_at(plain.model, plain.x, self._fit.point, self._dispersion)
             except InputError:
                 cause = "a new evaluation at the estimates does not give the fit's objective"
                 raise InputError(cause, "Look at the fit's diagnostics, and try MCETA.") from None
-            self._is_checked = True
+            self._is_reproduced = True
 
 
 def _table(tested: Mapping[Candidate, ScoreTest]) -> pd.DataFrame:

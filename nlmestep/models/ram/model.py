@@ -183,7 +183,11 @@ class RamModel(Model, ExactHessian, Extendable, FactorScores, Restarts, UnitData
         larger.parameters = larger._with_responses(with_covariates(parameters, larger.wiring, self.samples))
         jacobians = self.wiring.at(self.parameters, point.x).jacobians
         kept, added = modifications.directions(larger.parameters, self.diagram, jacobians, candidates)
-        return Extension(larger, larger.parameters.start, kept, added)
+        # As in lavaan, a score of least squares counts one row less in each group than the information.
+        rows = self.n_observations - len(self.samples)
+        factor = 1.0 if self.method in methods.LIKELIHOODS else self.n_observations / rows
+        unit = 1 / rows if self.method == "ls" else 1.0
+        return Extension(larger, larger.parameters.start, kept, added, unit, factor)
 
     def _with_responses(self, parameters: Parameters) -> Parameters:
         if not self.diagram.ordered:

@@ -74,7 +74,10 @@ def directions(
 
 
 def _absent(diagram: Diagram, wiring: Wiring) -> Iterator[Arrow]:
-    """Regressions are tried only among the variables that take part in one."""
+    """Regressions are tried only among the variables that take part in one.
+
+    A covariate is never an outcome, since the likelihood is that of the other variables given the covariates.
+    """
     own = wiring.arrows[0]
     modelled = [name for name in diagram.observed if name not in diagram.covariates]
     regressed = {name for arrow in own if arrow.op == "~" for name in arrow.ends}

@@ -115,7 +115,7 @@ def extended_spec(
     larger = replace(
         rewritten(spec, assigned, edits.before, rule),
         thetas=tuple(thetas),
-        omega=with_cells(values[layout.omega], cells["OMEGA"]),
-        sigma=with_cells(sigma, cells["SIGMA"]),
+        omega=with_cells(values[layout.omega], cells["OMEGA"], of_etas=not program.residual_etas),
+        sigma=with_cells(sigma, cells["SIGMA"], of_etas=False),
     )
     return larger, added

@@ -18,7 +18,8 @@ from nlmestep.models.shared.additions.trees import combined, element
 from nlmestep.protocol.extensions import FIXED, Candidate, Offer
 
 # An element of 0 would be left out of the model, so it stands at a value that no objective can tell from 0.
-_LEAST_VARIANCE, _LEAST_COVARIANCE = 1e-14, 1e-40
+# The variance of an eta is inverted, so it is not as small as the rest.
+_LEAST_VARIANCE, _LEAST = 1e-14, 1e-100
 
 Cell = tuple[int, int]  # from 0, in the lower triangle
 
@@ -74,11 +75,11 @@ def offer_random_effects(program: Program, offer: Offer) -> None:
         offer.candidates.append(Candidate(f"skewed {eta}", "skew", text, recipe=Skew(group)))
 
 
-def with_cells(matrix: Floats, cells: Iterable[Cell]) -> tuple[VarianceBlock, ...]:
+def with_cells(matrix: Floats, cells: Iterable[Cell], of_etas: bool) -> tuple[VarianceBlock, ...]:
     """One block, in which these cells are free besides all that are not 0."""
     matrix = matrix.copy()
     for row, column in cells:
-        least = _LEAST_VARIANCE if row == column else _LEAST_COVARIANCE
+        least = _LEAST_VARIANCE if row == column and of_etas else _LEAST
         matrix[row, column] = matrix[column, row] = matrix[row, column] or least
     return (VarianceBlock(as_matrix(matrix)),) if len(matrix) else ()
 

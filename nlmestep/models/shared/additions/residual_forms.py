@@ -8,7 +8,7 @@ from nlmestep.compiler.analysis import assignments, names_in
 from nlmestep.compiler.program import Program
 from nlmestep.control.syntax import Assign, Call, Choice, Expression, Name, Number, Operation
 from nlmestep.models.shared.additions.trees import combined, substituted
-from nlmestep.protocol.extensions import Candidate, Offer
+from nlmestep.protocol.extensions import RESIDUAL, Candidate, Offer
 
 _EPSILONS = ("EPS", "ERR")
 
@@ -58,4 +58,4 @@ def offer_residual_forms(program: Program, response: str, offer: Offer) -> None:
                 offer.left_out[name] = "its epsilons reach Y through another variable"
             else:
                 recipe = ResidualForm(statement, form)
-                offer.candidates.append(Candidate(name, "residual", text, int(form != "power"), recipe))
+                offer.candidates.append(Candidate(name, RESIDUAL, text, int(form != "power"), recipe))

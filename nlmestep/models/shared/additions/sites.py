@@ -30,6 +30,7 @@ from nlmestep.control.syntax import (
 )
 from nlmestep.models.shared.additions.trees import element, operands
 
+_EXP = ("EXP", "DEXP", "PEXP")
 _BY_HAND = "Give it one plain assignment, or name its typical value or its eta, as in TVCL or ETA1."
 
 
@@ -159,7 +160,9 @@ class Sites:
                 return replace(self._find(logit, time_varying), is_log=False)
             return self._whole(logit, "+")
         if (source := self._transformed(name)) and self._serves_only(source, name, time_varying):
-            is_log = all(each.value == Call("EXP", (Name(source),)) for each in self._own[name])
+            is_log = all(
+                each.value in (Call(exp, (Name(source),)) for exp in _EXP) for each in self._own[name]
+            )
             return replace(self._find(source, time_varying), is_log=is_log)
         return self._in_typical_value(name, "*", time_varying)
 
@@ -228,7 +231,7 @@ class Sites:
             terms = operands(factor, "+")[0]
             for term in terms if len(terms) == 2 and Number(1.0) in terms else ():
                 forms = [a.value for a in self._own.get(term.name, ())] if isinstance(term, Name) else [term]
-                if forms and all(isinstance(form, Call) and form.name == "EXP" for form in forms):
+                if forms and all(isinstance(form, Call) and form.name in _EXP for form in forms):
                     yield term
 
     def _with_eta(self, name: str) -> list[Assignment]:
@@ -254,7 +257,7 @@ class Sites:
     def _is_multiplied(self, value: Expression) -> bool:
         """Whether the etas come in factors such as EXP(ETA(1)) or (1 + ETA(1)) alone."""
         above, below = ([f for f in factors if self._etas_in(f)] for factors in operands(value, "*"))
-        is_exponential = [isinstance(factor, Call) and factor.name == "EXP" for factor in above + below]
+        is_exponential = [isinstance(factor, Call) and factor.name in _EXP for factor in above + below]
         is_proportional = [self._at_zero(factor) == 1 for factor in above] + [False] * len(below)
         return all(map(max, is_exponential, is_proportional))
 
@@ -267,7 +270,7 @@ class Sites:
                 return self._constants.get(name)
             case Call("ETA", _):
                 return 0.0
-            case Call("EXP", (argument,)) if self._at_zero(argument) == 0:
+            case Call(name, (argument,)) if name in _EXP and self._at_zero(argument) == 0:
                 return 1.0
             case Choice(options, otherwise):
                 values = {self._at_zero(part) for part in (otherwise, *(option[1] for option in options))}
