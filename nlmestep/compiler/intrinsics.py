@@ -7,6 +7,8 @@ from nlmestep.jit import functions as fn
 from nlmestep.jit.dual import divide, plain, select
 from nlmestep.jit.staged import Number
 
+EXPONENTIALS = ("EXP", "DEXP", "PEXP")
+
 _SMALL = 2.8e-103
 
 

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 from typing import Literal
 
 from nlmestep.compiler.analysis import assignments, subexpressions
+from nlmestep.compiler.intrinsics import EXPONENTIALS
 from nlmestep.control.spec import Spec
 from nlmestep.control.syntax import Call, Choice, Expression, Name, Number, Operation
-from nlmestep.report.lognormal import EXPONENTIALS
 
 Scale = Literal["log", "logit"]
 

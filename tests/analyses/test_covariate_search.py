@@ -201,3 +201,17 @@ def test_refusals(tmp_path, code, column, options, message):
     fit = fitted(tmp_path, data, code=code, method="METHOD=0 MAXEVAL=0")
     with pytest.raises(InputError, match=message):
         covariate_search(fit, **{"on": "A", "test": "WT"} | options)
+
+
+def test_code_that_reads_its_prior_is_refused(tmp_path):
+    fit = fitted(tmp_path, code=PLAIN + " + 0.01*THETA(3)", **FEATURES["prior in the old style"])
+    with pytest.raises(InputError, match="reads the prior's values"):
+        covariate_search(fit, "A", "WT")
+
+
+def test_code_on_the_line_of_its_record_and_a_long_line(tmp_path):
+    path = written(tmp_path, code="A = THETA(1)*EXP(ETA(1))" + " * 1.0" * 20 + " ; long" + SLOPE)
+    path.write_text(path.read_text().replace("$PRED\n", "$PRED "))
+    found = covariate_search(EstStep(InitStep(path), method="fo"), "A", "WT")
+    assert "$PRED\n  A_WT =" in found.control and "1.0 &\n    *A_WT ; long\n" in found.control
+    assert found.control.endswith("Run this with --method fo.\n") and codes(found) == {"after-selection"}

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 
 from nlmestep.base.errors import InputError, Location
+from nlmestep.compiler.analysis import evaluated, statements, subexpressions
 from nlmestep.control import parse_control
 from nlmestep.control.rewriting import first_problem, number_text, with_estimates
 from nlmestep.control.spec import Spec, Theta
@@ -16,6 +17,7 @@ _DIGITS = 8  # of an estimate, which leaves the objective as it is
 _PLACEHOLDER = 1e-6  # of a new theta's room, until its estimate is written: NONMEM refuses a start of 0
 _EQUALS = re.compile(r"(?<![=<>/])=(?!=)\s*")
 _LONGEST_LINE = 150  # NM-TRAN reads 160 characters
+_LATER_BREAK = "\r"  # stands for a new line break while the old lines are told apart
 
 Insertion = tuple[int, str]  # before this character of a statement's lines
 
@@ -34,6 +36,9 @@ def with_effects(
     if transforming := records.named("THETAI"):  # which would transform the new thetas too
         remedy = "Transform the thetas in the model's code instead."
         raise InputError("effects cannot be written into a model with $THETAI", remedy, transforming[0].where)
+    if plain.prior and _reads_prior(plain):
+        cause = "the code reads the prior's values as thetas, and new thetas would take their numbers"
+        raise InputError(cause, "Write those values as numbers.", spec.where)
     for change in edits.changes.values():
         _change(lines, change, plain)
     for first, texts in edits.definitions.items():
@@ -55,6 +60,15 @@ def with_effects(
     return with_estimates(written, values, _DIGITS)
 
 
+def _reads_prior(spec: Spec) -> bool:
+    values = (
+        value for its in spec.code.values() for each in statements(its.code) for value in evaluated(each)
+    )
+    calls = (node for value in values for node in subexpressions(value) if isinstance(node, Call))
+    subscripts = (call.arguments[0] for call in calls if call.name == "THETA")
+    return any(isinstance(each, Number) and each.value > len(spec.thetas) for each in subscripts)
+
+
 def _change(lines: list[str], change: Change, spec: Spec) -> None:
     """No line changes its index."""
     first = last = _index(change.assignment.statement.where)
@@ -67,11 +81,11 @@ def _change(lines: list[str], change: Change, spec: Spec) -> None:
     is_sum = bool(change.factors) and isinstance(value, Operation) and value.operator in ("+", "-")
     tail = "".join([*(f"*{name}" for name in change.factors), *(f" + {name}" for name in change.terms)])
     if end - code.rfind("\n", 0, end) + len(tail) > _LONGEST_LINE:
-        tail = f" &\r    {tail}"
+        tail = f" &{_LATER_BREAK}    {tail}"
     insertions = [*[(start, "(")] * is_sum, *insertions, (end, ")" * is_sum + tail)]
     for place, new in sorted(insertions, key=lambda pair: pair[0])[::-1]:
         text = text[:place] + new + text[place:]
-    lines[first : last + 1] = [line.replace("\r", "\n") for line in text.split("\n")]
+    lines[first : last + 1] = [line.replace(_LATER_BREAK, "\n") for line in text.split("\n")]
 
 
 def _beside(code: str, start: int, eta: Expression, change: Change, spec: Spec) -> Iterator[Insertion]:

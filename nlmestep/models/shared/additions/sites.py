@@ -14,6 +14,7 @@ from dataclasses import dataclass, replace
 
 from nlmestep.base.errors import InputError
 from nlmestep.compiler.analysis import dependents, evaluated, names_in, subexpressions
+from nlmestep.compiler.intrinsics import EXPONENTIALS
 from nlmestep.control.spec import Spec
 from nlmestep.control.syntax import (
     Assign,
@@ -30,7 +31,6 @@ from nlmestep.control.syntax import (
 )
 from nlmestep.models.shared.additions.trees import element, operands
 
-_EXP = ("EXP", "DEXP", "PEXP")
 _BY_HAND = "Give it one plain assignment, or name its typical value or its eta, as in TVCL or ETA1."
 
 
@@ -160,9 +160,8 @@ class Sites:
                 return replace(self._find(logit, time_varying), is_log=False)
             return self._whole(logit, "+")
         if (source := self._transformed(name)) and self._serves_only(source, name, time_varying):
-            is_log = all(
-                each.value in (Call(exp, (Name(source),)) for exp in _EXP) for each in self._own[name]
-            )
+            exponentials = [Call(function, (Name(source),)) for function in EXPONENTIALS]
+            is_log = all(each.value in exponentials for each in self._own[name])
             return replace(self._find(source, time_varying), is_log=is_log)
         return self._in_typical_value(name, "*", time_varying)
 
@@ -220,6 +219,8 @@ class Sites:
         nodes = [node for each in self._own.get(name, ()) for node in subexpressions(each.value)]
         read = {node.name for node in nodes if isinstance(node, Name)}
         read |= {node.name for node in nodes if isinstance(node, Call)} & {"THETA", "ETA", "EPS", "ERR", "A"}
+        if not any(isinstance(node, Call) for node in nodes):  # S1 = V/1000 only uses V
+            return None
         if len(read) != 1 or (source := read.pop()) == name or self._is_deviation(Name(source)):
             return None
         direct = self._with_eta(source)
@@ -231,7 +232,7 @@ class Sites:
             terms = operands(factor, "+")[0]
             for term in terms if len(terms) == 2 and Number(1.0) in terms else ():
                 forms = [a.value for a in self._own.get(term.name, ())] if isinstance(term, Name) else [term]
-                if forms and all(isinstance(form, Call) and form.name in _EXP for form in forms):
+                if forms and all(isinstance(form, Call) and form.name in EXPONENTIALS for form in forms):
                     yield term
 
     def _with_eta(self, name: str) -> list[Assignment]:
@@ -257,7 +258,9 @@ class Sites:
     def _is_multiplied(self, value: Expression) -> bool:
         """Whether the etas come in factors such as EXP(ETA(1)) or (1 + ETA(1)) alone."""
         above, below = ([f for f in factors if self._etas_in(f)] for factors in operands(value, "*"))
-        is_exponential = [isinstance(factor, Call) and factor.name in _EXP for factor in above + below]
+        is_exponential = [
+            isinstance(factor, Call) and factor.name in EXPONENTIALS for factor in above + below
+        ]
         is_proportional = [self._at_zero(factor) == 1 for factor in above] + [False] * len(below)
         return all(map(max, is_exponential, is_proportional))
 
@@ -270,7 +273,7 @@ class Sites:
                 return self._constants.get(name)
             case Call("ETA", _):
                 return 0.0
-            case Call(name, (argument,)) if name in _EXP and self._at_zero(argument) == 0:
+            case Call(name, (argument,)) if name in EXPONENTIALS and self._at_zero(argument) == 0:
                 return 1.0
             case Choice(options, otherwise):
                 values = {self._at_zero(part) for part in (otherwise, *(option[1] for option in options))}
