@@ -7,7 +7,7 @@ import numpy as np
 
 from nlmestep.base.errors import Diagnostic, InputError, Location
 from nlmestep.compiler.program import Program
-from nlmestep.compiler.skipped_rows import synonyms
+from nlmestep.dataset.items import dose_rows, synonyms
 from nlmestep.dataset.spec import RESERVED_ITEMS
 
 
@@ -21,7 +21,7 @@ def check_data(program: Program) -> list[Diagnostic]:
 def _check_amounts_are_named(program: Program) -> None:
     """Only a steady state can do without an amount. AMT=DROP says that none is wanted."""
     data, listed = program.data, program.spec.data.columns if program.spec.data else ()
-    lacking = np.isin(data.columns["EVID"], (1, 4)) & (data.columns.get("SS", 0) == 0)
+    lacking = dose_rows(data) & (data.columns.get("SS", 0) == 0)
     if "AMT" not in (*data.columns, *(column.name for column in listed)) and lacking.any():
         close = difflib.get_close_matches("AMT", data.columns, n=1)
         remedy = "Call the column of doses AMT" + (f", not {close[0]}." if close else ".")

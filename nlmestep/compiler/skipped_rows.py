@@ -4,14 +4,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from nlmestep.base.arrays import Floats
+from nlmestep.dataset.items import with_items
 from nlmestep.dataset.table import Dataset
+
+SKIPPED = 100  # what such a row has added to its MDV
 
 
 def for_estimation(data: Dataset) -> Dataset:
     """The data themselves if no row is skipped. A subject that would vanish keeps one row, unobserved."""
     mdv = data.columns["MDV"]
-    if (kept := mdv < 100).all():
+    if (kept := mdv < SKIPPED).all():
         return data
     firsts = data.starts[:-1]
     kept[firsts[~np.logical_or.reduceat(kept, firsts)]] = True
@@ -27,15 +29,5 @@ def for_estimation(data: Dataset) -> Dataset:
 
 def for_tables(data: Dataset) -> Dataset:
     return with_items(
-        data, {"MDV": np.where(data.columns.get("EVID", 0) == 0, data.columns["MDV"] % 100, 1.0)}
+        data, {"MDV": np.where(data.columns.get("EVID", 0) == 0, data.columns["MDV"] % SKIPPED, 1.0)}
     )
-
-
-def synonyms(data: Dataset, item: str) -> list[str]:
-    """Every name of a data item, this one included."""
-    return [name for name, values in data.columns.items() if values is data.columns[item]]
-
-
-def with_items(data: Dataset, items: dict[str, Floats]) -> Dataset:
-    changed = {name: values for item, values in items.items() for name in synonyms(data, item)}
-    return replace(data, columns={**data.columns, **changed})

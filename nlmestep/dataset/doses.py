@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from nlmestep.base.arrays import Bools, Floats, Ints
+from nlmestep.dataset.items import dose_rows
 from nlmestep.dataset.table import Dataset
 
 
@@ -39,6 +40,12 @@ def doses_given(data: Dataset) -> Doses:
     return Doses(times[order], sources[order], seen_from[order])
 
 
+def infusion_ends(data: Dataset, doses: Doses) -> Floats:
+    """When each dose has been given in full. Without a positive RATE, that is its own time."""
+    amount, rate = (data.columns.get(name, np.zeros(data.n_rows))[doses.sources] for name in ("AMT", "RATE"))
+    return doses.times + np.divide(amount, rate, out=np.zeros(len(rate)), where=rate > 0)
+
+
 def time_after_dose(data: Dataset) -> Floats:
     """Before a subject's first dose it counts from time 0, and after a reset from the time of the reset."""
     time, doses, rows = data.columns["TIME"], doses_given(data), np.arange(data.n_rows)
@@ -55,7 +62,7 @@ def _item(data: Dataset, name: str) -> Floats:
 
 def _is_dose(data: Dataset) -> Bools:
     """Only the data of a $PRED model can lack EVID."""
-    return np.isin(_item(data, "EVID"), (1, 4)) if "EVID" in data.columns else _item(data, "AMT") > 0
+    return dose_rows(data) if "EVID" in data.columns else _item(data, "AMT") > 0
 
 
 def _is_reset(data: Dataset) -> Bools:

@@ -1,14 +1,14 @@
 """Data with further observations between their records."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from nlmestep.base.arrays import Bools, Floats, Ints
 from nlmestep.base.errors import InputError
-from nlmestep.compiler.skipped_rows import with_items
 from nlmestep.dataset.faults import fault_at
+from nlmestep.dataset.items import on_rows, subjects_of, with_items
 from nlmestep.dataset.spec import DOSE_ITEMS
 from nlmestep.dataset.table import Dataset
 
@@ -18,23 +18,6 @@ class Refined:
     data: Dataset
     sources: Ints  # the record that each row is, or takes its covariates from
     added: Ints  # where each of the new observations is, in the order in which they were given
-
-
-def subjects_of(data: Dataset) -> Ints:
-    """The subject of each row, from 0."""
-    return np.repeat(np.arange(data.n_subjects), np.diff(data.starts))
-
-
-def on_rows(data: Dataset, rows: Ints, starts: Ints) -> Dataset:
-    """These rows, which may repeat. The names of one item go on sharing their array."""
-    taken = {id(values): values[rows] for values in data.columns.values()}
-    return replace(
-        data,
-        columns={name: taken[id(values)] for name, values in data.columns.items()},
-        starts=starts,
-        lines=data.lines[rows],
-        written={name: replace(cells, codes=cells.codes[rows]) for name, cells in data.written.items()},
-    )
 
 
 def with_times(data: Dataset, like: Bools, subjects: Ints, times: Floats) -> Refined:

@@ -5,8 +5,8 @@ from typing import Literal
 from nlmestep.base.errors import InputError
 from nlmestep.compiler import analysis, reachability
 from nlmestep.compiler.program import Program
-from nlmestep.compiler.skipped_rows import synonyms
 from nlmestep.control import syntax
+from nlmestep.dataset.items import synonyms
 from nlmestep.simulation.subject import REDRAWS, SimulatedSubject, invoked, source_of
 
 

@@ -11,9 +11,9 @@ import pandas as pd
 
 from nlmestep.compiler import analysis
 from nlmestep.compiler.program import Program
-from nlmestep.compiler.skipped_rows import synonyms
 from nlmestep.control.spec import Spec
 from nlmestep.dataset.design import read_design
+from nlmestep.dataset.items import synonyms
 from nlmestep.dataset.spec import DataSpec, column_named
 from nlmestep.dataset.table import Dataset
 from nlmestep.simulation.censoring import Censoring

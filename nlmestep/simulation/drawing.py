@@ -12,8 +12,8 @@ from enum import IntEnum
 from nlmestep.base.errors import InputError
 from nlmestep.compiler.memory import Memory
 from nlmestep.compiler.program import Program
-from nlmestep.compiler.skipped_rows import synonyms
 from nlmestep.compiler.subject import Values
+from nlmestep.dataset.items import synonyms
 from nlmestep.jit import functions as fn
 from nlmestep.jit.columns import Row
 from nlmestep.jit.dual import divide, equal, select

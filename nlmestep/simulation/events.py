@@ -10,9 +10,9 @@ from scipy.special import pdtr
 from nlmestep.base.arrays import Bools, Floats, Ints
 from nlmestep.base.errors import Diagnostic, InputError
 from nlmestep.compiler.program import Program
-from nlmestep.compiler.skipped_rows import synonyms
+from nlmestep.dataset.items import dose_rows, subjects_of, synonyms
 from nlmestep.dataset.table import Dataset
-from nlmestep.simulation.added_times import subjects_of, with_times
+from nlmestep.simulation.added_times import with_times
 from nlmestep.simulation.markov import earlier_rows
 from nlmestep.simulation.probe import Probe
 from nlmestep.simulation.trials import SUM_TOLERANCE
@@ -226,7 +226,7 @@ def _lacking_records(program: Program, owners: Ints, extended: Ints) -> list[Dia
         "DVID",
     }
     changing = [name for name in data.columns if name in read and program.column(name).by_subject is None]
-    changing += ["the doses"] * bool((is_later & np.isin(data.columns.get("EVID", 0), (1, 4))).any())
+    changing += ["the doses"] * bool((is_later & dose_rows(data)).any())
     if not (changing and len(extended)):
         return []
     message = (

@@ -11,8 +11,8 @@ from nlmestep.base.arrays import Bools, Floats
 from nlmestep.base.errors import Diagnostic, InputError
 from nlmestep.compiler import analysis, reachability
 from nlmestep.compiler.program import Program
-from nlmestep.compiler.skipped_rows import synonyms
 from nlmestep.dataset.faults import fault_at
+from nlmestep.dataset.items import synonyms
 from nlmestep.simulation.categories import Categories, Chances
 from nlmestep.simulation.censoring import Censoring, find_censoring
 from nlmestep.simulation.events import Events, ends_at_event, find_events

@@ -6,7 +6,7 @@ import numpy as np
 
 from nlmestep.base.arrays import Bools, Floats, Ints
 from nlmestep.base.errors import InputError
-from nlmestep.compiler.skipped_rows import synonyms
+from nlmestep.dataset.items import dose_rows, synonyms
 from nlmestep.dataset.table import Dataset
 from nlmestep.simulation.probe import Probe
 
@@ -26,7 +26,7 @@ def previous_item(probe: Probe, endpoints: Sequence[Bools]) -> str | None:
     program, data, found = probe.program, probe.program.data, None
     dv, where = data.columns["DV"], program.spec.code[program.last_block].where
     read = probe.items_read_by(*program.blocks) - {"ID", "TIME", *synonyms(data, "DV")}
-    is_dose = np.isin(data.columns.get("EVID", np.zeros(data.n_rows)), (1, 4))
+    is_dose = dose_rows(data)
     for rows in endpoints:
         earlier = earlier_rows(data, rows)
         later = np.flatnonzero(rows & (earlier >= 0))

@@ -9,8 +9,8 @@ from nlmestep.base.arrays import Bools, Floats
 from nlmestep.base.errors import InputError
 from nlmestep.compiler.program import Program
 from nlmestep.compiler.reserved import RESPONSE_FLAGS
-from nlmestep.compiler.skipped_rows import synonyms
 from nlmestep.dataset.faults import fault_at
+from nlmestep.dataset.items import synonyms
 from nlmestep.protocol.abilities import Endpoints
 from nlmestep.simulation.categories import Categories
 from nlmestep.simulation.censoring import Censoring, limits_of, quantified_items

@@ -14,9 +14,9 @@ from nlmestep.compiler.interpreter import Interpreter
 from nlmestep.compiler.memory import EPSILON
 from nlmestep.compiler.program import Program
 from nlmestep.compiler.reserved import RESPONSE_FLAGS
-from nlmestep.compiler.skipped_rows import synonyms
 from nlmestep.compiler.subject import Values
 from nlmestep.control import syntax
+from nlmestep.dataset.items import synonyms
 from nlmestep.jit.columns import Row
 from nlmestep.jit.dual import select, split
 from nlmestep.jit.staged import INDEX, Number

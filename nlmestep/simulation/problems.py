@@ -12,11 +12,11 @@ from nlmestep.compiler import reachability
 from nlmestep.compiler.compiled import Compiled
 from nlmestep.compiler.data_checks import check_data
 from nlmestep.compiler.program import Program, Subproblem
-from nlmestep.compiler.skipped_rows import synonyms, with_items
+from nlmestep.compiler.skipped_rows import SKIPPED
 from nlmestep.control.spec import RandomSource, Simulation
 from nlmestep.dataset.faults import fault_at
+from nlmestep.dataset.items import on_rows, synonyms, with_items
 from nlmestep.protocol.abilities import Replication
-from nlmestep.simulation.added_times import on_rows
 from nlmestep.simulation.checks import check_estimable
 from nlmestep.simulation.design import on_design
 from nlmestep.simulation.draws import Draws
@@ -96,9 +96,9 @@ def next_program(compiled: Compiled, x: Floats) -> Program:
     if plan:
         items |= dict.fromkeys(synonyms(whole.data, "DV"), plan.as_recorded(items["DV"]))
     if "MDV" in items:  # rows that estimation skips stay so
-        items = {**items, "MDV": items["MDV"] + 100 * (template.columns["MDV"] >= 100)}
+        items = {**items, "MDV": items["MDV"] + SKIPPED * (template.columns["MDV"] >= SKIPPED)}
     data = with_items(program.all_data, items)
-    if (undefined := (data.columns["MDV"] % 100 == 0) & ~np.isfinite(data.columns["DV"])).any():
+    if (undefined := (data.columns["MDV"] % SKIPPED == 0) & ~np.isfinite(data.columns["DV"])).any():
         cause = f"in replicate {made.number}, a simulated observation is not a number"
         error = InputError(cause, "Guard the expression that gives it.", simulation.where)
         raise fault_at(data, int(undefined.argmax()), error)

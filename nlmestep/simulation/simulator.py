@@ -10,8 +10,8 @@ from nlmestep.base.arrays import Bools, Floats
 from nlmestep.base.errors import Diagnostic, InputError
 from nlmestep.compiler.dependency_marks import refusals_of
 from nlmestep.compiler.program import Program
-from nlmestep.compiler.skipped_rows import synonyms
 from nlmestep.dataset.faults import fault_at
+from nlmestep.dataset.items import synonyms
 from nlmestep.simulation.checks import changed_items, streams_of
 from nlmestep.simulation.drawing import DRAWN, HAZARD_STEP, DrawingSubject
 from nlmestep.simulation.draws import Draws

@@ -10,9 +10,9 @@ from nlmestep.compiler import analysis, reachability
 from nlmestep.compiler.interpreter import Interpreter, Language
 from nlmestep.compiler.memory import Memory
 from nlmestep.compiler.program import Program
-from nlmestep.compiler.skipped_rows import synonyms
 from nlmestep.compiler.subject import Values
 from nlmestep.control import syntax
+from nlmestep.dataset.items import synonyms
 from nlmestep.jit.builder import objects
 from nlmestep.jit.columns import Row
 from nlmestep.jit.dual import select

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 from nlmestep.compiler.memory import EPSILON, Memory
 from nlmestep.compiler.program import Program
-from nlmestep.compiler.skipped_rows import synonyms
 from nlmestep.compiler.subject import Values
+from nlmestep.dataset.items import synonyms
 from nlmestep.jit import functions as fn
 from nlmestep.jit.columns import Row
 from nlmestep.jit.dual import equal, select, split

@@ -9,7 +9,7 @@ import pandas as pd
 from nlmestep.analyses.scenarios.regimens import Regimen
 from nlmestep.base.errors import Diagnostic, InputError
 from nlmestep.compiler.program import Program
-from nlmestep.compiler.skipped_rows import synonyms
+from nlmestep.dataset.items import dose_rows, synonyms
 from nlmestep.dataset.levels import level_of
 from nlmestep.dataset.spec import DOSE_ITEMS
 from nlmestep.simulation.design import needed_items
@@ -26,9 +26,7 @@ class Covariates:
         needed = needed_items(program)
         self.known = [name for name in data.columns if name not in others]
         self.needed = [name for name in self.known if name in needed]
-        self._is_dose = np.isin(data.columns.get("EVID", np.zeros(data.n_rows)), (1, 4)) & bool(
-            program.system
-        )
+        self._is_dose = dose_rows(data) & bool(program.system)
         self._is_observed = data.columns["MDV"] == 0
 
     def fitted(self, names: Collection[str]) -> pd.DataFrame:

@@ -11,10 +11,10 @@ from nlmestep.base.arrays import Bools, Floats, Ints
 from nlmestep.base.errors import Diagnostic, InputError
 from nlmestep.compiler import analysis
 from nlmestep.compiler.program import Program
-from nlmestep.compiler.skipped_rows import synonyms, with_items
 from nlmestep.control import syntax
+from nlmestep.dataset.items import subjects_of, synonyms, with_items
 from nlmestep.dataset.table import Dataset
-from nlmestep.simulation.added_times import subjects_of, with_times
+from nlmestep.simulation.added_times import with_times
 from nlmestep.simulation.draws import Draws
 from nlmestep.simulation.likelihoods import has_own_block
 from nlmestep.simulation.plan import endpoints_of, plan_of

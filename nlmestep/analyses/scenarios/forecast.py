@@ -16,9 +16,9 @@ from nlmestep.base.arrays import Bools, Floats
 from nlmestep.base.errors import Diagnostic, InputError
 from nlmestep.compiler import analysis
 from nlmestep.compiler.program import Program
-from nlmestep.compiler.skipped_rows import synonyms, with_items
 from nlmestep.covariance.wald import critical_value
 from nlmestep.dataset.doses import doses_given
+from nlmestep.dataset.items import synonyms, with_items
 from nlmestep.dataset.table import Dataset
 from nlmestep.protocol.abilities import RandomEffects
 from nlmestep.simulation.added_times import with_times

@@ -11,8 +11,9 @@ import numpy as np
 from nlmestep.base.arrays import Bools, Floats, Ints
 from nlmestep.base.errors import Diagnostic, InputError
 from nlmestep.compiler.program import Program
-from nlmestep.dataset.doses import doses_given
-from nlmestep.simulation.added_times import subjects_of, with_times
+from nlmestep.dataset.doses import doses_given, infusion_ends
+from nlmestep.dataset.items import subjects_of
+from nlmestep.simulation.added_times import with_times
 
 MEASURES = ("AUC", "Cmax", "Tmax", "trough")
 DEFAULT_POINTS = 64
@@ -44,10 +45,8 @@ class Windows:
             # Additional doses are listed only as far as there are records.
             data = with_times(data, rows, subjects, np.full(len(subjects), float(window[1]))).data
         doses = doses_given(data)
-        amount, rate, interval = (
-            data.columns.get(n, np.zeros(data.n_rows))[doses.sources] for n in ("AMT", "RATE", "II")
-        )
-        ends = doses.times + np.divide(amount, rate, out=np.zeros(len(rate)), where=rate > 0)
+        interval = data.columns.get("II", np.zeros(data.n_rows))[doses.sources]
+        ends = infusion_ends(data, doses)
         edges, pieces = (
             np.searchsorted(doses.sources[np.argsort(doses.sources, kind="stable")], data.starts),
             [],

@@ -7,8 +7,8 @@ import pandas as pd
 
 from nlmestep.analyses.scenarios.study import Request, Study
 from nlmestep.base.errors import Diagnostic, InputError
-from nlmestep.compiler.skipped_rows import synonyms
 from nlmestep.control.spec import Table, TableItem
+from nlmestep.dataset.items import synonyms
 from nlmestep.simulation.replicates import Replicates
 from nlmestep.steps.results import Fit
 from nlmestep.steps.tab import distinct, named_items

@@ -16,7 +16,7 @@ from nlmestep.analyses.scenarios.uncertainty import Uncertainty, parameter_draws
 from nlmestep.base.arrays import Ints
 from nlmestep.base.errors import Diagnostic, InputError, expect
 from nlmestep.compiler.program import Program
-from nlmestep.compiler.skipped_rows import synonyms
+from nlmestep.dataset.items import dose_rows, synonyms
 from nlmestep.dataset.spec import DOSE_ITEMS
 from nlmestep.models.shared.code_model import CodeModel
 from nlmestep.protocol.abilities import RandomEffects, Replication, with_simulation
@@ -250,7 +250,7 @@ def _dose_labels(program: Program) -> list[str]:
     data = program.data
     labels = [""] * data.n_subjects
     items = [name for name in ("TIME", *DOSE_ITEMS, "CMT") if name in data.columns]
-    for row in np.flatnonzero(np.isin(data.columns.get("EVID", 0), (1, 4))) if program.system else ():
+    for row in np.flatnonzero(dose_rows(data)) if program.system else ():
         words = " ".join(f"{name}={data.columns[name][row]:g}" for name in items if data.columns[name][row])
         subject = int(np.searchsorted(data.starts, row, side="right")) - 1
         labels[subject] += " + " * bool(labels[subject]) + words

@@ -11,9 +11,9 @@ from nlmestep.base.arrays import Floats
 from nlmestep.base.errors import InputError
 from nlmestep.compiler import analysis
 from nlmestep.compiler.program import Program
-from nlmestep.compiler.skipped_rows import synonyms
 from nlmestep.control.spec import Table
-from nlmestep.dataset.doses import doses_given
+from nlmestep.dataset.doses import doses_given, infusion_ends
+from nlmestep.dataset.items import synonyms
 from nlmestep.dataset.spec import DOSE_ITEMS
 from nlmestep.dataset.table import Dataset
 from nlmestep.models.shared.code_model import CodeModel
@@ -83,8 +83,8 @@ def _doses(records: pd.DataFrame) -> pd.DataFrame:
     data = _dataset([records])
     given = doses_given(data)
     amount, rate = (data.columns.get(name, np.zeros(data.n_rows))[given.sources] for name in ("AMT", "RATE"))
-    duration = np.divide(amount, rate, out=np.zeros(len(rate)), where=rate > 0)
-    return pd.DataFrame({"time": given.times, "until": given.times + duration})[(amount > 0) | (rate != 0)]
+    doses = pd.DataFrame({"time": given.times, "until": infusion_ends(data, given)})
+    return doses[(amount > 0) | (rate != 0)]
 
 
 def _with_grid(

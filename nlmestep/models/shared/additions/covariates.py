@@ -10,7 +10,7 @@ from nlmestep.base.arrays import Bools, Floats, Ints
 from nlmestep.base.errors import Diagnostic, InputError
 from nlmestep.compiler.program import Program
 from nlmestep.compiler.reserved import EVENT_ITEMS
-from nlmestep.compiler.skipped_rows import synonyms
+from nlmestep.dataset.items import synonyms
 from nlmestep.dataset.table import Dataset
 from nlmestep.protocol.extensions import CovariateRequest
 
