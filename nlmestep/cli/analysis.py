@@ -14,7 +14,7 @@ from nlmestep.cli.progress import progress_bar
 from nlmestep.cli.status import Status, status_of
 from nlmestep.covariance.result import Covariance
 from nlmestep.covariance.step import CovStep
-from nlmestep.report.intervals import METHODS, intervals_text
+from nlmestep.report.intervals import INTERVAL_TITLES, intervals_text
 from nlmestep.report.text import diagnostics_text
 from nlmestep.steps.results import Fit
 from nlmestep.store.analysis_record import stored_analysis
@@ -54,7 +54,7 @@ class Analysis:
 
     def intervals_text(self, covariance: Covariance, content: dict[str, Any]) -> str:
         """This command's intervals beside all the others that the folder has."""
-        analyses = {command: self.stored(command) for command in METHODS}
+        analyses = {command: self.stored(command) for command in INTERVAL_TITLES}
         table = intervals_text(covariance, content["level"], analyses | {self.job.arguments.command: content})
         return "\n\n".join(filter(None, [table, diagnostics_text(caveats(covariance))]))
 

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from nlmestep import __version__
+from nlmestep.base.methods import METHODS
 
 Options = dict[str, dict[str, Any]]  # by name, the keywords of `add_argument`
 
@@ -95,22 +96,6 @@ def _switch(name: str, help: str) -> Options:
     return _option(name, help, action="store_true")
 
 
-_METHODS = (
-    "fo",
-    "foce",
-    "focei",
-    "laplace",
-    "laplacei",
-    "exact",
-    "bayes",
-    "ml",
-    "ls",
-    "mlr",
-    "mlm",
-    "gls",
-    "wls",
-    "wlsmv",
-)
 _OPTIMIZERS = ("bfgs", "newton", "bhhh", "gauss-newton", "nelder-mead", "lbfgsb")
 _MATRICES = ("RSR", "R", "S", "EXPECTED")
 
@@ -124,7 +109,7 @@ RUN = (
     _option("--out", "the results folder (default <stem>_results)", type=Path, metavar="DIR")
     | _option("--init", "start from the final estimates in an .ext file", type=Path, metavar="FILE.ext")
     | _number("--maxeval", "the most evaluations of the objective; 0 evaluates only", 0)
-    | _option("--method", "one step in place of all $EST records", type=str.lower, choices=_METHODS)
+    | _option("--method", "one step in place of all $EST records", type=str.lower, choices=METHODS)
     | _number("--starts", "search from this many points, and keep the best", 1)
     | _option("--optimizer", "the search algorithm", type=str.lower, choices=_OPTIMIZERS)
     | _option("--matrix", "run the covariance step with this matrix", type=str.upper, choices=_MATRICES)

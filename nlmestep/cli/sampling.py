@@ -9,7 +9,7 @@ from nlmestep.cli.analysis import Analysis
 from nlmestep.cli.job import Job
 from nlmestep.cli.progress import progress_bar
 from nlmestep.cli.status import Status
-from nlmestep.report.intervals import METHODS
+from nlmestep.report.intervals import INTERVAL_TITLES
 from nlmestep.report.text import frame_text
 from nlmestep.store.analysis_record import interval_record
 
@@ -30,7 +30,7 @@ def sample(job: Job, method: Callable[..., Found], details: Callable[[Found], di
     options = {name: getattr(arguments, name) for name in ("samples", "seed", "level", "jobs", "scheduler")}
     journal = job.folder.path / f".{job.folder.stem}.{arguments.command}.journal"
     try:
-        with progress_bar(METHODS[arguments.command], arguments.quiet) as advance:
+        with progress_bar(INTERVAL_TITLES[arguments.command], arguments.quiet) as advance:
             found = method(analysis.fit, journal=journal, progress=advance, **options)
     except KeyboardInterrupt:
         job.say("What is finished has been saved. The same command goes on from there.")

@@ -11,7 +11,7 @@ from nlmestep.protocol.parameters import Parameters
 from nlmestep.report.text import number, text_table
 from nlmestep.store.analysis_record import interval_record
 
-METHODS = {"profile": "Profile", "sir": "SIR", "bootstrap": "Bootstrap"}  # by command
+INTERVAL_TITLES = {"profile": "Profile", "sir": "SIR", "bootstrap": "Bootstrap"}  # by command
 
 
 def intervals_text(covariance: Covariance, level: float, analyses: Mapping[str, Mapping[str, Any]]) -> str:
@@ -29,7 +29,7 @@ def intervals_text(covariance: Covariance, level: float, analyses: Mapping[str, 
     }
     found |= {
         title: analyses[command]
-        for command, title in METHODS.items()
+        for command, title in INTERVAL_TITLES.items()
         if analyses[command].get("level") == level
     }
     names = list(table.index)
@@ -41,7 +41,7 @@ def intervals_text(covariance: Covariance, level: float, analyses: Mapping[str, 
     }
     for title, record in found.items():
         columns[title] = [
-            _limits(record["intervals"].get(name), title == METHODS["profile"]) for name in names
+            _limits(record["intervals"].get(name), title == INTERVAL_TITLES["profile"]) for name in names
         ]
     return f"{100 * level:g}% intervals\n{text_table(columns, left=2)}"
 

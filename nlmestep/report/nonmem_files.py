@@ -6,6 +6,7 @@ from itertools import chain
 import numpy as np
 
 from nlmestep.base.arrays import Floats
+from nlmestep.base.methods import METHOD_TITLES
 from nlmestep.base.nonmem_tables import FINAL_ROW
 from nlmestep.covariance.result import Covariance
 from nlmestep.models.mixed.subpopulations import Subpopulations, subpopulations_of
@@ -24,7 +25,6 @@ from nlmestep.report.layout import (
     standard_errors,
 )
 from nlmestep.report.numbers import format_rows
-from nlmestep.steps.printing import METHOD_TITLES
 from nlmestep.steps.results import Fit
 from nlmestep.store.outcome import Outcome
 

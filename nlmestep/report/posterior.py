@@ -2,11 +2,12 @@
 
 import pandas as pd
 
+from nlmestep.base.methods import METHOD_TITLES
 from nlmestep.bayes.posterior import Posterior
 from nlmestep.covariance.of_draws import COMPARISON
 from nlmestep.covariance.result import Covariance
 from nlmestep.report.text import frame_text
-from nlmestep.steps.printing import METHOD_TITLES, paragraph
+from nlmestep.steps.printing import paragraph
 
 _COLUMNS = ["se", "median", "lower", "upper", "ess_bulk", "ess_tail", "rhat"]
 

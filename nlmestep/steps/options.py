@@ -5,26 +5,10 @@ from numbers import Integral
 from typing import Any
 
 from nlmestep.base.errors import InputError
+from nlmestep.base.methods import METHODS
 from nlmestep.compiler.analysis import assigned_in
 from nlmestep.control.spec import Estimation, Spec
 from nlmestep.optimize.descent import OPTIMIZERS
-
-METHODS = (
-    "fo",
-    "foce",
-    "focei",
-    "laplace",
-    "laplacei",
-    "exact",
-    "bayes",
-    "ml",
-    "ls",
-    "mlr",
-    "mlm",
-    "gls",
-    "wls",
-    "wlsmv",
-)
 
 
 def override(

@@ -10,22 +10,6 @@ from nlmestep.base.errors import Diagnostic
 from nlmestep.protocol.parameters import Parameters
 
 WIDTH = 100
-METHOD_TITLES = {
-    "fo": "First Order",
-    "foce": "First Order Conditional Estimation",
-    "focei": "First Order Conditional Estimation with Interaction",
-    "laplace": "Laplacian Conditional Estimation",
-    "laplacei": "Laplacian Conditional Estimation with Interaction",
-    "exact": "Exact Likelihood",
-    "bayes": "MCMC Bayesian Analysis",
-    "ml": "Maximum Likelihood",
-    "ls": "Least Squares",
-    "mlr": "Maximum Likelihood with Robust Errors (MLR)",
-    "mlm": "Maximum Likelihood with Robust Errors (MLM)",
-    "gls": "Generalized Least Squares",
-    "wls": "Weighted Least Squares",
-    "wlsmv": "Diagonally Weighted Least Squares (WLSMV)",
-}
 _MOST_ROWS = 60
 
 

@@ -9,7 +9,7 @@ from nlmestep.cli.job import Job
 from nlmestep.cli.labels import labelling_of
 from nlmestep.cli.status import Status, status_of
 from nlmestep.covariance.of_draws import covariance_of_draws
-from nlmestep.report.intervals import METHODS
+from nlmestep.report.intervals import INTERVAL_TITLES
 from nlmestep.report.page.document import page_text
 from nlmestep.report.parameter_table import csv_text, markdown_text, parameter_table, with_labels
 from nlmestep.steps.est import EstStep
@@ -30,7 +30,7 @@ def execute(arguments: Namespace) -> Status:
         covariance = covariance_of_draws(analysis.fit)
     # If the covariance step has left a saddle point, what was stored describes another fit.
     shown = replace(analysis, fit=covariance.fit) if covariance else analysis
-    stored = {command: shown.stored(command) for command in METHODS}
+    stored = {command: shown.stored(command) for command in INTERVAL_TITLES}
     checks = stored_checks(job.folder, shown.fit_id)
     page = page_text(shown.fit, covariance, stored, checks, labelling, arguments.x, arguments.stratify)
     table = with_labels(parameter_table(covariance or shown.fit), labelling.labels)

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from nlmestep import __version__
+from nlmestep.base.methods import METHOD_TITLES
 from nlmestep.covariance.result import Covariance
 from nlmestep.models.shared.code_model import CodeModel
 from nlmestep.protocol.model import Model
@@ -20,7 +21,7 @@ from nlmestep.report.numbers import format_rows
 from nlmestep.report.summary import MATRIX_TITLES, figures_text
 from nlmestep.report.text import diagnostics_text, frame_text, number, text_table
 from nlmestep.steps.init import FailedStart
-from nlmestep.steps.printing import METHOD_TITLES, paragraph
+from nlmestep.steps.printing import paragraph
 from nlmestep.steps.results import Fit, Problem, verdict
 from nlmestep.store.outcome import Outcome
 from nlmestep.tables.row_order import arranged

@@ -7,7 +7,7 @@ import pandas as pd
 
 from nlmestep.base.errors import Diagnostic
 from nlmestep.covariance.result import Covariance
-from nlmestep.report.intervals import METHODS, name_columns
+from nlmestep.report.intervals import INTERVAL_TITLES, name_columns
 from nlmestep.report.layout import has_errors
 from nlmestep.report.page.markup import Html, picture, remark, table, tag
 from nlmestep.report.page.opening import doubt_list
@@ -29,11 +29,11 @@ def further_doubts(stored: Mapping[str, Record]) -> Html:
 
 
 def intervals(fit: Fit, covariance: Covariance | None, stored: Mapping[str, Record]) -> Iterator[Html]:
-    records = {command: stored[command] for command in METHODS if stored.get(command)}
+    records = {command: stored[command] for command in INTERVAL_TITLES if stored.get(command)}
     if not records:
         return
     found = {
-        uncertainty.interval_title(METHODS[command], record["level"]): _limits(record)
+        uncertainty.interval_title(INTERVAL_TITLES[command], record["level"]): _limits(record)
         for command, record in records.items()
     }
     if covariance and has_errors(covariance):
@@ -48,7 +48,7 @@ def intervals(fit: Fit, covariance: Covariance | None, stored: Mapping[str, Reco
             f"An arrow marks a limit that is missing or off the scale.{_rest(len(covariance.se))}",
         )
     for command, record in records.items():
-        yield tag("h3", METHODS[command])
+        yield tag("h3", INTERVAL_TITLES[command])
         yield doubt_list(Diagnostic(**doubt) for doubt in record["diagnostics"])
         yield _profile(fit, record) if command == "profile" else _samples(fit, command, record)
 
@@ -64,7 +64,7 @@ def _side_by_side(fit: Fit, found: Mapping[str, pd.DataFrame]) -> Html:
     columns = name_columns(fit.model.parameters) | {"Estimate": [digits(value, 5) for value in fit.point.x]}
     for title, limits in found.items():
         # Only a profile can find that both ends are open. Elsewhere that means no interval.
-        known = limits if title.startswith(METHODS["profile"]) else limits.dropna(how="all")
+        known = limits if title.startswith(INTERVAL_TITLES["profile"]) else limits.dropna(how="all")
         columns[title] = [span(*known.loc[name]) if name in known.index else "" for name in names]
     return table(columns, left=2)
 
@@ -89,7 +89,7 @@ def _samples(fit: Fit, command: str, record: Record) -> Html:
         draws = pd.DataFrame(record["draws"], dtype=float)
         caption = f"{len(draws)} draws, resampled from an effective sample of {record['ess']:.0f}"
     caption += f" (seed {record['seed']}). The histograms show the middle 99%.{_rest(draws.shape[1])}"
-    return picture(uncertainty.draw_samples(fit, draws, _limits(record)), METHODS[command], caption)
+    return picture(uncertainty.draw_samples(fit, draws, _limits(record)), INTERVAL_TITLES[command], caption)
 
 
 def _rest(count: int) -> str:

@@ -15,7 +15,7 @@ from nlmestep.analyses.sir.importance_resampling import SIR
 from nlmestep.base.errors import expect
 from nlmestep.covariance.result import Covariance
 from nlmestep.covariance.wald import wald_table
-from nlmestep.report.intervals import METHODS
+from nlmestep.report.intervals import INTERVAL_TITLES
 from nlmestep.report.plots import canvas
 from nlmestep.steps.results import Fit
 
@@ -49,7 +49,7 @@ def intervals(covariance: Covariance, *results: Profile | Bootstrap | SIR) -> Fi
         expect(result, Profile | Bootstrap | SIR, "profile, bootstrap or sir")
     found = wald_intervals(covariance, results[0].level if results else 0.95)
     for result in results:
-        found[interval_title(METHODS[type(result).__name__.lower()], result.level)] = result.intervals
+        found[interval_title(INTERVAL_TITLES[type(result).__name__.lower()], result.level)] = result.intervals
     return draw_intervals(covariance, found)
 
 
