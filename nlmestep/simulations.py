@@ -17,9 +17,10 @@ from nlmestep.analyses.scenarios.forest import CovariateEffects, Varied, effects
 from nlmestep.analyses.scenarios.measures import DEFAULT_POINTS, read_targets
 from nlmestep.analyses.scenarios.records import all_records
 from nlmestep.analyses.scenarios.regimens import Regimens, Times, read_regimens
-from nlmestep.analyses.scenarios.study import Request, Study, study_of_design, study_of_regimens, whole
+from nlmestep.analyses.scenarios.study import Request, Study, study_of_design, study_of_regimens
 from nlmestep.analyses.scenarios.uncertainty import Sample, Uncertainty
 from nlmestep.analyses.sir.importance_resampling import SIR, sir
+from nlmestep.base.checks import whole
 from nlmestep.base.errors import InputError
 from nlmestep.covariance.result import Covariance
 from nlmestep.steps.results import Fit, Problem

@@ -9,7 +9,7 @@ from statistics import NormalDist
 
 import pandas as pd
 
-from nlmestep.base.errors import InputError
+from nlmestep.base.checks import check_level
 
 
 def wald_table(
@@ -31,8 +31,7 @@ def wald_table(
 
 def critical_value(level: float, df: int | None) -> float:
     """The number of standard errors on each side of an interval with this coverage."""
-    if not 0 < level < 1:
-        raise InputError(f"the level is {level}", "Give a share between 0 and 1, such as 0.95.")
+    check_level(level)
     if df is None:
         return NormalDist().inv_cdf((1 + level) / 2)
     from scipy.special import stdtrit

@@ -4,6 +4,7 @@ from dataclasses import replace
 from numbers import Integral
 from typing import Any
 
+from nlmestep.base.checks import whole
 from nlmestep.base.errors import InputError
 from nlmestep.base.methods import METHODS
 from nlmestep.compiler.analysis import assigned_in
@@ -38,8 +39,7 @@ def with_starts(steps: tuple[Estimation, ...], starts: int | None) -> tuple[Esti
     """The steps with this in place of STARTS. The first search has them, and later ones go on from it."""
     if starts is None:
         return steps
-    if not (isinstance(starts, Integral) and starts >= 1):
-        raise InputError(f"starts is {starts!r}", "Give a whole number, 1 or more.")
+    whole("starts", starts, 1)
     first = next((step for step in steps if step.maxeval != 0), None)
     if first is None:
         raise InputError("starts is given, but no step searches", "Leave it out, or raise MAXEVAL above 0.")

@@ -9,10 +9,11 @@ import pandas as pd
 from nlmestep.analyses.shared.formulas import Formula, all_at, parse_formula
 from nlmestep.analyses.shared.reference_fit import any_fit_of, caveats, covariance_of, reference_doubts
 from nlmestep.base.arrays import Floats
+from nlmestep.base.checks import check_level
 from nlmestep.base.errors import Diagnostic, InputError
 from nlmestep.bayes.posterior import summary_of
 from nlmestep.covariance.result import Covariance
-from nlmestep.covariance.wald import critical_value, wald_table
+from nlmestep.covariance.wald import wald_table
 from nlmestep.steps.printing import Tabled
 from nlmestep.steps.results import Fit
 
@@ -98,7 +99,7 @@ def delta_method(
 
 def _from_draws(fit: Fit, named: Mapping[str, str], level: float) -> Delta:
     assert fit.posterior
-    critical_value(level, None)  # refuses a level that is not a share
+    check_level(level)
     if not named:
         raise InputError("there is no expression", "Give at least one.")
     columns = {name: parse_formula(text, fit).at_draws(fit.posterior) for name, text in named.items()}

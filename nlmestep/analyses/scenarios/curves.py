@@ -6,8 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from nlmestep.analyses.scenarios.measures import DEFAULT_POINTS, Windows, checked_window
-from nlmestep.analyses.scenarios.study import Study, whole
+from nlmestep.analyses.scenarios.study import Study
 from nlmestep.base.arrays import Bools, Floats, Ints
+from nlmestep.base.checks import whole
 from nlmestep.base.errors import Diagnostic, InputError
 from nlmestep.compiler import analysis
 from nlmestep.compiler.program import Program

@@ -11,8 +11,8 @@ from nlmestep.analyses.scenarios.curves import Curves, Quantity
 from nlmestep.analyses.scenarios.measures import MEASURES, Target
 from nlmestep.analyses.scenarios.study import Study
 from nlmestep.base.arrays import Floats
+from nlmestep.base.checks import check_level
 from nlmestep.base.errors import Diagnostic, InputError
-from nlmestep.covariance.wald import critical_value
 from nlmestep.steps.printing import Tabled, paragraph
 
 PERCENTILES = (5.0, 50.0, 95.0)
@@ -122,7 +122,7 @@ def summarise(
 
 
 def checked_percentiles(percentiles: Sequence[float], level: float) -> list[float]:
-    critical_value(level, None)
+    check_level(level)
     given = list(percentiles) if isinstance(percentiles, Sequence | np.ndarray) else [percentiles]
     if not (given and all(isinstance(p, Real) and 0 < float(p) < 100 for p in given)):
         raise InputError(f"the percentiles are {percentiles!r}", "Give numbers between 0 and 100.")

@@ -13,10 +13,10 @@ from nlmestep.analyses.scenarios.patient import patient_of
 from nlmestep.analyses.scenarios.regimens import Times, read_times
 from nlmestep.analyses.scenarios.study import Request, Study
 from nlmestep.base.arrays import Bools, Floats
+from nlmestep.base.checks import check_level
 from nlmestep.base.errors import Diagnostic, InputError
 from nlmestep.compiler import analysis
 from nlmestep.compiler.program import Program
-from nlmestep.covariance.wald import critical_value
 from nlmestep.dataset.doses import doses_given
 from nlmestep.dataset.items import synonyms, with_items
 from nlmestep.dataset.table import Dataset
@@ -86,7 +86,7 @@ def forecast_of(
     fit, model = request.source, request.model
     if not (isinstance(fit, Fit) and isinstance(model, RandomEffects) and model.compiled.program.etas):
         raise InputError("a forecast needs a fit of a model with etas", "Give the result of EstStep.")
-    critical_value(level, None)
+    check_level(level)
     replication, _ = request.replication(_with_id(records) if not model.renamed else records)
     setting = model.setting(fit.point, replication)
     program, data = setting.program, setting.program.data

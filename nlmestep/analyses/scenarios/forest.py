@@ -13,8 +13,8 @@ from nlmestep.analyses.scenarios.measures import MEASURES
 from nlmestep.analyses.scenarios.regimens import Regimen, Value
 from nlmestep.analyses.scenarios.study import Request, is_category, study_of_regimens, typical_value
 from nlmestep.analyses.scenarios.uncertainty import title_of
+from nlmestep.base.checks import check_level
 from nlmestep.base.errors import Diagnostic, InputError
-from nlmestep.covariance.wald import critical_value
 from nlmestep.steps.printing import Tabled, paragraph
 
 Varied = str | Iterable[str] | Mapping[str, Sequence[float] | None] | None
@@ -59,7 +59,7 @@ def effects_of(
     quantity: Quantity,
     level: float,
 ) -> CovariateEffects:
-    critical_value(level, None)
+    check_level(level)
     if regimen is None and not items:
         raise InputError("there is nothing to compare", "Give a regimen, or variables such as CL and V.")
     program = request.model.compiled.program.unabridged

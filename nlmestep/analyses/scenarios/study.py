@@ -5,7 +5,7 @@ from __future__ import annotations
 import operator
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,7 @@ from nlmestep.analyses.scenarios.covariates import Covariates
 from nlmestep.analyses.scenarios.regimens import Regimen, Times, default_times, read_times, records_of
 from nlmestep.analyses.scenarios.uncertainty import Uncertainty, parameter_draws, title_of
 from nlmestep.base.arrays import Ints
+from nlmestep.base.checks import whole
 from nlmestep.base.errors import Diagnostic, InputError, expect
 from nlmestep.compiler.program import Program
 from nlmestep.dataset.items import dose_rows, synonyms
@@ -104,12 +105,6 @@ class Study:
         if request.uncertainty is None:
             return f"{who}, and no uncertainty in the parameters."
         return f"{who}, and parameters from {title_of(request.uncertainty)}."
-
-
-def whole(name: str, value: Any, least: int) -> int:
-    if not hasattr(value, "__index__") or value < least:
-        raise InputError(f"{name} is {value!r}", f"Give a whole number of {least} or more.")
-    return operator.index(value)
 
 
 def study_of_design(request: Request, design: pd.DataFrame, by: str | None = None) -> Study:

@@ -12,10 +12,10 @@ import pandas as pd
 from nlmestep import __version__
 from nlmestep.analyses.shared.reference_fit import reference_doubts
 from nlmestep.base.arrays import Floats
+from nlmestep.base.checks import check_level, whole
 from nlmestep.base.errors import Diagnostic, InputError
 from nlmestep.covariance.result import Covariance
 from nlmestep.covariance.step import CovStep
-from nlmestep.covariance.wald import critical_value
 from nlmestep.jobs.journal import digest
 from nlmestep.protocol.by_label import label_fields
 from nlmestep.protocol.model import Model, Point, Slope
@@ -136,11 +136,10 @@ def derived_values(model: Model, point: Point, wanted: bool) -> list[float]:
 
 
 def check_request(samples: int, seed: int, level: float) -> None:
-    critical_value(level, None)
+    check_level(level)
     if not isinstance(samples, Integral) or not 2 <= samples <= _MAX_SAMPLES:
         raise InputError(f"there cannot be {samples} samples", f"Ask for 2 to {_MAX_SAMPLES:,}.")
-    if not isinstance(seed, Integral) or seed < 0:
-        raise InputError(f"the seed is {seed}", "Give a whole number of 0 or more.")
+    whole("seed", seed, 0)
 
 
 def generator(seed: int, index: int) -> np.random.Generator:
