@@ -1,13 +1,19 @@
 """What the summary and the listing say of a posterior."""
 
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
 import pandas as pd
 
 from nlmestep.base.methods import METHOD_TITLES
-from nlmestep.bayes.posterior import Posterior
 from nlmestep.covariance.of_draws import COMPARISON
 from nlmestep.covariance.result import Covariance
 from nlmestep.report.text import frame_text
 from nlmestep.steps.printing import paragraph
+
+if TYPE_CHECKING:
+    from nlmestep.bayes.posterior import Posterior
 
 _COLUMNS = ["se", "median", "lower", "upper", "ess_bulk", "ess_tail", "rhat"]
 

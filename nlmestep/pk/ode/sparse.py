@@ -43,7 +43,7 @@ class ShiftedSystems:
     """
 
     def __init__(self, w: Workspace, reads: Sequence[Collection[int]], shifts: Sequence[complex]) -> None:
-        self._w, self._k, self._pairs = w, w.k, len(shifts) - 1
+        self._w, self._k = w, w.k
         self._nonzero = sorted((row, column) for row, columns in enumerate(reads) for column in columns)
         self._pivots = _elimination(self._nonzero, w.n)
         below = [(row, pivot) for pivot, rows, _ in self._pivots for row in rows]
