@@ -18,12 +18,12 @@ from nlmestep.steps.minimise import Minimum, domain_of, minimise
 from nlmestep.steps.printing import counted, objective
 from nlmestep.steps.starting_points import in_variance_blocks, scattered
 
-# How poor a start was: the fall in −2 log L for each observation, where 2 is what residuals of about two SDs
-# give. A quarter of that fall is enough if a parameter also changed by this factor.
-_ROUGH, _DOUBTFUL = (2.0, 4.0), (1.0, 2.0)
-_FEWEST, _MOST = 8, 16  # further searches after such a start: more, until one optimum was found twice
-# The records that they may pass over in all, as `RandomEffects.work` counts them: a few seconds' worth
-# after a rough start, and a quarter of that after one that is only doubtful.
+# A start was rough if −2 log L fell by this much for each observation, which is what residuals of about
+# two SDs give, or by a quarter of that while a parameter changed fourfold.
+_ROUGH_FALL, _ROUGH_MOVE = 2.0, 4.0
+_SLIGHT_FALL = 0.25  # up to this, the initial values were at the optimum that the user meant
+_FEWEST, _MOST = 8, 16  # further searches: more, until one optimum was found twice
+# The records that they may pass over in all, as `RandomEffects.work` counts them: a few seconds' worth.
 _AFFORDABLE = 1_500_000
 _AIM = 1e-4  # of a further search, in −2 log L
 _SAME = 0.05  # in −2 log L: two ends this close, with no ridge this high between them, are one optimum
@@ -74,11 +74,9 @@ def best_of_starts(
 ) -> tuple[Minimum, pd.DataFrame | None]:
     """The best minimum of the first search and any further ones, and then the table of the optima found."""
     is_asked = step.starts is not None
-    if not (step.starts > 1 if step.starts else _was_as_poor(model, first, *_DOUBTFUL)) or not len(
-        first.point.x
-    ):
+    is_rough, is_exchanged = (False, False) if is_asked else _reasons_to_doubt(model, first)
+    if not (is_rough or is_exchanged or (step.starts or 1) > 1) or not len(first.point.x):
         return first, None
-    is_rough = not is_asked and _was_as_poor(model, first, *_ROUGH)
     limit = step.maxeval if is_asked else 100 + 2 * first.path[-1].evaluations
     quick = replace(step, maxeval=limit)
     searches, ends = _Searches(model, quick, first.path[0].x, first.point.x), [_End.of(first)]
@@ -94,7 +92,7 @@ def best_of_starts(
                 execution.progress(len(found), step.starts - 1)
         tried = [found[number] for number in sorted(found)]
     else:
-        tried = _while_affordable(searches, ends[0], _AFFORDABLE / (1 if is_rough else 4))
+        tried = _while_affordable(searches, ends[0])
     optima = _optima(model, ends + [end for end in tried if end])
     best = first
     if optima and _is_preferred(model, optima[0][0], first, is_asked):
@@ -115,22 +113,28 @@ def _is_preferred(model: Model, end: _End, first: Minimum, is_asked: bool) -> bo
     return not is_flip_flop(model, model.evaluate(end.x)) or is_flip_flop(model, first.point)
 
 
-def _was_as_poor(model: Model, first: Minimum, least_fall: float, factor: float) -> bool:
-    """A search that MAXEVAL ended was meant to end there."""
+def _reasons_to_doubt(model: Model, first: Minimum) -> tuple[bool, bool]:
+    """Whether the start was rough and, if not, whether the search strayed into a flip-flop.
+
+    A search that MAXEVAL ended was meant to end there.
+    """
     if not isinstance(model, RandomEffects) or any(d.code == "evaluation-limit" for d in first.diagnostics):
-        return False
+        return False, False
     start = first.path[0]
     fall = (start.ofv - first.point.ofv) / model.n_observations
     sizes = np.sort(abs(np.array([start.x, first.point.x])), axis=0)
-    moved = (sizes[1] > factor * sizes[0]) & ~in_variance_blocks(model.parameters)
-    return fall > (least_fall / 4 if moved.any() else least_fall)
+    moved = (sizes[1] > _ROUGH_MOVE * sizes[0]) & ~in_variance_blocks(model.parameters)
+    if fall > (_ROUGH_FALL / 4 if moved.any() else _ROUGH_FALL):
+        return True, False
+    can_search = 2 * first.path[-1].evaluations * model.work < _AFFORDABLE
+    return False, fall > _SLIGHT_FALL and can_search and is_flip_flop(model, first.point)
 
 
-def _while_affordable(searches: _Searches, first: _End, work: float) -> list[_End | None]:
+def _while_affordable(searches: _Searches, first: _End) -> list[_End | None]:
     """Their number depends on the work that they take and not on the clock, so every run gives the same."""
     model, tried = searches.model, list[_End | None]()
     assert isinstance(model, RandomEffects)
-    left = work / model.work  # in evaluations
+    left = _AFFORDABLE / model.work  # in evaluations
     while len(tried) < _MOST and left > first.evaluations * (1 if tried else 2):
         tried.append(end := searches.run(len(tried)))
         left -= end.evaluations if end else first.evaluations

@@ -50,7 +50,8 @@ def over_subpopulations(by_task: Floats, count: int) -> tuple[Floats, Floats]:
     """Each subject's objective, and the probability of each of its `count` subpopulations, given its data."""
     by_population = by_task.reshape(-1, count)
     least = by_population.min(axis=1)
-    weights = np.exp(-0.5 * (by_population - least[:, None]))
+    with np.errstate(invalid="ignore"):  # a subject that fails in every subpopulation gets NaN
+        weights = np.exp(-0.5 * (by_population - least[:, None]))
     total = weights.sum(axis=1)
     return least - 2 * np.log(total), weights / total[:, None]
 
