@@ -51,6 +51,14 @@ def test_the_text_of_a_ram_candidate_frees_one_parameter_and_gains_about_the_sco
     assert fit.ofv - larger.ofv == pytest.approx(best.statistic, rel=0.25)
 
 
+def test_a_loading_in_one_group_needs_partial_where_loadings_are_equal():
+    options = {"group": "school", "equal": ["loadings"]}
+    fit = EstStep(InitStep(RAM(FACTORS, SCORES, **options)))
+    assert suggest(fit).table.text["visual=~x9.g2"] == "visual =~ c(0,NA)*x9, and PARTIAL=(visual=~x9)"
+    larger = RAM(f"{FACTORS}\nvisual =~ c(0,NA)*x9", SCORES, partial=["visual=~x9"], **options)
+    assert len(larger.parameters.free) == len(fit.point.x) + 1
+
+
 def test_a_fixed_slope_of_least_squares_gains_what_the_regression_does():
     x, y = SCORES.x1.to_numpy(), SCORES.x2.to_numpy()
     model = LeastSquares(lambda p: y - p["a"] - p["b"] * x, {"a": 1, "b": 0.1}, fixed=["b"])
@@ -137,6 +145,14 @@ def test_a_candidate_has_the_slope_of_the_model_that_it_stands_for(tmp_path, nam
     moved = larger.model.evaluate(larger.x + 1e-4 * direction).ofv
     assert moved - fit.ofv == pytest.approx(there - fit.ofv, rel=2e-3)
     assert abs(there - fit.ofv) > 1e-5
+
+
+def test_a_missing_additive_error_is_found(tmp_path):
+    data = lines()
+    data["DV"] += 8 * data.TIME - 0.1 * (data.WT - 70)
+    fit = fitted(tmp_path, data, code=PLAIN.replace("EPS(1)", "(A + B*TIME)*EPS(1)"))
+    table = suggest(fit).table
+    assert table.p["additive error"] < 0.01 and table.change["power error"] < 0
 
 
 def test_occasions_share_their_candidates(tmp_path):

@@ -13,6 +13,7 @@ from nlmestep.base.arrays import Floats
 from nlmestep.control.spec import RamRecord
 from nlmestep.models.ram.diagram import Arrow, Diagram
 from nlmestep.models.ram.objective import Wiring
+from nlmestep.models.ram.sharing import equal_kinds, kind_of
 from nlmestep.protocol.extensions import FIXED, Candidate
 from nlmestep.protocol.parameters import Parameters
 
@@ -34,7 +35,13 @@ def candidates_of(
         elif item.fixed:
             side = int(record.positive and arrow.is_variance and item.initial == 0)
             found.append(
-                Candidate(arrow.path, FIXED, _statement(arrow, _freeing(arrow, wiring)), side, arrow)
+                Candidate(
+                    arrow.path,
+                    FIXED,
+                    _statement(arrow, _freeing(arrow, wiring), diagram, record),
+                    side,
+                    arrow,
+                )
             )
         elif sharing[arrow.name] > 2 or arrow.name in seen:  # of a pair, either is the same test
             found.append(Candidate(arrow.path, "equality", _release(arrow, groups), recipe=arrow))
@@ -42,7 +49,9 @@ def candidates_of(
     for group, absent in product(range(groups), _absent(diagram, wiring)):
         arrow = replace(absent, group=group)
         modifier = f"c({','.join('NA' if n == group else '0' for n in range(groups))})*" * (groups > 1)
-        found.append(Candidate(arrow.path, "path", _statement(arrow, modifier), recipe=arrow))
+        found.append(
+            Candidate(arrow.path, "path", _statement(arrow, modifier, diagram, record), recipe=arrow)
+        )
     return found
 
 
@@ -118,6 +127,10 @@ def _release(arrow: Arrow, groups: int) -> str:
     return f"PARTIAL=({plain})" + ", which releases it in every group" * (groups > 2)
 
 
-def _statement(arrow: Arrow, modifier: str) -> str:
+def _statement(arrow: Arrow, modifier: str, diagram: Diagram, record: RamRecord) -> str:
     op, rhs = ("~", "1") if arrow.op == "~1" else (arrow.op, arrow.rhs)
-    return f"{arrow.lhs} {op} {modifier}{rhs}"
+    kind = kind_of(arrow.lhs, arrow.op, arrow.rhs, diagram.latent)
+    is_shared = kind in equal_kinds(record.equal)  # then its fixed value in one group would hold in all
+    return (
+        f"{arrow.lhs} {op} {modifier}{rhs}" + f", and PARTIAL=({arrow.lhs}{arrow.op}{arrow.rhs})" * is_shared
+    )

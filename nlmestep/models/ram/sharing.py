@@ -56,20 +56,20 @@ class Sharing:
         return cls(roles, frozenset(kinds), frozenset(_exempt(record, relations)))
 
     def covers(self, relation: Relation) -> bool:
-        return self._kind(relation) in self.kinds and str(relation) not in self.exempt
+        is_sampled = relation.op not in _BY_OPERATOR and relation.lhs in self.roles.covariates
+        kind = kind_of(relation.lhs, relation.op, relation.rhs, self.roles.latent)
+        return not is_sampled and kind in self.kinds and str(relation) not in self.exempt
 
-    def _kind(self, relation: Relation) -> str | None:
-        """The word for it in EQUAL=."""
-        if relation.op in _BY_OPERATOR:
-            return _BY_OPERATOR[relation.op]
-        if relation.lhs in self.roles.covariates:
-            return None
-        latent = relation.lhs in self.roles.latent
-        if relation.op == "~1":
-            return "means" if latent else "intercepts"
-        if relation.lhs == relation.rhs:
-            return "lv.variances" if latent else "residuals"
-        return "lv.covariances" if latent else "residual.covariances"
+
+def kind_of(lhs: str, op: str, rhs: str, latent: Collection[str]) -> str | None:
+    """The word for an arrow in EQUAL=."""
+    if op in _BY_OPERATOR:
+        return _BY_OPERATOR[op]
+    if op == "~1":
+        return "means" if lhs in latent else "intercepts"
+    if lhs == rhs:
+        return "lv.variances" if lhs in latent else "residuals"
+    return "lv.covariances" if lhs in latent else "residual.covariances"
 
 
 def equal_kinds(equal: Collection[str]) -> set[str]:
