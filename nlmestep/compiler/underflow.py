@@ -15,7 +15,7 @@ from nlmestep.base.errors import InputError
 from nlmestep.compiler.intrinsics import normal_cdf
 from nlmestep.compiler.memory import EPSILON
 from nlmestep.jit import functions as fn
-from nlmestep.jit.dual import Dual, divide, equal, plain, select, split
+from nlmestep.jit.dual import Dual, divide, equal, is_same, plain, select, split
 from nlmestep.jit.staged import Number, Staged, is_constant, negation
 from nlmestep.jit.variables import Tracer
 
@@ -104,7 +104,7 @@ class Origins:
             result is x for x in operands
         ):
             return result
-        if operation in _SOURCES or operation in ("+", "-", "*", "/", "NEG", "IF"):
+        if operation in _SOURCES or operation in ("+", "-", "*", "/", "NEG", "SQRT", "IF"):
             inner = max(self._depth(x) for x in operands)
             depth = inner + 1 if inner or operation in _SOURCES else 0
             if isinstance(result, float):  # equal constants can be one object, whatever their origin
@@ -176,6 +176,8 @@ class _Rescaling:
                 return either(flag, scaled(a), scaled(b))
             case "NEG", (a,):
                 return -scaled(a)
+            case "SQRT", (a,):
+                return Scaled(fn.sqrt(scaled(a).mantissa), scaled(a).exponent / 2)
             case "*", (a, b):
                 return scaled(a) * scaled(b)
             case "/", (a, b):
@@ -194,7 +196,8 @@ class _Rescaling:
         if rest_b and is_constant(a, 1):
             return rest_b
         direct = self.scaled(a) - self.scaled(b)
-        return either(b > 0.5, rest_b - rest_a, direct) if rest_a and rest_b else direct
+        # A logistic quotient that has overflowed is not a number, and is near 1 too.
+        return either(b <= 0.5, direct, rest_b - rest_a) if rest_a and rest_b else direct
 
     def _complement(self, x: Number) -> Scaled | None:
         """1 − x, if the way that x arose gives it without a subtraction."""
@@ -211,7 +214,7 @@ class _Rescaling:
             case "PHI", (a,):
                 return lower_tail(-a)
             case "EXP" | "PEXP", (a,):
-                near_one = Scaled(-a * fn.mean_exp(a, plain(x)))
+                near_one = -self.scaled(a) * Scaled(fn.mean_exp(a, plain(x)))
                 return either(fn.absolute(a) < 1, near_one, Scaled(1.0) - self.scaled(x))
             case "-", (a, b) if is_constant(a, 1):
                 return self.scaled(b)
@@ -221,6 +224,6 @@ class _Rescaling:
             case "/", (a, total) if self._origin(total)[0] == "+":  # the logistic function, a/(a + b)
                 terms = self._origin(total)[1]
                 for own, other in (terms, terms[::-1]):
-                    if own is a or (is_constant(own, 1) and is_constant(a, 1)):
+                    if is_same(own, a):
                         return self.scaled(other) / self.scaled(total)
         return None

@@ -179,6 +179,18 @@ def equal(x: Number, y: Number) -> Number:
     return same(plain(x), plain(y))
 
 
+def is_same(x: Number, y: Number) -> bool:
+    """Whether two numbers are known to be one while tracing, as when an expression is written twice."""
+    if isinstance(x, Dual) and isinstance(y, Dual):
+        return (
+            x.level == y.level
+            and x.tangents.keys() == y.tangents.keys()
+            and is_same(x.value, y.value)
+            and all(is_same(t, y.tangents[key]) for key, t in x.tangents.items())
+        )
+    return x is y or (isinstance(y, int | float) and is_constant(x, y))
+
+
 def _align(x: Number, y: Number) -> tuple[Level, tuple[Number, dict], tuple[Number, dict]]:
     x_leads = isinstance(x, Dual) and not (isinstance(y, Dual) and y.level.rank > x.level.rank)
     level = x.level if x_leads else y.level

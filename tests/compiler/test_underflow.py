@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from helpers.population import problem_of
 from scipy.optimize import minimize_scalar
-from scipy.special import gammaln, log_expit, log_ndtr
+from scipy.special import exprel, gammaln, log_expit, log_ndtr
 
 from nlmestep import EstStep, InputError
 
@@ -23,6 +23,13 @@ LIKELIHOODS = {
     "S = EXP(-20*X)\nY = DV*S + (1 - DV)*(1 - S)": lambda x: -20 * x,
     "Y = 1 - EXP(-EXP(-X))": lambda x: np.log(-np.expm1(-np.exp(-x))),
     "E = EXP(20*X)\nP = E/(1 + E)\nY = P**(1 - DV)*(1 - P)**DV": lambda x: log_expit(-20 * x),
+    "P = EXP(20*X)/(1 + EXP(20*X))\nY = P*(1 - DV) + (1 - P)*DV": lambda x: log_expit(-20 * x),
+    "Y = 1 - (X + 2)**9.5/(2000 + (X + 2)**9.5)": lambda x: log_expit(np.log(2000) - 9.5 * np.log(x + 2)),
+    "Y = EXP(20*X)/(1 + EXP(20*X)) - EXP(20*X - 1)/(1 + EXP(20*X - 1))": lambda x: (
+        np.log1p(-np.exp(-1)) + log_expit(20 * x) + log_expit(1 - 20 * x)
+    ),
+    "Y = 1 - EXP(-EXP(-20*X))": lambda x: -20 * x + np.log(exprel(-np.exp(-20 * x))),
+    "Y = SQRT(3*EXP(-40*X))": lambda x: np.log(3) / 2 - 20 * x,
     "Y = 1 - 1/(1 + EXP(-20*X))": lambda x: log_expit(-20 * x),
     "N = 400*DV\nY = X**N*EXP(-X)/EXP(GAMLN(N + 1))": lambda x: 400 * np.log(x) - x - gammaln(401),
     "Y = 0.3*EXP(-20*X) + 0.7*EXP(1 - 20*X)": lambda x: np.log(0.3 + 0.7 * np.e) - 20 * x,
@@ -65,6 +72,21 @@ $THETA 8\n$OMEGA 0.0001 FIX\n$SIGMA 0.01 FIX\n$EST METHOD=1 LAPLACE INTER"""
     fit = EstStep(problem)
     assert fit.converged
     assert fit.ofv == pytest.approx(minimize_scalar(exact, bounds=(3, 8)).fun, abs=1e-4)
+
+
+@pytest.mark.parametrize("method", ["laplace", "exact"])
+def test_a_logistic_model_with_a_chance_that_rounds_to_1_has_the_gradient_of_its_logarithm(method):
+    data = pd.DataFrame({"ID": [1, 1, 2, 2], "X": [0, 50, 1, -1], "DV": [1, 0, 0, 1]})
+
+    def slope(code, response):
+        body = (
+            f"$PRED\nZ = THETA(1)*X + ETA(1)\n{code}\n$THETA 1\n$OMEGA 0.3\n$EST METHOD=1 LAPLACE {response}"
+        )
+        problem = problem_of(body, data, method=method)
+        return [problem.ofv, *problem.model.differentiate(problem.start).gradient]
+
+    chance = slope("P = EXP(Z)/(1 + EXP(Z))\nY = DV*P + (1 - DV)*(1 - P)", "LIKELIHOOD")
+    assert chance == pytest.approx(slope("Y = 2*LOG(1 + EXP(Z)) - 2*DV*Z", "-2LL"), rel=1e-6)
 
 
 def test_a_limit_70_sds_above_the_prediction():
