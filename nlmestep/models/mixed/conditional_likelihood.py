@@ -184,8 +184,10 @@ def _evaluate(
         return k.output("carry").at((subject * k.integer("carried") + i) * k.integer("carry_size"))
 
     def carried_in(i: int) -> Number:
+        if not inherits:  # then the kernel has no such argument, and `bound` gives none
+            return 0.0
         entry = carry(subject_pass.subject, i)
-        return lane_dual(entry[0], entry.lanes[1 + slopes.offset] if slopes else 0.0) if inherits else 0.0
+        return lane_dual(entry[0], entry.lanes[1 + slopes.offset] if slopes else 0.0)
 
     # The last turn gives the result. Without interaction, a reference pass at η = 0 comes before it.
     turns, is_chain = 1 + subject_pass.needs_reference, inherits and k.integer("chain") > 0
@@ -202,7 +204,7 @@ def _evaluate(
         k.check(fn.is_finite(total.l.get()), _NOT_FINITE)
         k.output("l")[place] = total.l.get()
         with k.when(is_chain):
-            for i, value in enumerate(left):
+            for i, value in enumerate(left if inherits else ()):
                 entry = carry(subject_pass.subject + 1, i)
                 entry[0] = plain(value)
                 if slopes:

@@ -27,6 +27,8 @@ MODELS = {
         {SLOPE}{STEP}""",
     "inherited": "$PRED IF (ID.EQ.1) B = THETA(2)\n"
     f"Y = THETA(1)*EXP(ETA(1) - (B + ETA(2)/9)*TIME)*(1 + EPS(1)) + EPS(2)\n{SLOPE}{STEP}",
+    "carried": "$PRED IF (NEWIND.NE.2) LAST = 0\n"
+    f"Y = THETA(1)*EXP(ETA(1) - THETA(2)*TIME) + ETA(2)*LAST + 5*EPS(1) + EPS(2)\nLAST = DV\n{SLOPE}{STEP}",
     "mixture": "$PRED Y = THETA(1) - MIXNUM*TIME*EXP(ETA(2)) + ETA(1) + 5*EPS(1) + 5*EPS(2)\n"
     f"$MIX NSPOP = 2\nP(1) = THETA(2)\nP(2) = 1 - THETA(2)\n{SLOPE}{STEP}",
     "mixture without etas": "$PRED Y = THETA(1) - MIXNUM*TIME + EPS(1)\n"
