@@ -73,3 +73,12 @@ def test_a_recursion_that_starts_from_zero_on_each_record_is_named(code, expecte
     )
     assert TabStep(EstStep(problem), "PRED")["PRED"].tolist() == expected
     assert ("updated-from-zero" in codes(problem)) == is_doubted
+
+
+def test_a_value_that_only_the_second_subpopulation_inherits():
+    data = pd.DataFrame({"ID": [1, 2], "DV": [3.0, 4.0]})
+    rest = """Y = ETA(1) + EPS(1)\nIF (MIXNUM.EQ.2) Y = Y + SHIFT
+        $MIX NSPOP = 2\nP(1) = 0.5\nP(2) = 0.5\n$THETA 3\n$OMEGA 0.1\n$SIGMA 1\n$EST METHOD=1"""
+    inherited = problem_of(f"$PRED IF (ID.EQ.1) SHIFT = THETA(1)\n{rest}", data)
+    assert inherited.ofv == pytest.approx(problem_of(f"$PRED SHIFT = THETA(1)\n{rest}", data).ofv)
+    assert "inherited-value" in codes(inherited)

@@ -155,18 +155,16 @@ class Engine:
         if not self._n_carried:
             return False
         x = self.program.layout.parameters.start
-        trials = [
-            (self._bare_outer(x), False),
-            (self._bare_outer(x), True),
-            (self._bare_outer(x, _ARBITRARY), False),
-        ]
-        runs = [
-            self.search(outer, self._everyone, iterate=False, patient=True, chain=chain)
-            for outer, chain in trials
-        ]
+        tasks = Tasks.of(self._everyone.subjects, self.program.subpopulations)
+        chained = self._bare_outer(x)
+        self.search(chained, self._everyone, iterate=False, patient=True, chain=True)
+        fresh, *others = (
+            self.search(outer, tasks, iterate=False, patient=True)
+            for outer in (self._bare_outer(x), chained, self._bare_outer(x, _ARBITRARY))
+        )
         return any(
-            not np.array_equal(run[field], runs[0][field], equal_nan=True)
-            for run in runs
+            not np.array_equal(run[field], fresh[field], equal_nan=True)
+            for run in others
             for field in ("l", "g")
         )
 
