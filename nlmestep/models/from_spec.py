@@ -68,7 +68,7 @@ def model_of(program: Program, threads: int) -> Model:
 
 def next_subproblem(model: Model, x: Floats) -> Model:
     """The model on the next data set that its $SIMULATION record gives at `x`."""
-    from nlmestep.simulation.problems import next_program
+    from nlmestep.simulation.programs import next_program
 
     simulating = with_simulation(model)
     assert isinstance(simulating, CodeModel)

@@ -8,7 +8,7 @@ import numpy as np
 
 from nlmestep.base.arrays import Bools, Floats
 from nlmestep.simulation.probe import Probe
-from nlmestep.simulation.trials import ROUNDING, SUM_TOLERANCE
+from nlmestep.simulation.trial_values import ROUNDING, SUM_TOLERANCE
 
 _MOST_CATEGORIES = 50  # more values than this can only be a count
 _UNSEEN = 10  # how many categories beyond the highest observed one are tried

@@ -14,7 +14,7 @@ from scipy.special import ndtr
 from nlmestep.base.arrays import Bools, Floats
 from nlmestep.dataset.table import Dataset
 from nlmestep.simulation.probe import Probe, rows_with
-from nlmestep.simulation.trials import SUM_TOLERANCE
+from nlmestep.simulation.trial_values import SUM_TOLERANCE
 
 _MOST_MARKS = 5  # values of an item that marks censored rows
 _DIGITS = 8  # of a limit that outlast the arithmetic which recovers it

@@ -15,10 +15,10 @@ from nlmestep.dataset.faults import fault_at
 from nlmestep.dataset.items import synonyms
 from nlmestep.simulation.categories import Categories, Chances
 from nlmestep.simulation.censoring import Censoring, find_censoring
-from nlmestep.simulation.events import Events, ends_at_event, find_events
 from nlmestep.simulation.markov import previous_item
 from nlmestep.simulation.probe import Probe
-from nlmestep.simulation.trials import SUM_TOLERANCE
+from nlmestep.simulation.time_to_event import TimeToEvent, ends_at_event, find_events
+from nlmestep.simulation.trial_values import SUM_TOLERANCE
 
 OWN_BLOCK = "Under IF (ICALL.EQ.4), assign the simulated observation to DV and Y."
 
@@ -29,7 +29,7 @@ class Likelihoods:
 
     censorings: tuple[Censoring, ...] = ()
     key: str | None = None  # the data item that tells the other endpoints apart
-    endpoints: Mapping[float, Categories | Events] = field(default_factory=dict)  # by its value
+    endpoints: Mapping[float, Categories | TimeToEvent] = field(default_factory=dict)  # by its value
     previous: str | None = None  # the data item that holds the previous DV
     refusal: InputError | None = None  # why nothing can be drawn
 
@@ -79,7 +79,7 @@ def find_likelihoods(program: Program, x: Floats, response: str, hazard: str | N
             found = _find(Probe(program, x, response), x, response, hazard)
         except InputError as error:  # it matters only if such a row comes to be simulated
             return Likelihoods(refusal=error)
-    if hazard and not any(isinstance(endpoint, Events) for endpoint in found.endpoints.values()):
+    if hazard and not any(isinstance(endpoint, TimeToEvent) for endpoint in found.endpoints.values()):
         cause = "the hazard is named, but no record has the likelihood of an event"
         raise InputError(cause, "Leave the name out.", program.spec.where)
     return found
@@ -104,7 +104,7 @@ def _find(probe: Probe, x: Floats, response: str, hazard: str | None) -> Likelih
         return Likelihoods(tuple(censorings))
     given, chances = conditioned_on(probe, {}), Chances(probe, rows)
 
-    def endpoint(part: Bools) -> Categories | Events | None:
+    def endpoint(part: Bools) -> Categories | TimeToEvent | None:
         categories = chances.categories(part & ~given)
         if categories and not ends_at_event(program.data, part):
             return categories
@@ -119,7 +119,7 @@ def _find(probe: Probe, x: Floats, response: str, hazard: str | None) -> Likelih
             if (kind := endpoint(part)) is None:
                 break
             endpoints[value] = kind
-        if len(endpoints) < len(parts) or sum(isinstance(e, Events) for e in endpoints.values()) > 1:
+        if len(endpoints) < len(parts) or sum(isinstance(e, TimeToEvent) for e in endpoints.values()) > 1:
             continue
         # Categories pass for counts too, so a later split may yet tell the two apart.
         are_counts = all(isinstance(e, Categories) and e.is_count for e in endpoints.values())

@@ -14,11 +14,11 @@ from nlmestep.dataset.items import synonyms
 from nlmestep.protocol.abilities import Endpoints
 from nlmestep.simulation.categories import Categories
 from nlmestep.simulation.censoring import Censoring, limits_of, quantified_items
-from nlmestep.simulation.drawing import Draw
-from nlmestep.simulation.events import Events, Grid
+from nlmestep.simulation.from_likelihood import Draw
 from nlmestep.simulation.likelihoods import Likelihoods, conditioned_on, find_likelihoods, has_own_block
 from nlmestep.simulation.markov import earlier_rows
 from nlmestep.simulation.probe import Probe, rows_with
+from nlmestep.simulation.time_to_event import Grid, TimeToEvent
 
 _LARGEST_COUNT = 1_000_000
 
@@ -34,7 +34,7 @@ class Plan:
         self._how = np.where(is_kept, Draw.KEPT, Draw.NORMAL)
         self._first, self._size = np.zeros((2, data.n_rows), dtype=np.int64)
         self._possible: list[float] = [0.0]
-        self.events: Events | None = None
+        self.events: TimeToEvent | None = None
         observed = data.columns["DV"].copy()
         for value, endpoint in likelihoods.endpoints.items():
             rows = is_likelihood & ~is_kept & rows_with(program, likelihoods.key, value)

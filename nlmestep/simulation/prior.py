@@ -1,43 +1,13 @@
-"""Population parameters drawn at random: what makes a draw admissible, and $SIMULATION TRUE=PRIOR."""
-
-from collections.abc import Callable
+"""$SIMULATION TRUE=PRIOR, which draws the population parameters of each subproblem from their prior."""
 
 import numpy as np
-from scipy.special import chdtri
 
 from nlmestep.base.arrays import Floats
 from nlmestep.base.errors import InputError
 from nlmestep.compiler.program import Program
-from nlmestep.protocol.parameters import Parameters
+from nlmestep.simulation.admissible import admissible_draw, is_within_level
 from nlmestep.simulation.streams import PARAMETERS, seeded
-from nlmestep.simulation.transformed_normal import drawing
-
-_MOST_TRIES = 10_000  # for one admissible draw
-
-
-def is_admissible(parameters: Parameters, x: Floats) -> bool:
-    """Within the bounds, with every block positive definite apart from variances of 0."""
-    values = parameters.expand(x)
-    if not all(parameters.items[i].lower <= values[i] <= parameters.items[i].upper for i in parameters.free):
-        return False
-    for block in parameters.blocks:
-        matrix = np.zeros((int(np.sqrt(2 * len(block))),) * 2)
-        matrix[np.tril_indices(len(matrix))] = values[list(block)]
-        varying = matrix.diagonal() > 0
-        try:
-            np.linalg.cholesky(matrix[varying][:, varying])  # which reads the lower triangle alone
-        except np.linalg.LinAlgError:
-            return False
-    return True
-
-
-def admissible_draw(parameters: Parameters, draw: Callable[[], Floats], source: str) -> tuple[Floats, int]:
-    """The first draw that is admissible, and how many came before it."""
-    for rejected in range(_MOST_TRIES):
-        if is_admissible(parameters, x := draw()):
-            return x, rejected
-    cause = f"none of {_MOST_TRIES:,} draws from {source} is within the bounds and positive definite"
-    raise InputError(cause, "Widen the bounds, or take the uncertainty from SIR or the bootstrap.")
+from nlmestep.simulation.transformed_normal import sampler_of
 
 
 def from_prior(program: Program, x: Floats, number: int) -> Floats:
@@ -52,7 +22,7 @@ def from_prior(program: Program, x: Floats, number: int) -> Floats:
         len(prior.theta_mean),
     )
     if prior.transformed:
-        transformed = drawing(prior.transformed, prior.level, parameters, x, simulation.where)
+        transformed = sampler_of(prior.transformed, prior.level, parameters, x, simulation.where)
         return admissible_draw(parameters, lambda: transformed(generator), "the prior")[0]
     blocks = [
         (b, places) for own, places in ((prior.omega, layout.omega), (prior.sigma, layout.sigma)) for b in own
@@ -70,7 +40,7 @@ def from_prior(program: Program, x: Floats, number: int) -> Floats:
         values = parameters.expand(x)
         if n:
             z = generator.standard_normal(n)
-            inside = prior.level >= 1 or z @ z <= chdtri(n, 1 - prior.level)
+            inside = is_within_level(z, prior.level)
             values[:n] = prior.theta_mean + np.linalg.cholesky(prior.theta_variance) @ z if inside else np.nan
             for i, scale in enumerate(prior.scales):
                 values[i] = scale.as_written(values[i])

@@ -20,7 +20,7 @@ from nlmestep.dataset.items import synonyms
 from nlmestep.jit.columns import Row
 from nlmestep.jit.dual import select, split
 from nlmestep.jit.staged import INDEX, Number
-from nlmestep.simulation.trials import Call, TrialSubject
+from nlmestep.simulation.trial_values import BlockInputs, TrialSubject
 from nlmestep.tables.columns import describing_y
 from nlmestep.tables.passes import Pass
 from nlmestep.tables.subject import Request
@@ -166,7 +166,7 @@ class _ProbedSubject(TrialSubject):
     ) -> dict[str, Number]:
         if block != self._program.last_block:
             return super()._call(block, row, values, known, dose_row, observed)
-        k, call, total = self.k, Call(row, values, known), self.k.cell(math.nan)
+        k, call, total = self.k, BlockInputs(row, values, known), self.k.cell(math.nan)
         with k.when(row[self._program.column("is observed")] > 0):
             for i in k.range(0, k.integer("n tried")):
                 k.output("chances")[row.index * k.integer("n tried") + i] = self.chance(

@@ -12,11 +12,11 @@ from nlmestep.base.errors import Diagnostic
 from nlmestep.compiler.dependency_marks import refusals_of
 from nlmestep.compiler.program import Program, Subproblem
 from nlmestep.control.spec import Table
-from nlmestep.simulation.drawing import HAZARD_STEP
+from nlmestep.simulation.bootstrap import drawn_subjects
 from nlmestep.simulation.draws import Draws
+from nlmestep.simulation.from_likelihood import HAZARD_STEP
 from nlmestep.simulation.likelihoods import Likelihoods
 from nlmestep.simulation.plan import plan_of
-from nlmestep.simulation.resampling import drawn_subjects
 from nlmestep.simulation.simulator import Replicate, Simulator
 from nlmestep.tables.columns import Effects, describing_y, drop_unknowable
 from nlmestep.tables.frames import frame_of, tabulate
@@ -40,7 +40,7 @@ class Setting:
 
 
 @dataclass(frozen=True, eq=False)
-class Made:
+class ReplicateTable:
     """One replicate. With events its rows are not the data's, and differ from those of the next."""
 
     number: int
@@ -112,7 +112,7 @@ class Replicates:
         names = data.missing_codes.keys() - {*self.changing, *self._items.variables, "DV"}
         return {name: column for name, column in data.as_read().items() if name in names}
 
-    def each(self, threads: int) -> Iterator[Made]:
+    def each(self, threads: int) -> Iterator[ReplicateTable]:
         for made in self._each(threads):
             self._undefined += int((~np.isfinite(made.columns["DV"]) & (made.columns["MDV"] == 0)).sum())
             yield made
@@ -122,7 +122,7 @@ class Replicates:
         names = [*items.variables, *(f"ETA({i + 1})" for i in items.etas.values()), "MIXNUM"]
         return Simulator(self._program, self._effects, names, self._likelihoods, self.plan, self._draws)
 
-    def _each(self, threads: int) -> Iterator[Made]:
+    def _each(self, threads: int) -> Iterator[ReplicateTable]:
         simulation, simulator, n_rows = (
             self._program.spec.simulation,
             self._simulator,
@@ -143,12 +143,14 @@ class Replicates:
             latest = simulator.replicate(number, before if simulation.rewind else latest)
             yield self._made(latest)
 
-    def _made(self, replicate: Replicate) -> Made:
+    def _made(self, replicate: Replicate) -> ReplicateTable:
         columns, data = self._columns(replicate), self._program.data
         if self.plan and self.plan.grid:
             steps, (uniforms, generator) = columns[HAZARD_STEP], self._simulator.uniforms(replicate.number)
-            return Made(replicate.number, *self.plan.grid.records(columns, steps, uniforms, generator))
-        return Made(replicate.number, columns, np.arange(data.n_rows), data.starts)
+            return ReplicateTable(
+                replicate.number, *self.plan.grid.records(columns, steps, uniforms, generator)
+            )
+        return ReplicateTable(replicate.number, columns, np.arange(data.n_rows), data.starts)
 
     def _columns(self, replicate: Replicate) -> dict[str, Floats]:
         columns = {**replicate.variables, **self._program.data.columns, **replicate.items}

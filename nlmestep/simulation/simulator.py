@@ -13,8 +13,8 @@ from nlmestep.compiler.program import Program
 from nlmestep.dataset.faults import fault_at
 from nlmestep.dataset.items import synonyms
 from nlmestep.simulation.checks import changed_items, streams_of
-from nlmestep.simulation.drawing import DRAWN, HAZARD_STEP, DrawingSubject
 from nlmestep.simulation.draws import Draws
+from nlmestep.simulation.from_likelihood import DRAWN, HAZARD_STEP, DrawingSubject
 from nlmestep.simulation.likelihoods import OWN_BLOCK, Likelihoods
 from nlmestep.simulation.plan import Plan
 from nlmestep.simulation.prior import from_prior

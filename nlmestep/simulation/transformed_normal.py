@@ -7,17 +7,18 @@ factor of a block with the logarithm of its diagonal. NONMEM's own shifts and fa
 from collections.abc import Callable
 
 import numpy as np
-from scipy.special import chdtri, expit
+from scipy.special import expit
 
 from nlmestep.base.arrays import Floats, Ints
 from nlmestep.base.errors import InputError, Location
 from nlmestep.control.spec import TransformedNormal
 from nlmestep.protocol.parameters import Parameters
+from nlmestep.simulation.admissible import is_within_level, lower_triangle
 
 _DIFFERENCE = 1e-6  # on the unbounded scale, relative to a value beyond 1
 
 
-def drawing(
+def sampler_of(
     prior: TransformedNormal, level: float, parameters: Parameters, x: Floats, where: Location
 ) -> Callable[[np.random.Generator], Floats]:
     """A draw outside the prior's share `level` is NaN. What has no prior, or is fixed, stays as in `x`."""
@@ -47,7 +48,7 @@ def drawing(
 
     def draw(generator: np.random.Generator) -> Floats:
         z = generator.standard_normal(len(shared))
-        is_inside = level >= 1 or z @ z <= chdtri(len(z), 1 - level)
+        is_inside = is_within_level(z, level)
         return natural(root @ z)[parameters.free] if is_inside else np.full(len(x), np.nan)
 
     return draw
@@ -64,7 +65,7 @@ def _unbounded(values: Floats, parameters: Parameters, thetas: list[int], blocks
             )
     for block in blocks:
         try:
-            root = np.linalg.cholesky(_triangle(values[block]))
+            root = np.linalg.cholesky(lower_triangle(values[block]))
             np.fill_diagonal(root, np.log(root.diagonal()))
             result[block] = root[np.tril_indices(len(root))]
         except np.linalg.LinAlgError:
@@ -81,13 +82,7 @@ def _natural(values: Floats, parameters: Parameters, thetas: list[int], blocks: 
         elif np.isfinite(lower) or np.isfinite(upper):
             result[i] = lower + np.exp(values[i]) if np.isfinite(lower) else upper - np.exp(-values[i])
     for block in blocks:
-        root = _triangle(values[block])
+        root = lower_triangle(values[block])
         np.fill_diagonal(root, np.exp(root.diagonal()))
         result[block] = (root @ root.T)[np.tril_indices(len(root))]
     return result
-
-
-def _triangle(elements: Floats) -> Floats:
-    matrix = np.zeros((int(np.sqrt(2 * len(elements))),) * 2)
-    matrix[np.tril_indices(len(matrix))] = elements
-    return matrix

@@ -7,8 +7,8 @@ from nlmestep.base.errors import Location
 from nlmestep.compiler.parameter_layout import layout_of
 from nlmestep.control import parse_control
 from nlmestep.control.spec import TransformedNormal
-from nlmestep.simulation.prior import is_admissible
-from nlmestep.simulation.transformed_normal import drawing
+from nlmestep.simulation.admissible import is_admissible
+from nlmestep.simulation.transformed_normal import sampler_of
 
 TEXT = "$PROBLEM\n$PRED Y=1\n$THETA 1 (0,1) (-1,1,2) (-INF,1,3) 7\n$OMEGA BLOCK(2) 1 .1 1"
 PARAMETERS = layout_of(parse_control(TEXT, "a.ctl")).parameters
@@ -20,7 +20,7 @@ def draws(variance, level):
     covariance = variance * (0.5 + 0.5 * np.eye(7))
     prior = TransformedNormal(tuple(PARAMETERS.names[i] for i in SHARED), ESTIMATES, covariance.tolist())
     draw, generator = (
-        drawing(prior, level, PARAMETERS, PARAMETERS.start, Location("a")),
+        sampler_of(prior, level, PARAMETERS, PARAMETERS.start, Location("a")),
         np.random.default_rng(1),
     )
     return np.array([draw(generator) for _ in range(3000)]), covariance

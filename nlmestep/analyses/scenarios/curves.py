@@ -19,7 +19,7 @@ from nlmestep.simulation.added_times import with_times
 from nlmestep.simulation.draws import Draws
 from nlmestep.simulation.likelihoods import has_own_block
 from nlmestep.simulation.plan import endpoints_of, plan_of
-from nlmestep.simulation.replicates import Made, Replicates
+from nlmestep.simulation.replicates import Replicates, ReplicateTable
 
 PREDICTION, SHARE_WITH_EVENT = "individual prediction", "share with an event"
 _RECORDS_MATTER = 0.01  # a relative change of the curve
@@ -169,7 +169,7 @@ class Curves:
         )
         return [Diagnostic("curve-between-records", message)]
 
-    def _had_event(self, made: Made) -> dict[str, Floats]:
+    def _had_event(self, made: ReplicateTable) -> dict[str, Floats]:
         assert self._event_rows is not None
         is_event = self._event_rows[made.records] & (made.columns["DV"] > 0)
         firsts = np.minimum.reduceat(np.where(is_event, made.columns["TIME"], np.inf), made.offsets[:-1])

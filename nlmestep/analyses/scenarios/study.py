@@ -24,7 +24,7 @@ from nlmestep.protocol.abilities import RandomEffects, Replication, with_simulat
 from nlmestep.protocol.model import Individuals, Point
 from nlmestep.simulation.draws import draws_of
 from nlmestep.simulation.likelihoods import Likelihoods, to_draw_from
-from nlmestep.simulation.problems import requested
+from nlmestep.simulation.programs import requested
 from nlmestep.simulation.replicates import Setting
 from nlmestep.steps.results import Fit, Problem
 

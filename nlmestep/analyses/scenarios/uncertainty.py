@@ -11,7 +11,7 @@ from nlmestep.base.errors import Diagnostic, InputError
 from nlmestep.covariance.of_draws import covariance_of_draws
 from nlmestep.covariance.result import Covariance
 from nlmestep.protocol.parameters import Parameters
-from nlmestep.simulation.prior import admissible_draw, is_admissible
+from nlmestep.simulation.admissible import admissible_draw, is_admissible
 from nlmestep.steps.results import Fit, Problem
 
 _STREAM = 1  # keeps these draws apart from others of the same seed

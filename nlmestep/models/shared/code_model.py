@@ -111,7 +111,7 @@ class CodeModel(Model, Simulates, Extendable):
         """What to simulate: these replicates, or those of $SIMULATION."""
         from nlmestep.simulation.draws import Draws, draws_of
         from nlmestep.simulation.likelihoods import to_draw_from
-        from nlmestep.simulation.problems import requested
+        from nlmestep.simulation.programs import requested
         from nlmestep.simulation.replicates import Setting
 
         own, hazard = self.compiled.program, replication.hazard if replication else None

@@ -17,12 +17,12 @@ from nlmestep.control.spec import RandomSource, Simulation
 from nlmestep.dataset.faults import fault_at
 from nlmestep.dataset.items import on_rows, synonyms, with_items
 from nlmestep.protocol.abilities import Replication
+from nlmestep.simulation.bootstrap import drawn_subjects
 from nlmestep.simulation.checks import check_estimable
 from nlmestep.simulation.design import on_design
 from nlmestep.simulation.draws import Draws
 from nlmestep.simulation.likelihoods import Likelihoods, to_draw_from
 from nlmestep.simulation.plan import plan_of
-from nlmestep.simulation.resampling import drawn_subjects
 from nlmestep.simulation.simulator import Simulator
 from nlmestep.simulation.subject import invoked, source_of
 from nlmestep.tables.columns import Effects

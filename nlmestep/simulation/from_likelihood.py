@@ -20,10 +20,10 @@ from nlmestep.jit.dual import divide, equal, select
 from nlmestep.jit.staged import INDEX, Number, negation
 from nlmestep.jit.variables import Tracer
 from nlmestep.pk.compartments import System
-from nlmestep.simulation.events import Events
 from nlmestep.simulation.likelihoods import OWN_BLOCK, Likelihoods
 from nlmestep.simulation.subject import SimulatedSubject
-from nlmestep.simulation.trials import SUM_TOLERANCE, Call, TrialSubject
+from nlmestep.simulation.time_to_event import TimeToEvent
+from nlmestep.simulation.trial_values import SUM_TOLERANCE, BlockInputs, TrialSubject
 from nlmestep.tables.subject import Request
 
 # What a pass can write besides variables: the observation, and the hazard's integral since the row before.
@@ -56,8 +56,8 @@ class DrawingSubject(TrialSubject, SimulatedSubject):
         self._previous = k.cell(math.nan)
         super().__init__(k, program, system, task, request, memory)
         endpoints = likelihoods.endpoints.values()
-        self._events = next((endpoint for endpoint in endpoints if isinstance(endpoint, Events)), None)
-        self._has_categories = any(not isinstance(endpoint, Events) for endpoint in endpoints)
+        self._events = next((endpoint for endpoint in endpoints if isinstance(endpoint, TimeToEvent)), None)
+        self._has_categories = any(not isinstance(endpoint, TimeToEvent) for endpoint in endpoints)
         self._where = program.spec.code[program.last_block].where
         self._survival, self._hazard, self._at_risk = k.cell(1.0), k.cell(math.nan), k.cell(1.0)
 
@@ -92,7 +92,7 @@ class DrawingSubject(TrialSubject, SimulatedSubject):
     ) -> dict[str, Number]:
         if block != self._program.last_block:
             return super()._call(block, row, values, known, dose_row, observed)
-        k, call, how = self.k, Call(row, values, known), self.k.input("how")[row.index]
+        k, call, how = self.k, BlockInputs(row, values, known), self.k.input("how")[row.index]
         dv, step = k.cell(self._item(row, "DV")), k.cell(0.0)
         is_discrete = equal(how, float(Draw.CATEGORY)) | equal(how, float(Draw.COUNT))
         with k.when(equal(how, float(Draw.NORMAL)) & (self._item(row, "MDV") < 1)):
@@ -113,7 +113,7 @@ class DrawingSubject(TrialSubject, SimulatedSubject):
         self._previous.set(select(is_discrete | equal(how, float(Draw.KEPT)), drawn, self._previous.get()))
         return result | {DRAWN: drawn, HAZARD_STEP: step.get()}
 
-    def _category(self, call: Call, is_count: Number) -> Number:
+    def _category(self, call: BlockInputs, is_count: Number) -> Number:
         """The first turn sums all the chances, and the second stops at a random share of that sum."""
         k = self.k
         target, value = k.cell(math.inf), k.cell(0.0)
@@ -129,7 +129,7 @@ class DrawingSubject(TrialSubject, SimulatedSubject):
             value.set(latest)
         return value.get()
 
-    def _hazard_step(self, call: Call, events: Events) -> Number:
+    def _hazard_step(self, call: BlockInputs, events: TimeToEvent) -> Number:
         if events.hazard:
             hazard, before = self.trial(call, events.no_event)[events.hazard], self._hazard.get()
             mean = select(fn.is_finite(before), 0.5 * (before + hazard), hazard)
@@ -147,7 +147,7 @@ class DrawingSubject(TrialSubject, SimulatedSubject):
         self.k.check(is_valid, error, fatal=True)
         return fn.maximum(step, 0.0)
 
-    def _outcome(self, row: Row, step: Number, events: Events) -> Number:
+    def _outcome(self, row: Row, step: Number, events: TimeToEvent) -> Number:
         happens = 1 - self.k.input("uniforms")[row.index] > fn.exp(-step)
         self._survival.set(select(happens, 1.0, self._survival.get()))
         self._hazard.set(select(happens, math.nan, self._hazard.get()))

@@ -15,7 +15,7 @@ from nlmestep.dataset.table import Dataset
 from nlmestep.simulation.added_times import with_times
 from nlmestep.simulation.markov import earlier_rows
 from nlmestep.simulation.probe import Probe
-from nlmestep.simulation.trials import SUM_TOLERANCE
+from nlmestep.simulation.trial_values import SUM_TOLERANCE
 
 # Steps of the grid over a subject's follow-up. Where the code gives the survival, that is exact at each step.
 _STEPS, _FINE_STEPS = 100, 400
@@ -27,7 +27,7 @@ _BY_CHANCE = 1e-3  # below this, binary data whose 1s all come last are taken to
 
 
 @dataclass(frozen=True)
-class Events:
+class TimeToEvent:
     no_event: float  # the values of DV
     event: float
     repeated: bool
@@ -46,7 +46,9 @@ def ends_at_event(data: Dataset, rows: Bools) -> bool:
     return bool(is_last[is_event].all() and np.prod(1 / np.bincount(owners)[owners[is_event]]) < _BY_CHANCE)
 
 
-def find_events(probe: Probe, rows: Bools, x: Floats, response: str, hazard: str | None) -> Events | None:
+def find_events(
+    probe: Probe, rows: Bools, x: Floats, response: str, hazard: str | None
+) -> TimeToEvent | None:
     """None unless the likelihood of these rows is that of events, or `hazard` says so."""
     program, data = probe.program, probe.program.data
     dv, owners = data.columns["DV"], subjects_of(data)
@@ -60,7 +62,7 @@ def find_events(probe: Probe, rows: Bools, x: Floats, response: str, hazard: str
     if hazard and len([value for value in seen if value > 0]) > 1:
         cause = f"the records of events have several values of DV ({', '.join(f'{v:g}' for v in seen)})"
         raise InputError(cause, "Simulate competing events under IF (ICALL.EQ.4).", program.spec.where)
-    events = Events(no_event, event, repeated, None, hazard)
+    events = TimeToEvent(no_event, event, repeated, None, hazard)
     grid = Grid(program, rows, events, extend=False)
     fine = Probe(grid.program, x, response, [hazard] if hazard else [])
     on_grid = np.where(grid.is_added, no_event, grid.program.data.columns["DV"])
@@ -121,7 +123,7 @@ class Grid:
     With `extend`, a subject whose records end at their only event is followed for as long as any other.
     """
 
-    def __init__(self, program: Program, rows: Bools, events: Events, *, extend: bool) -> None:
+    def __init__(self, program: Program, rows: Bools, events: TimeToEvent, *, extend: bool) -> None:
         data, self._events = program.data, events
         time, owners = data.columns["TIME"], subjects_of(data)
         lasts = np.flatnonzero(rows)[np.diff(owners[rows], append=-1) != 0]

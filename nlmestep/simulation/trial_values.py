@@ -24,7 +24,7 @@ ROUNDING = 1e-9  # what rounding alone can do to a sum of chances
 
 
 @dataclass(frozen=True)
-class Call:
+class BlockInputs:
     """What the last block starts from on one row."""
 
     row: Row
@@ -63,7 +63,7 @@ class TrialSubject(TabledSubject):
         yield
         self.k.failure.set(failure)
 
-    def trial(self, call: Call, dv: Number) -> Values:
+    def trial(self, call: BlockInputs, dv: Number) -> Values:
         """The variables if DV were `dv`. Y is NaN if the code fails or does not assign it."""
         block = self._program.last_block
         values = {**call.values, "Y": math.nan} | {name: dv for name in self._dv_names if name in call.values}
@@ -77,13 +77,13 @@ class TrialSubject(TabledSubject):
         response = self.k.input("response")[0]
         return select(response > 0, response, values.get("F_FLAG", 0.0))
 
-    def chance(self, call: Call, dv: Number) -> Number:
+    def chance(self, call: BlockInputs, dv: Number) -> Number:
         """The likelihood of `dv`, or 0 where the code gives none."""
         values = self.trial(call, dv)
         chance = select(equal(self.flag(values), 2.0), fn.exp(-0.5 * values["Y"]), values["Y"])
         return select(fn.is_finite(chance), chance, 0.0)
 
-    def add_up(self, call: Call, is_count: Number, target: Number) -> tuple[Number, Number]:
+    def add_up(self, call: BlockInputs, is_count: Number, target: Number) -> tuple[Number, Number]:
         """Sums the chances of the row's possible values until they pass `target`, or there are no more.
 
         It gives the sum, which is NaN if a chance is negative, and the last value. The possible values are a

@@ -7,7 +7,7 @@ from nlmestep.base.errors import InputError
 from nlmestep.control.spec import Simulation
 from nlmestep.dataset.table import Dataset
 from nlmestep.simulation.streams import SUBJECTS, seeded
-from nlmestep.simulation.trials import SUM_TOLERANCE
+from nlmestep.simulation.trial_values import SUM_TOLERANCE
 
 
 def drawn_subjects(data: Dataset, simulation: Simulation, number: int) -> Ints:
