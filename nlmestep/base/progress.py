@@ -6,6 +6,8 @@ from contextlib import contextmanager
 from time import monotonic
 from typing import Any
 
+Advance = Callable[[int, int], None]  # called with how many are done, and of how many
+
 _SECONDS_UNSEEN = 0.5  # quicker work shows nothing
 _LONGEST_TEXT = 60
 _WITH_TOTAL = "{desc} {percentage:3.0f}%|{bar:30}| {n_fmt}/{total_fmt}, {remaining} left"

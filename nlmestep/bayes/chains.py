@@ -15,7 +15,7 @@ import numpy as np
 from nlmestep.base.arrays import Floats
 from nlmestep.base.errors import InputError
 from nlmestep.bayes.density import Density, Target
-from nlmestep.bayes.packing import packed
+from nlmestep.bayes.npz import packed
 from nlmestep.bayes.progress import Counter
 from nlmestep.bayes.requirements import import_arviz
 

@@ -17,7 +17,7 @@ from nlmestep.base.errors import Diagnostic
 from nlmestep.bayes import convergence
 from nlmestep.bayes.chains import WARM_UP, Chain, run_chain
 from nlmestep.bayes.density import Density, Target
-from nlmestep.bayes.packing import unpacked
+from nlmestep.bayes.npz import unpacked
 from nlmestep.bayes.posterior import Posterior
 from nlmestep.bayes.progress import counting
 from nlmestep.control.spec import Sampling

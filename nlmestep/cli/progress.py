@@ -1,21 +1,19 @@
 """Live progress on standard error, and the restart point that is kept as a search goes."""
 
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import dataclass, field
 from time import monotonic
 
 from nlmestep.base.arrays import Floats
 from nlmestep.base.errors import InputError
-from nlmestep.base.progress import live_bar
+from nlmestep.base.progress import Advance, live_bar
 from nlmestep.cli.status import show
 from nlmestep.protocol.model import Model
 from nlmestep.report.nonmem_files import restart_text
 from nlmestep.steps.printing import objective
 from nlmestep.store.folder import ResultsFolder
-
-Advance = Callable[[int, int], None]  # called with how many are done, and of how many
 
 _SECONDS_BETWEEN_SAVES = 2.0
 _SECONDS_BETWEEN_LOG_LINES = 5.0

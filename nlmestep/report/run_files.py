@@ -5,7 +5,7 @@ from pathlib import Path, PureWindowsPath
 from typing import Any
 
 from nlmestep.base.errors import InputError
-from nlmestep.bayes.packing import to_npz
+from nlmestep.bayes.npz import to_npz
 from nlmestep.control.spec import Chain, Spec
 from nlmestep.report.further_problems import table_files
 from nlmestep.report.listing import listing_text

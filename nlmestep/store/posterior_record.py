@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 from zipfile import BadZipFile
 
 from nlmestep.base.errors import InputError, Location
-from nlmestep.bayes.packing import from_npz
+from nlmestep.bayes.npz import from_npz
 from nlmestep.steps.results import Fit
 
 if TYPE_CHECKING:

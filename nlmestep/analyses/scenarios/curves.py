@@ -36,7 +36,7 @@ class Quantity:
 
 
 @dataclass(frozen=True, eq=False)
-class Drawn:
+class ReplicateCurves:
     """One replicate."""
 
     curves: Mapping[str, Floats]  # by group: subjects × times
@@ -85,10 +85,10 @@ class Curves:
     def diagnostics(self) -> list[Diagnostic]:
         return [*self._replicates.diagnostics, *self._doubts]
 
-    def each(self) -> Iterator[Drawn]:
+    def each(self) -> Iterator[ReplicateCurves]:
         for made in self._replicates.each(self._study.request.model.threads):
             if self._event_rows is not None:
-                yield Drawn(self._had_event(made), None, np.empty((0, 0)))
+                yield ReplicateCurves(self._had_event(made), None, np.empty((0, 0)))
                 continue
             values, measures = made.columns[self._item], None
             if not np.isfinite(values[self._used]).all():
@@ -100,7 +100,7 @@ class Curves:
             variables = np.array([made.columns[name][self._lasts] for name in self._items]).reshape(
                 -1, len(self._lasts)
             )
-            yield Drawn(
+            yield ReplicateCurves(
                 {name: values[places] for name, places in self._places.items()}, measures, variables.T
             )
 

@@ -108,9 +108,9 @@ def summarise(
     limits = [(m, x) for t in targets for m, ends in t.ranges.items() for x in ends if np.isfinite(x)]
     windows = _windows(study, curves)
     return Exposure(
-        frame_of(table, "regimen", "measure", "statistic"),
-        frame_of(shares, "regimen", "target"),
-        frame_of(bands, "regimen", "time", "statistic"),
+        interval_frame(table, "regimen", "measure", "statistic"),
+        interval_frame(shares, "regimen", "target"),
+        interval_frame(bands, "regimen", "time", "statistic"),
         windows,
         study.design,
         curves.title,
@@ -135,7 +135,7 @@ def interval(values: Floats, level: float) -> Floats:
     return ends if len(values) > 1 else ends * np.nan
 
 
-def frame_of(rows: dict[tuple, Floats], *names: str) -> pd.DataFrame:
+def interval_frame(rows: dict[tuple, Floats], *names: str) -> pd.DataFrame:
     index = pd.MultiIndex.from_tuples(list(rows), names=names)
     return pd.DataFrame(np.reshape(list(rows.values()), (-1, len(_COLUMNS))), index, _COLUMNS)
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from nlmestep.analyses.scenarios.curves import Curves, Drawn, Quantity
+from nlmestep.analyses.scenarios.curves import Curves, Quantity, ReplicateCurves
 from nlmestep.analyses.scenarios.exposure import interval
 from nlmestep.analyses.scenarios.measures import MEASURES, Target
 from nlmestep.analyses.scenarios.patient import patient_of
@@ -112,7 +112,7 @@ def forecast_of(
     curves = Curves(study, quantity, names)
     if not curves.windows:
         raise InputError(f"the {curves.title} is not a curve to forecast", "Name the variable to forecast.")
-    made: list[Drawn] = list(curves.each())
+    made: list[ReplicateCurves] = list(curves.each())
     measures = np.array([drawn.measures[0] for drawn in made if drawn.measures is not None])
     values = np.hstack([drawn_etas, [drawn.variables[0] for drawn in made], measures])
     window = float(curves.windows.starts[0]), float(curves.windows.ends[0])

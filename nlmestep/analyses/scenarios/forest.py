@@ -8,7 +8,7 @@ import pandas as pd
 
 from nlmestep.analyses.scenarios.covariates import Covariates
 from nlmestep.analyses.scenarios.curves import Curves, Quantity
-from nlmestep.analyses.scenarios.exposure import frame_of, interval
+from nlmestep.analyses.scenarios.exposure import interval, interval_frame
 from nlmestep.analyses.scenarios.measures import MEASURES
 from nlmestep.analyses.scenarios.regimens import Regimen, Value
 from nlmestep.analyses.scenarios.study import Request, is_category, study_of_regimens, typical_value
@@ -103,7 +103,7 @@ def effects_of(
         summary += (
             f" {100 * level:g}% intervals from {request.samples} draws from {title_of(request.uncertainty)}."
         )
-    table = frame_of(rows, "measure", "covariate", "value")
+    table = interval_frame(rows, "measure", "covariate", "value")
     return CovariateEffects(
         table, pd.Series(given, dtype=float), level, summary, tuple(dict.fromkeys(doubts))
     )

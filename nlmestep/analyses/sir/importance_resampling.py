@@ -21,7 +21,12 @@ from nlmestep.analyses.shared.sampled_estimates import (
 )
 from nlmestep.analyses.sir.normal_approximation import first_proposal
 from nlmestep.analyses.sir.proposal import Proposal, effective_size, importance_weights
-from nlmestep.analyses.sir.target_density import Posterior, far_distances, flat_in_deviations, posterior_of
+from nlmestep.analyses.sir.target_density import (
+    TargetDensity,
+    far_distances,
+    flat_in_deviations,
+    target_density_of,
+)
 from nlmestep.base.arrays import Floats
 from nlmestep.base.errors import Diagnostic, InputError
 from nlmestep.covariance.result import Covariance
@@ -137,7 +142,7 @@ def sir(
     saved, centre = Journal(journal), Centre.of(fit)
     escaped: list[int] = []
     while True:
-        posterior, unbounded = posterior_of(centre, escaped)
+        posterior, unbounded = target_density_of(centre, escaped)
         drawn = _draw(posterior, centre, samples, int(seed), saved, jobs, scheduler, progress)
         if not drawn.escaped:
             break
@@ -165,7 +170,7 @@ def sir(
 
 
 class _Drawn(NamedTuple):
-    posterior: Posterior
+    posterior: TargetDensity
     u: Floats
     rows: Floats  # the objective, then the defined parameters
     weights: Floats
@@ -175,7 +180,7 @@ class _Drawn(NamedTuple):
 
 
 def _draw(
-    posterior: Posterior,
+    posterior: TargetDensity,
     centre: Centre,
     samples: int,
     seed: int,
@@ -223,7 +228,7 @@ def require_likelihood(model: Model) -> None:
         )
 
 
-def _begin(posterior: Posterior, r: Floats) -> tuple[Posterior, list[Proposal]]:
+def _begin(posterior: TargetDensity, r: Floats) -> tuple[TargetDensity, list[Proposal]]:
     proposal, shift = first_proposal(posterior, r)
     model = posterior.model
     if model.parameters.blocks and not model.has_prior and shift > max(len(proposal.centre) / 4, 2.5):
@@ -232,7 +237,7 @@ def _begin(posterior: Posterior, r: Floats) -> tuple[Posterior, list[Proposal]]:
     return posterior, [proposal]
 
 
-def _evaluate(shared: tuple[Posterior, int], u: Floats) -> list[list[float]]:
+def _evaluate(shared: tuple[TargetDensity, int], u: Floats) -> list[list[float]]:
     """For each draw, the objective and then the defined parameters."""
     (posterior, width), rows = shared, []
     for x, volume in zip(*posterior.transform(u), strict=True):
@@ -247,7 +252,7 @@ def _evaluate(shared: tuple[Posterior, int], u: Floats) -> list[list[float]]:
 
 
 def _weights(
-    posterior: Posterior, u: Floats, rises: Floats, ceiling: float, proposals: list[Proposal]
+    posterior: TargetDensity, u: Floats, rises: Floats, ceiling: float, proposals: list[Proposal]
 ) -> Floats:
     if not (rises < ceiling).any():
         remedy = "Raise the number of samples, or bound the parameters to where the model is defined."

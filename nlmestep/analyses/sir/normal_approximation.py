@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from nlmestep.analyses.sir.proposal import Proposal
-from nlmestep.analyses.sir.target_density import Posterior
+from nlmestep.analyses.sir.target_density import TargetDensity
 from nlmestep.base.arrays import Floats, Ints
 from nlmestep.base.errors import InputError
 from nlmestep.control.spec import Estimation
@@ -20,7 +20,7 @@ from nlmestep.steps.minimise import minimise
 _STEP = 0.01  # for differences of the gradient, in conditional standard deviations
 
 
-def first_proposal(posterior: Posterior, r: Floats) -> tuple[Proposal, float]:
+def first_proposal(posterior: TargetDensity, r: Floats) -> tuple[Proposal, float]:
     """The proposal, and how far the density's mode is from the estimates, as a rise in −2 log L."""
     transform, point = posterior.transform, posterior.slope.point
     start, large = transform.locate(point.x)
@@ -62,7 +62,7 @@ class _Transformed(Model):
 
     method = "density"
 
-    def __init__(self, posterior: Posterior, centre: Floats, spreads: Floats, power: float) -> None:
+    def __init__(self, posterior: TargetDensity, centre: Floats, spreads: Floats, power: float) -> None:
         self.posterior, self.centre, self.spreads, self.power = posterior, centre, spreads, power
         self.parameters = Parameters(tuple(Parameter(str(i), 1.0) for i in range(len(centre))))
 

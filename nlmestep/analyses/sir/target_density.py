@@ -23,7 +23,7 @@ _PLATEAU = 10.0  # a likelihood that is still within this much −2 log L so far
 
 
 @dataclass(frozen=True, eq=False)
-class Posterior:
+class TargetDensity:
     model: Model
     slope: Slope  # at the estimates
     transform: Unbounded
@@ -46,7 +46,7 @@ class Posterior:
         return float(chdtri(len(self.transform.moving), 1 - coverage))
 
 
-def posterior_of(centre: Centre, escaped: Sequence[int] = ()) -> tuple[Posterior, list[str]]:
+def target_density_of(centre: Centre, escaped: Sequence[int] = ()) -> tuple[TargetDensity, list[str]]:
     """The posterior given one parameter of each ridge and those on a plateau, and the latter's names.
 
     `escaped` are the places of those whose plateau showed only when the others moved too.
@@ -61,10 +61,10 @@ def posterior_of(centre: Centre, escaped: Sequence[int] = ()) -> tuple[Posterior
     if len(held) == len(x):
         raise InputError("the data determine none of the parameters", "Bound them, or add a prior.")
     transform = Unbounded(domain_of(model.parameters, held))
-    return Posterior(model, centre.slope, transform), [names[place] for place in level]
+    return TargetDensity(model, centre.slope, transform), [names[place] for place in level]
 
 
-def flat_in_deviations(posterior: Posterior) -> Posterior:
+def flat_in_deviations(posterior: TargetDensity) -> TargetDensity:
     """With standard deviations and correlations, not variances and covariances, equally likely."""
     parameters, domain = posterior.model.parameters, posterior.transform.domain
     places = {int(parameters.free[place]): place for place in posterior.transform.moving}

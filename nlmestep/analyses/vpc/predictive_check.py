@@ -10,11 +10,11 @@ import pandas as pd
 
 from nlmestep.analyses.shared.reference_fit import any_fit_of
 from nlmestep.analyses.shared.sampled_estimates import check_request
-from nlmestep.analyses.vpc.design import design_of
+from nlmestep.analyses.vpc.compared import to_compare
 from nlmestep.analyses.vpc.shares import COLUMNS
-from nlmestep.analyses.vpc.studies import Progress
 from nlmestep.base.arrays import Floats
 from nlmestep.base.errors import Diagnostic, InputError
+from nlmestep.base.progress import Advance
 from nlmestep.covariance.result import Covariance
 from nlmestep.steps.printing import Tabled, paragraph
 from nlmestep.steps.results import Fit
@@ -131,7 +131,7 @@ def vpc(
     percentiles: Sequence[float] = (5, 50, 95),
     level: float = 0.95,
     uncertainty: Literal["posterior"] | None = None,
-    progress: Progress | None = None,
+    progress: Advance | None = None,
 ) -> VPC:
     """A visual predictive check: the data against studies simulated from the fit.
 
@@ -187,30 +187,34 @@ def vpc(
         raise InputError("a percentile is not between 0 and 100", "Give percentiles such as 5, 50 and 95.")
     fit = any_fit_of(fit)
     draws = _draws(fit, uncertainty, samples, seed)
-    design = design_of(fit, x, bins, stratify, predcorr, lloq, hazard, np.unique(percentiles))
-    parts, observed = design.parts, design.studies.observed()
-    blocks = chain([observed], design.studies.simulated(samples, seed, progress, draws))
+    compared = to_compare(fit, x, bins, stratify, predcorr, lloq, hazard, np.unique(percentiles))
+    parts, observed = compared.parts, compared.studies.observed()
+    blocks = chain([observed], compared.studies.simulated(samples, seed, progress, draws))
     found = [
         np.vstack(own) for own in zip(*([part.of(block) for part in parts] for block in blocks), strict=True)
     ]
     table, *shares = (_compared(part.cells, own, level) for part, own in zip(parts, found, strict=True))
-    table = table.assign(n=design.percentiles.counts(observed)).query("n > 0").reset_index(drop=True)
+    table = table.assign(n=compared.percentiles.counts(observed)).query("n > 0").reset_index(drop=True)
     p = _chance(np.hstack(found), level)
     return VPC(
         table,
-        design.percentiles.points(observed),
-        design.seen.x,
+        compared.percentiles.points(observed),
+        compared.seen.x,
         predcorr,
         lloq,
         int(samples),
         int(seed),
         level,
         p,
-        (*design.diagnostics, *design.studies.diagnostics, *_doubts(fit, samples, level, p, len(table) > 0)),
-        design.seen.endpoint,
+        (
+            *compared.diagnostics,
+            *compared.studies.diagnostics,
+            *_doubts(fit, samples, level, p, len(table) > 0),
+        ),
+        compared.seen.endpoint,
         pd.concat([own for own in shares if len(own)] or shares[:1], ignore_index=True),
-        design.event_free.steps,
-        design.percentiles.limits,
+        compared.event_free.steps,
+        compared.percentiles.limits,
         uncertainty,
     )
 

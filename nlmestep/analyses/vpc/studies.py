@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,6 +12,7 @@ from nlmestep.analyses.shared.observations import Observed
 from nlmestep.analyses.shared.sampled_estimates import generator
 from nlmestep.base.arrays import Floats
 from nlmestep.base.errors import Diagnostic
+from nlmestep.base.progress import Advance
 from nlmestep.compiler.reachability import simulation_blocks
 from nlmestep.control import syntax
 from nlmestep.control.spec import Table
@@ -20,8 +21,6 @@ from nlmestep.models.from_spec import model_from_spec
 from nlmestep.protocol.abilities import Replication, with_simulation
 from nlmestep.protocol.model import Model
 from nlmestep.steps.tab import named_items
-
-Progress = Callable[[int, int], None]
 
 _AT_ONCE = 4_000_000  # simulated records
 _NOT_FINITE = "simulation-not-finite"
@@ -60,7 +59,7 @@ class Studies:
         return Outcomes(values.reindex(records.index).to_numpy()[None], self._events(events))
 
     def simulated(
-        self, samples: int, seed: int, progress: Progress | None, draws: Floats | None = None
+        self, samples: int, seed: int, progress: Advance | None, draws: Floats | None = None
     ) -> Iterator[Outcomes]:
         """In blocks, so that a large study never fills the memory. `draws` has each study's parameters."""
         records, has_events = len(self._seen.records), len(self._event_rows) > 0
@@ -91,7 +90,7 @@ class Studies:
         return frame["PRED"][~frame.index.duplicated()]
 
     def _simulated(
-        self, model: Model, names: list[str], replication: Replication, progress: Progress | None = None
+        self, model: Model, names: list[str], replication: Replication, progress: Advance | None = None
     ) -> pd.DataFrame:
         table, replication = Table(tuple(named_items(names))), replace(replication, hazard=self._hazard)
         [frame], doubts = with_simulation(model).simulate(

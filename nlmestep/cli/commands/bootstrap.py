@@ -5,7 +5,7 @@ from functools import partial
 from typing import Any
 
 from nlmestep.analyses.bootstrap.nonparametric import Bootstrap, bootstrap, strata_of
-from nlmestep.cli.sampling import read_job, sample
+from nlmestep.cli.resampling import read_job, sample
 from nlmestep.cli.status import Status
 
 

@@ -4,7 +4,7 @@ from argparse import Namespace
 from typing import Any
 
 from nlmestep.analyses.sir.importance_resampling import SIR, require_likelihood, sir
-from nlmestep.cli.sampling import read_job, sample
+from nlmestep.cli.resampling import read_job, sample
 from nlmestep.cli.status import Status
 
 

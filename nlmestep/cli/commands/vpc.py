@@ -2,7 +2,7 @@
 
 from argparse import Namespace
 
-from nlmestep.analyses.vpc.design import check_options
+from nlmestep.analyses.vpc.compared import check_options
 from nlmestep.analyses.vpc.predictive_check import VPC, vpc
 from nlmestep.cli.analysis import Analysis
 from nlmestep.cli.job import Job

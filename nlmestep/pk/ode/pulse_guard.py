@@ -6,7 +6,7 @@ from nlmestep.jit.builder import Array
 from nlmestep.jit.dual import divide, equal, select
 from nlmestep.jit.excerpt import Excerpt
 from nlmestep.jit.staged import Number, negation
-from nlmestep.pk.ode.unseen import suspect_inputs, unseen_slopes
+from nlmestep.pk.ode.pulse_bounds import suspect_inputs, unseen_slopes
 from nlmestep.pk.ode.workspace import SAME_TIME, Workspace
 
 # The bounds leave out this share of the step at each end, where an input often starts from a singularity.

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.markers import CARETUPBASE
 
-from nlmestep.analyses.shared.curves import Course, courses
+from nlmestep.analyses.shared.individual_curves import TimeCourse, time_courses
 from nlmestep.analyses.shared.observations import Observed, observed
 from nlmestep.base.errors import InputError
 from nlmestep.report.plots.canvas import BLUE, GREEN, GREY, INK, RED, describe, legend, logarithmic, panels
@@ -26,7 +26,7 @@ _BELOW_SAMPLES = 5  # a logarithmic axis ends at the lowest sample over this, si
 class Individual:
     stratum: str
     rows: pd.DataFrame
-    course: Course
+    course: TimeCourse
 
 
 def individual_fits(
@@ -80,7 +80,7 @@ def chosen_individuals(seen: Observed, ids: Sequence[float | str] | None = None)
         chosen += [(title, rows[rows["subject"] == subject]) for subject in dict.fromkeys(subjects)]
     if not 0 < len(chosen) <= _MOST_PANELS:
         raise InputError(f"that would be {len(chosen)} panels", f"Ask for 1 to {_MOST_PANELS} at a time.")
-    found = courses(seen, [rows for _, rows in chosen])
+    found = time_courses(seen, [rows for _, rows in chosen])
     return [Individual(title, rows, course) for (title, rows), course in zip(chosen, found, strict=True)]
 
 

@@ -23,7 +23,7 @@ _BINNED = ("continuous", "categorical", "count")
 
 
 @dataclass(frozen=True, eq=False)
-class Design:
+class Compared:
     seen: Observed
     studies: Studies
     percentiles: Percentiles
@@ -36,7 +36,7 @@ class Design:
         return [self.percentiles, self.shares, self.event_free]
 
 
-def design_of(
+def to_compare(
     fit: Fit,
     x: str | None,
     bins: int | Sequence[float] | None,
@@ -45,7 +45,7 @@ def design_of(
     lloq: float | str | None,
     hazard: str | None,
     percentiles: Floats,
-) -> Design:
+) -> Compared:
     if predcorr not in (False, True, "additive"):
         raise InputError(f"there is no prediction correction {predcorr!r}", 'Give True, False or "additive".')
     seen, given = check_options(fit, x, bins, stratify, lloq, hazard)
@@ -70,7 +70,7 @@ def design_of(
         reasons["lie outside the edges of the bins"] = (rows["x"] < given[0]) | (rows["x"] > given[-1])
     cells = binned(rows[~np.any(list(reasons.values()), axis=0)], given)
     left_out = "; ".join(f"{lost.sum()} {reason}" for reason, lost in reasons.items() if lost.any())
-    design = Design(
+    compared = Compared(
         seen,
         studies,
         Percentiles(cells, percentiles, predcorr, truncates=lloq is not None or bool(predcorr)),
@@ -78,9 +78,9 @@ def design_of(
         EventFree(seen.every[seen.every["kind"] == "event"], studies.observed()),
         tuple(_doubts(seen, cells, left_out, lloq is not None)),
     )
-    if all(part.cells.empty for part in design.parts):
+    if all(part.cells.empty for part in compared.parts):
         raise InputError(f"no observation is left to check: {left_out}", "Change the options.")
-    return design
+    return compared
 
 
 def check_options(

@@ -31,7 +31,7 @@ _AGREEMENT = (
 
 
 @dataclass(frozen=True, eq=False)
-class Course:
+class TimeCourse:
     """What to draw for one subject and endpoint besides the samples."""
 
     # x, PRED and any IPRED, with a blank row at each reset. None if the model has no such curve.
@@ -39,8 +39,8 @@ class Course:
     doses: pd.DataFrame  # time, and `until` for the end of an infusion
 
 
-def courses(seen: Observed, samples: Sequence[pd.DataFrame]) -> list[Course]:
-    """A course for each frame of `samples`, which holds one subject's rows of `seen.rows` in one stratum.
+def time_courses(seen: Observed, samples: Sequence[pd.DataFrame]) -> list[TimeCourse]:
+    """A time course for each frame of `samples`, which holds one subject's rows of `seen.rows` in one stratum.
 
     The added records may disturb code that counts records or carries values from one to the next. So a
     curve is given only if the predictions at the samples come out as they did in the fit.
@@ -66,7 +66,7 @@ def courses(seen: Observed, samples: Sequence[pd.DataFrame]) -> list[Course]:
     curves = {
         number: _curve(seen, table, samples[number]) for number, table in zip(plans, predicted, strict=True)
     }
-    return [Course(curves.get(number), given) for number, given in enumerate(doses)]
+    return [TimeCourse(curves.get(number), given) for number, given in enumerate(doses)]
 
 
 def _has_curve(program: Program, seen: Observed, samples: pd.Index) -> bool:
