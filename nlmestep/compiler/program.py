@@ -295,8 +295,8 @@ class Program:
     @cached_property
     def dose_items(self) -> frozenset[str]:
         columns = self.spec.data.columns if self.spec.data else ()
-        return reserved.DOSE_ITEMS | {
-            c.synonym for c in columns if c.synonym and c.name in reserved.DOSE_ITEMS
+        return reserved.READ_FROM_DOSE | {
+            c.synonym for c in columns if c.synonym and c.name in reserved.READ_FROM_DOSE
         }
 
     @cached_property

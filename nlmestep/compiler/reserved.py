@@ -37,7 +37,7 @@ GIVEN_ARRAYS = frozenset(["THETA", "ETA", "EPS", "ERR", "OMEGA", "SIGMA", "A", "
 # By assigning one of these, code that runs before or after a problem would steer NONMEM itself.
 STEERING = frozenset({*GIVEN_ARRAYS, *_REFUSED, "I_SS", "SKIP_", "MDVI1", "MDVI2", "MDVI3"})
 # When a dose enters between records, the code reads these from its record and the others from the next.
-DOSE_ITEMS = EVENT_ITEMS - {"TIME"}
+READ_FROM_DOSE = EVENT_ITEMS - {"TIME"}
 CONSTANTS = {
     "ICALL": 2.0,
     "COMACT": 0.0,
