@@ -36,6 +36,27 @@ def simulation_blocks(code: syntax.Code) -> syntax.Code:
     return tuple(statement for statement in reachable(code, SIMULATING) if id(statement) not in ordinary)
 
 
+def without_simulation_blocks(code: syntax.Code) -> syntax.Code:
+    return _without(code, simulation_blocks(code))
+
+
+def _without(code: syntax.Code, unwanted: syntax.Code) -> syntax.Code:
+    kept: list[syntax.Statement] = []
+    for statement in code:
+        if isinstance(statement, syntax.If):
+            arms = tuple(replace(arm, body=_without(arm.body, unwanted)) for arm in statement.arms)
+            otherwise = _without(statement.otherwise, unwanted)
+            kept += [replace(statement, arms=arms, otherwise=otherwise)] * any(
+                [otherwise, *(arm.body for arm in arms)]
+            )
+        elif isinstance(statement, syntax.While):
+            body = _without(statement.body, unwanted)
+            kept += [replace(statement, body=body)] * bool(body)
+        elif statement not in unwanted:
+            kept.append(statement)
+    return tuple(kept)
+
+
 def only_simulated(code: syntax.Code) -> set[str]:
     """The variables that nothing but a simulation assigns."""
     ordinary = analysis.assigned_in(tuple(reachable(code, ESTIMATING)))

@@ -13,8 +13,7 @@ from nlmestep.analyses.shared.sampled_estimates import generator
 from nlmestep.base.arrays import Floats
 from nlmestep.base.errors import Diagnostic
 from nlmestep.base.progress import Advance
-from nlmestep.compiler.reachability import simulation_blocks
-from nlmestep.control import syntax
+from nlmestep.compiler.reachability import without_simulation_blocks
 from nlmestep.control.spec import Table
 from nlmestep.dataset.spec import DATE_ITEMS, Column, DataSpec
 from nlmestep.models.from_spec import model_from_spec
@@ -128,25 +127,7 @@ def _model_to_simulate(seen: Observed) -> Model:
     data = DataSpec(spec.data.path, spec.data.where, tuple(known.get(name, Column(name)) for name in records))
     if draws_events:
         code = {
-            name: replace(own, code=_without(own.code, simulation_blocks(own.code)))
-            for name, own in spec.code.items()
+            name: replace(own, code=without_simulation_blocks(own.code)) for name, own in spec.code.items()
         }
         spec = replace(spec, code=code, simulation=None)
     return model_from_spec(replace(spec, data=data), records, seen.fit.model.threads)[0]
-
-
-def _without(code: syntax.Code, unwanted: syntax.Code) -> syntax.Code:
-    kept: list[syntax.Statement] = []
-    for statement in code:
-        if isinstance(statement, syntax.If):
-            arms = tuple(replace(arm, body=_without(arm.body, unwanted)) for arm in statement.arms)
-            otherwise = _without(statement.otherwise, unwanted)
-            kept += [replace(statement, arms=arms, otherwise=otherwise)] * any(
-                [otherwise, *(arm.body for arm in arms)]
-            )
-        elif isinstance(statement, syntax.While):
-            body = _without(statement.body, unwanted)
-            kept += [replace(statement, body=body)] * bool(body)
-        elif statement not in unwanted:
-            kept.append(statement)
-    return tuple(kept)
