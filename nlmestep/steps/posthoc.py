@@ -5,6 +5,7 @@ import pandas as pd
 from nlmestep.base.errors import InputError, expect
 from nlmestep.dataset.labels import with_typed_ids
 from nlmestep.protocol.abilities import FactorScores, RandomEffects, id_labels
+from nlmestep.protocol.model import Individuals
 from nlmestep.steps.results import Fit
 
 
@@ -48,9 +49,7 @@ def PostHocEta(fit: Fit, *, method: str | None = None) -> pd.DataFrame:
         raise InputError(
             "this model has no etas that vary between subjects", "Use TabStep for its residuals."
         )
-    individuals = fit.findings.individuals
-    if not (individuals and individuals.estimated):
-        individuals = fit.model.posthoc(fit.point)
+    individuals = individuals_of(fit)
     columns = {"ID": individuals.ids, **{f"ETA{i + 1}": eta for i, eta in enumerate(individuals.etas.T)}}
     if moments := individuals.moments:
         columns |= {f"MEAN{i + 1}": mean for i, mean in enumerate(moments.means.T)}
@@ -58,3 +57,10 @@ def PostHocEta(fit: Fit, *, method: str | None = None) -> pd.DataFrame:
     if individuals.subpopulations is not None:
         columns["MIXEST"] = individuals.subpopulations
     return with_typed_ids(pd.DataFrame(columns), id_labels(fit.model), ["ID"])
+
+
+def individuals_of(fit: Fit) -> Individuals:
+    """Of a model with etas. They are estimated now if the fit did without them, as FO does."""
+    assert isinstance(fit.model, RandomEffects)
+    individuals = fit.findings.individuals
+    return individuals if individuals and individuals.estimated else fit.model.posthoc(fit.point)

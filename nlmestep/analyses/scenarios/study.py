@@ -12,7 +12,7 @@ import pandas as pd
 
 from nlmestep.analyses.scenarios.covariates import Covariates
 from nlmestep.analyses.scenarios.regimens import Regimen, Times, default_times, read_times, records_of
-from nlmestep.analyses.scenarios.uncertainty import Uncertainty, parameter_draws, title_of
+from nlmestep.analyses.scenarios.uncertainty import Uncertainty, in_rounds, parameter_draws, title_of
 from nlmestep.base.arrays import Ints
 from nlmestep.base.checks import whole
 from nlmestep.base.errors import Diagnostic, InputError, expect
@@ -26,11 +26,13 @@ from nlmestep.simulation.draws import draws_of
 from nlmestep.simulation.likelihoods import Likelihoods, to_draw_from
 from nlmestep.simulation.programs import requested
 from nlmestep.simulation.replicates import Setting
+from nlmestep.steps.posthoc import individuals_of
 from nlmestep.steps.results import Fit, Problem
 
 Subjects = Literal["new", "typical", "fitted"]
 DEFAULT_SUBJECTS = 200
 _MOST_GROUPS = 24
+_MOST_LEVELS = 4  # a covariate with more distinct values is taken to be continuous
 _MOST_RECORDS = 20_000_000  # of a design that regimens make
 
 
@@ -83,8 +85,7 @@ class Request:
         source = self.source
         if not (isinstance(source, Fit) and isinstance(source.model, RandomEffects)):
             raise InputError("there are no fitted subjects", "Give a fit of a model with etas.")
-        individuals = source.findings.individuals
-        return individuals if individuals and individuals.estimated else source.model.posthoc(source.point)
+        return individuals_of(source)
 
 
 @dataclass(frozen=True, eq=False)
@@ -177,17 +178,13 @@ def typical_value(values: pd.Series) -> float:
 
 
 def is_category(values: pd.Series) -> bool:
-    most_levels = 4
-    return bool(values.nunique() <= most_levels)
+    return bool(values.nunique() <= _MOST_LEVELS)
 
 
 def _evenly_drawn(subjects: pd.DataFrame, count: int, seed: int | None) -> pd.DataFrame:
-    """Each is used once before any is used again, and its covariates stay together."""
-    generator = np.random.default_rng(seed or 0)
-    rounds = [
-        generator.permutation(len(subjects)) for _ in range(0, min(count, _MOST_RECORDS), len(subjects))
-    ]
-    return subjects.iloc[np.concatenate(rounds)[:count]].reset_index(drop=True)
+    """Whole rows, so that each subject's covariates stay together."""
+    rows = in_rounds(len(subjects), min(count, _MOST_RECORDS), np.random.default_rng(seed or 0))
+    return subjects.iloc[rows].reset_index(drop=True)
 
 
 def _design(

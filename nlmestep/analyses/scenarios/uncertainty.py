@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from nlmestep.analyses.shared.reference_fit import caveats, covariance_of
-from nlmestep.base.arrays import Floats
+from nlmestep.base.arrays import Floats, Ints
 from nlmestep.base.errors import Diagnostic, InputError
 from nlmestep.covariance.of_draws import covariance_of_draws
 from nlmestep.covariance.result import Covariance
@@ -16,6 +16,7 @@ from nlmestep.steps.results import Fit, Problem
 
 _STREAM = 1  # keeps these draws apart from others of the same seed
 _MANY_REJECTED = 0.1  # a share of the draws
+_REJECTED_BY_CHANCE = 5  # so few say nothing, however small the sample
 _FEW_DRAWS = 100  # fewer leave a 95% interval to rest on the two or three most extreme
 
 
@@ -61,6 +62,11 @@ def title_of(uncertainty: Uncertainty) -> str:
     )
 
 
+def in_rounds(size: int, count: int, generator: np.random.Generator) -> Ints:
+    """`count` random places among `size`, of which each is used once before any is used again."""
+    return np.concatenate([generator.permutation(size) for _ in range(0, count, size)])[:count]
+
+
 def _named(source: Fit | Problem, name: str) -> Covariance | Sample:
     if name not in ("covariance", "posterior"):
         raise InputError(
@@ -100,7 +106,7 @@ def _normal(
     draws, rejections = zip(
         *(admissible_draw(parameters, draw, title_of(covariance)) for _ in range(samples)), strict=True
     )
-    if (rejected := sum(rejections)) > max(_MANY_REJECTED * (samples + rejected), 5):
+    if (rejected := sum(rejections)) > max(_MANY_REJECTED * (samples + rejected), _REJECTED_BY_CHANCE):
         message = (
             f"{rejected} of {samples + rejected} draws from the covariance matrix broke a bound or were not "
             "positive definite, and were drawn again. A normal distribution suits these estimates badly, so "
@@ -113,7 +119,6 @@ def _normal(
 def _resampled(
     parameters: Parameters, sample: Sample, samples: int, generator: np.random.Generator
 ) -> tuple[Floats, list[Diagnostic]]:
-    """Every draw is used once before any is used again."""
     if missing := [name for name in parameters.free_names if name not in sample.draws]:
         raise InputError(f"{sample.title} has no draws of {', '.join(missing)}", "Give a column for each.")
     given = sample.draws[list(parameters.free_names)].apply(pd.to_numeric, errors="coerce").to_numpy(float)
@@ -126,5 +131,4 @@ def _resampled(
             f"The uncertainty rests on {len(draws)} admissible draws of the {len(given)} from {sample.title}."
         )
         doubts.append(Diagnostic("uncertainty-few-draws", message))
-    rounds = [generator.permutation(len(draws)) for _ in range(0, samples, len(draws))]
-    return draws[np.concatenate(rounds)[:samples]], doubts
+    return draws[in_rounds(len(draws), samples, generator)], doubts

@@ -18,6 +18,7 @@ from nlmestep.dataset.spec import DOSE_ITEMS
 from nlmestep.dataset.table import Dataset
 from nlmestep.models.shared.code_model import CodeModel
 from nlmestep.protocol.abilities import RandomEffects
+from nlmestep.steps.posthoc import individuals_of
 from nlmestep.steps.results import Fit
 from nlmestep.steps.tab import named_items
 from nlmestep.tables.columns import Effects
@@ -145,8 +146,8 @@ def _predict(fit: Fit, program: Program, plans: list[pd.DataFrame], owners: np.n
     named = {name: values for item, values in data.columns.items() for name in synonyms(program.data, item)}
     effects = Effects(fit.point.x, np.arange(len(plans)))
     if individuals := fit.findings.individuals:
-        if not individuals.estimated and isinstance(fit.model, RandomEffects):
-            individuals = fit.model.posthoc(fit.point)
+        if isinstance(fit.model, RandomEffects):
+            individuals = individuals_of(fit)
         populations = None if individuals.subpopulations is None else individuals.subpopulations[owners]
         effects = replace(effects, etas=individuals.etas[owners], populations=populations, conditional=True)
     items = Table(tuple(named_items(["PRED", "CIPREDI", "F_FLAG"])))
