@@ -31,7 +31,7 @@ class Plan:
 
 def chains_journal(folder: ResultsFolder) -> Path:
     """It keeps the finished chains until their run is saved."""
-    return folder.path / f".{folder.stem}.chains.journal"
+    return folder.journal("chains")
 
 
 def solve(plan: Plan, watcher: Watcher) -> Outcome:

@@ -28,7 +28,7 @@ def sample(job: Job, method: Callable[..., Found], details: Callable[[Found], di
     arguments, analysis = job.arguments, Analysis.of(job)
     covariance = analysis.covariance()
     options = {name: getattr(arguments, name) for name in ("samples", "seed", "level", "jobs", "scheduler")}
-    journal = job.folder.path / f".{job.folder.stem}.{arguments.command}.journal"
+    journal = job.folder.journal(arguments.command)
     try:
         with progress_bar(INTERVAL_TITLES[arguments.command], arguments.quiet) as advance:
             found = method(analysis.fit, journal=journal, progress=advance, **options)

@@ -2,7 +2,7 @@
 
 from argparse import Namespace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 
@@ -14,13 +14,7 @@ from nlmestep.cli.analysis import Analysis
 from nlmestep.covariance.result import Covariance
 from nlmestep.dataset.frames import read_frame
 from nlmestep.dataset.spec import DataSpec
-from nlmestep.report.plots.canvas import house_style, image_bytes
 from nlmestep.report.text import frame_text
-
-if TYPE_CHECKING:
-    from collections.abc import Callable
-
-    from matplotlib.figure import Figure
 
 # By command: what its draws are called, and their key in its record.
 _STORED_DRAWS = {"sir": ("SIR", "draws"), "bootstrap": ("the bootstrap", "replicates")}
@@ -59,12 +53,6 @@ def uncertainty_of(analysis: Analysis) -> str | Covariance | Sample | None:
         return name
     doubts = tuple(Diagnostic(doubt["code"], doubt["message"]) for doubt in record.get("diagnostics", ()))
     return Sample(title, pd.DataFrame(record[key]), doubts)
-
-
-def save_picture(analysis: Analysis, name: str, draw: "Callable[[], Figure]") -> str:
-    with house_style():
-        analysis.job.folder.add({name: image_bytes(draw(), "png")}, analysis.fit_id)
-    return f"The picture is {analysis.job.folder.path / name}"
 
 
 def rows_of(frame: pd.DataFrame) -> list[dict[Any, Any]]:

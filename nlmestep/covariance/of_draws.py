@@ -19,6 +19,11 @@ from nlmestep.steps.solver_check import tightened
 COMPARISON = "Posterior beside the mode"
 
 
+def known_covariance(fit: Fit, given: Covariance | None) -> Covariance | None:
+    """The given one. A Bayesian fit has one without a covariance step, which is that of its draws."""
+    return given or (covariance_of_draws(fit) if fit.posterior else None)
+
+
 def covariance_of_draws(fit: Fit) -> Covariance:
     assert fit.posterior
     began, cov, summary = perf_counter(), fit.posterior.draws.cov(), fit.posterior.summary

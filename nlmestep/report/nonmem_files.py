@@ -54,21 +54,22 @@ def side_files(outcome: Outcome, only: Sequence[Fit] | None = None) -> dict[str,
 
 def restart_text(model: Model, iteration: int, ofv: float, x: Floats) -> list[str]:
     """An .ext file with one iteration, in full precision, and no final row: the search did not end."""
-    parameters = model.parameters
-    values = "".join(f" {value:23.16E}" for value in parameters.expand(x))
-    return [
-        _title(1, METHOD_TITLES[model.method] + " (Interrupted)", _GOAL),
-        _header(["ITERATION", *(as_one_word(name).ljust(23) for name in parameters.names), "OBJ"]),
-        f"{iteration:13d}{values}    {ofv:#.17g}\n",
-    ]
+    title = _title(1, METHOD_TITLES[model.method] + " (Interrupted)", _GOAL)
+    return [title, *_in_full(model.parameters, [(iteration, x, f"{ofv:#.17g}")])]
 
 
 def chain_text(parameters: Parameters, sets: Iterable[Floats]) -> Iterator[str]:
     """The initial values that METHOD=CHAIN drew, as an .ext file with a row for each set."""
     yield _title(1, "Chain Method Processing", "")
+    yield from _in_full(parameters, ((number, x, "0.0") for number, x in enumerate(sets, 1)))
+
+
+def _in_full(parameters: Parameters, rows: Iterable[tuple[int, Floats, str]]) -> Iterator[str]:
+    """The names, and a line in full precision for each iteration, point and objective."""
     yield _header(["ITERATION", *(as_one_word(name).ljust(23) for name in parameters.names), "OBJ"])
-    for number, x in enumerate(sets, 1):
-        yield f"{number:13d}{''.join(f' {value:23.16E}' for value in parameters.expand(x))}    0.0\n"
+    for iteration, x, ofv in rows:
+        values = "".join(f" {value:23.16E}" for value in parameters.expand(x))
+        yield f"{iteration:13d}{values}    {ofv}\n"
 
 
 def _step_tables(fit: Fit, covariance: Covariance | None) -> dict[str, Iterable[str]]:

@@ -1,7 +1,7 @@
 """The files of one run, by name."""
 
 from collections.abc import Iterable
-from pathlib import Path, PureWindowsPath
+from pathlib import Path
 from typing import Any
 
 from nlmestep.base.errors import InputError
@@ -11,7 +11,7 @@ from nlmestep.report.further_problems import table_files
 from nlmestep.report.listing import listing_text
 from nlmestep.report.model_file import model_file_text
 from nlmestep.report.nonmem_files import chain_text, side_files
-from nlmestep.report.table_files import file_name
+from nlmestep.report.table_files import file_name, without_folders
 from nlmestep.steps.chain_starts import drawn
 from nlmestep.store.folder import ResultsFolder
 from nlmestep.store.outcome import Outcome
@@ -54,11 +54,8 @@ def planned_names(spec: Spec, folder: ResultsFolder) -> list[str]:
 
 def _named_by_steps(spec: Spec, folder: ResultsFolder) -> list[str]:
     """The files that MSFO and FILE name, but for a name that another file of the run has."""
-    problems = (spec, *spec.followers)
-    tables = (file_name(table) for part in problems for table in part.tables if table.file)
-    own = own_names(folder)
-    taken = set(map(str.casefold, (*own, Path(spec.where.file).name, *tables, *_chains(spec, folder))))
-    steps = [step for part in problems for step in part.steps]
+    taken = _taken_names(spec, folder) | set(map(str.casefold, _chains(spec, folder)))
+    steps = [step for part in (spec, *spec.followers) for step in part.steps]
     for step in steps:
         if step.saved_as and (not (name := _plain_name(step.saved_as)) or name.casefold() in taken):
             cause = f"MSFO={step.saved_as} is no file's name, or that of another file of this run"
@@ -67,17 +64,19 @@ def _named_by_steps(spec: Spec, folder: ResultsFolder) -> list[str]:
     return [name for name in dict.fromkeys(names) if name and name.casefold() not in taken]
 
 
+def _taken_names(spec: Spec, folder: ResultsFolder) -> set[str]:
+    """Those of the results, the control file and the tables, as Windows and macOS compare them."""
+    tables = (file_name(table) for part in (spec, *spec.followers) for table in part.tables if table.file)
+    return set(map(str.casefold, (*own_names(folder), Path(spec.where.file).name, *tables)))
+
+
 def _plain_name(file: str | None) -> str:
-    """Without its folders, since nothing is written outside the results folder. Empty if it is of no use."""
-    name = PureWindowsPath(file or "").name  # which knows both kinds of slash
-    return name if name.isprintable() and not name.startswith(".") and file != "/dev/null" else ""
+    return "" if file == "/dev/null" else without_folders(file)
 
 
 def _chains(spec: Spec, folder: ResultsFolder) -> dict[str, Chain]:
     """Each METHOD=CHAIN that draws initial values, by the name of its file."""
-    tables = (file_name(table) for part in (spec, *spec.followers) for table in part.tables if table.file)
-    others = (*own_names(folder), Path(spec.where.file).name, *tables)
-    taken, found = set(map(str.casefold, others)), {}
+    taken, found = _taken_names(spec, folder), {}
     for chain in (step.chain for step in spec.steps if step.chain and step.chain.count):
         name = _plain_name(chain.file)
         found[name if name and name.casefold() not in taken else f"{folder.stem}.chn"] = chain

@@ -12,7 +12,7 @@ from pathlib import Path
 from nlmestep.analyses.shared.reference_fit import any_fit_of
 from nlmestep.base.errors import InputError, Location
 from nlmestep.covariance.ending import ending_of
-from nlmestep.covariance.of_draws import covariance_of_draws
+from nlmestep.covariance.of_draws import known_covariance
 from nlmestep.covariance.result import Covariance
 from nlmestep.protocol.abilities import with_tables
 from nlmestep.report.plots.labelling import Labelling, Log
@@ -76,7 +76,7 @@ def report_page(
     from nlmestep.report.page.document import page_text
 
     fit, covariance = _stages(result)
-    covariance = covariance or (covariance_of_draws(fit) if fit.posterior else None)
+    covariance = known_covariance(fit, covariance)
     return Page(page_text(fit, covariance, {}, {}, Labelling.of(labels, log), x, stratify))
 
 

@@ -25,10 +25,15 @@ class _Style:
     letter: str
 
 
+def without_folders(file: str | None) -> str:
+    """A file's bare name, since nothing is written outside the results folder. Empty if it is of no use."""
+    name = PureWindowsPath(file or "").name  # which splits at both kinds of slash
+    return name if name.isprintable() and not name.startswith(".") else ""
+
+
 def file_name(table: Table) -> str:
-    """Where a table goes in the results folder: any folders in FILE= are left out."""
-    name = PureWindowsPath(table.file or "").name  # which splits at both kinds of slash
-    if not name or name.startswith(".") or not name.isprintable():
+    """Where a table goes in the results folder."""
+    if not (name := without_folders(table.file)):
         raise InputError(f"FILE={table.file} cannot name a table", "Give a plain file name.", table.where)
     return name
 

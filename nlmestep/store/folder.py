@@ -59,6 +59,10 @@ class ResultsFolder:
     def restart(self) -> Path:
         return self.path / f"{self.stem}.restart.ext"
 
+    def journal(self, work: str) -> Path:
+        """The hidden file that keeps the finished parts of long work, so that it can be resumed."""
+        return self.path / f".{self.stem}.{work}.journal"
+
     def check(self, names: Iterable[str]) -> None:
         """Refuse now what would stop these files being written later. Leaves no trace."""
         check_names(self.path, names := list(names))

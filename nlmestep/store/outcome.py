@@ -9,7 +9,7 @@ import pandas as pd
 from nlmestep.base.errors import Diagnostic
 from nlmestep.control.spec import Table
 from nlmestep.covariance.ending import Ending
-from nlmestep.covariance.of_draws import covariance_of_draws
+from nlmestep.covariance.of_draws import known_covariance
 from nlmestep.covariance.result import Covariance
 from nlmestep.protocol.model import Model, Point
 from nlmestep.steps.results import Fit, Problem
@@ -49,7 +49,7 @@ class Outcome:
     def steps(self) -> list[tuple[Fit, Covariance | None]]:
         """Each estimation step in order. Only the last has a covariance step, but draws always have one."""
         steps = [(fit, self.covariance if fit is self.fit else None) for fit in history(self.fit)]
-        return [(fit, own or (covariance_of_draws(fit) if fit.posterior else None)) for fit, own in steps]
+        return [(fit, known_covariance(fit, own)) for fit, own in steps]
 
     @property
     def diagnostics(self) -> tuple[Diagnostic, ...]:

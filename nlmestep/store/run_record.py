@@ -11,7 +11,7 @@ import pandas as pd
 
 from nlmestep import __version__
 from nlmestep.control.parent import parent_in
-from nlmestep.covariance.of_draws import covariance_of_draws
+from nlmestep.covariance.of_draws import known_covariance
 from nlmestep.covariance.result import Covariance
 from nlmestep.dataset.labels import typed_id
 from nlmestep.models.shared.code_model import CodeModel
@@ -31,8 +31,7 @@ def to_json(content: Mapping[str, Any]) -> str:
 
 def run_record(outcome: Outcome) -> dict[str, Any]:
     problem, fit, covariance = outcome.problem, outcome.fit, outcome.covariance
-    if fit and fit.posterior and not covariance:
-        covariance = covariance_of_draws(fit)
+    covariance = known_covariance(fit, covariance) if fit else covariance
     model = outcome.model
     parameters, individuals = model.parameters, fit and fit.findings.individuals
     values = parameters.expand(outcome.point.x)

@@ -30,7 +30,7 @@ def execute(arguments: Namespace) -> Status:
             prune=not arguments.full,
             jobs=arguments.jobs,
             scheduler=arguments.scheduler,
-            journal=folder.path / f".{folder.stem}.covariates.journal",
+            journal=folder.journal("covariates"),
             progress=lambda text: job.say(f"\n{text}"),
             **options,
         )

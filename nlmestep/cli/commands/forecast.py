@@ -5,8 +5,8 @@ from argparse import Namespace
 from nlmestep.base.errors import InputError
 from nlmestep.cli.analysis import Analysis
 from nlmestep.cli.job import Job
-from nlmestep.cli.labels import labelling_of
-from nlmestep.cli.scenarios import in_file, read_records, rows_of, save_picture, table_text
+from nlmestep.cli.pictures import labelling_of, save_picture
+from nlmestep.cli.scenarios import in_file, read_records, rows_of, table_text
 from nlmestep.cli.status import Status
 from nlmestep.report.plots.scenarios import draw_forecast
 from nlmestep.simulations import forecast

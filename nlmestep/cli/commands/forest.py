@@ -4,8 +4,8 @@ from argparse import Namespace
 
 from nlmestep.cli.analysis import Analysis
 from nlmestep.cli.job import Job
-from nlmestep.cli.labels import labelling_of
-from nlmestep.cli.scenarios import rows_of, save_picture, table_text, uncertainty_of
+from nlmestep.cli.pictures import labelling_of, save_picture
+from nlmestep.cli.scenarios import rows_of, table_text, uncertainty_of
 from nlmestep.cli.status import Status
 from nlmestep.report.plots.scenarios import draw_forest
 from nlmestep.simulations import covariate_effects

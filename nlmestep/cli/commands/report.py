@@ -6,9 +6,9 @@ from dataclasses import replace
 from nlmestep.analyses.shared.observations import all_observed
 from nlmestep.cli.analysis import Analysis
 from nlmestep.cli.job import Job
-from nlmestep.cli.labels import labelling_of
+from nlmestep.cli.pictures import labelling_of
 from nlmestep.cli.status import Status, status_of
-from nlmestep.covariance.of_draws import covariance_of_draws
+from nlmestep.covariance.of_draws import known_covariance
 from nlmestep.report.intervals import INTERVAL_TITLES
 from nlmestep.report.page.document import page_text
 from nlmestep.report.parameter_table import csv_text, markdown_text, parameter_table, with_labels
@@ -25,9 +25,9 @@ def execute(arguments: Namespace) -> Status:
     if job.problem.spec.steps and (arguments.x or arguments.stratify):  # a slip should not cost a fit
         all_observed(EstStep(job.problem, maxeval=0), x=arguments.x, stratify=arguments.stratify)
     analysis = _as_stored(job)
-    covariance = analysis.covariance() if analysis.job.plan.covariance else None
-    if analysis.fit.posterior and not covariance:
-        covariance = covariance_of_draws(analysis.fit)
+    covariance = known_covariance(
+        analysis.fit, analysis.covariance() if analysis.job.plan.covariance else None
+    )
     # If the covariance step has left a saddle point, what was stored describes another fit.
     shown = replace(analysis, fit=covariance.fit) if covariance else analysis
     stored = {command: shown.stored(command) for command in INTERVAL_TITLES}

@@ -14,17 +14,9 @@ from nlmestep.analyses.scenarios.study import Study
 from nlmestep.base.errors import Diagnostic, InputError
 from nlmestep.cli.analysis import Analysis
 from nlmestep.cli.job import Job
-from nlmestep.cli.labels import labelling_of
+from nlmestep.cli.pictures import labelling_of, save_picture
 from nlmestep.cli.progress import progress_bar
-from nlmestep.cli.scenarios import (
-    in_file,
-    quantity_of,
-    read_records,
-    rows_of,
-    save_picture,
-    table_text,
-    uncertainty_of,
-)
+from nlmestep.cli.scenarios import in_file, quantity_of, read_records, rows_of, table_text, uncertainty_of
 from nlmestep.cli.status import Status
 from nlmestep.report.parameter_table import as_text
 from nlmestep.report.plots.scenarios import draw_exposure

@@ -6,10 +6,9 @@ from nlmestep.analyses.vpc.compared import check_options
 from nlmestep.analyses.vpc.predictive_check import VPC, vpc
 from nlmestep.cli.analysis import Analysis
 from nlmestep.cli.job import Job
-from nlmestep.cli.labels import labelling_of
+from nlmestep.cli.pictures import labelling_of, save_picture
 from nlmestep.cli.progress import progress_bar
 from nlmestep.cli.status import Status
-from nlmestep.report.plots.canvas import house_style, image_bytes
 from nlmestep.report.plots.labelling import Labelling
 from nlmestep.report.plots.predictive import draw_check
 from nlmestep.report.text import frame_text
@@ -37,14 +36,13 @@ def execute(arguments: Namespace) -> Status:
         check = vpc(analysis.fit, progress=advance, **options)
     if not arguments.name:
         _keep_earlier(analysis, check)
-    with house_style():
-        job.folder.add({image: image_bytes(draw_check(check, labelling), "png")}, analysis.fit_id)
+    picture = save_picture(analysis, image, lambda: draw_check(check, labelling))
     tables = "\n\n".join(
         frame_text(table.assign(outside=table["outside"].map({True: "*", False: ""})))
         for table in (check.table, check.shares)
         if len(table)
     )
-    text = f"{tables}\n\n{paragraph(check.summary)}\nThe picture is {job.folder.path / image}"
+    text = f"{tables}\n\n{paragraph(check.summary)}\n{picture}"
     look = {"log": labelling.log, "labels": labelling.labels}
     return analysis.conclude(vpc_record(check) | look, text, check.diagnostics)
 

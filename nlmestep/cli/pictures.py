@@ -1,10 +1,15 @@
-"""The options that name things in pictures and choose their axes."""
+"""The options that name things in pictures and choose their axes, and the saving of a picture."""
 
 from argparse import Namespace
+from collections.abc import Callable
+
+from matplotlib.figure import Figure
 
 from nlmestep.base.errors import InputError
+from nlmestep.cli.analysis import Analysis
 from nlmestep.compiler.analysis import assigned_in
 from nlmestep.protocol.abilities import Tables
+from nlmestep.report.plots.canvas import house_style, image_bytes
 from nlmestep.report.plots.labelling import Labelling
 from nlmestep.steps.results import Problem
 
@@ -23,3 +28,9 @@ def labelling_of(arguments: Namespace, problem: Problem) -> Labelling:
             remedy = 'Name an item, an endpoint or a parameter, as in --label "CMT 2=Drug (mg/L)".'
             raise InputError(f"nothing in this model is called {key}", remedy)
     return labelling
+
+
+def save_picture(analysis: Analysis, name: str, draw: Callable[[], Figure]) -> str:
+    with house_style():
+        analysis.job.folder.add({name: image_bytes(draw(), "png")}, analysis.fit_id)
+    return f"The picture is {analysis.job.folder.path / name}"
