@@ -60,7 +60,7 @@ def checked(function: abc.Callable[Arguments, Result]) -> abc.Callable[Arguments
 
 
 def _given(function: Any, positional: tuple, keywords: dict[str, Any]) -> list[tuple[str, Any, Any]]:
-    """The name, value and annotation of each argument. None if Python itself will refuse the call."""
+    """The name, value and annotation of each argument. Empty if Python itself will refuse the call."""
     signature, hints = _declared(function)
     with suppress(TypeError):
         return [

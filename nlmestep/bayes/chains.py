@@ -22,6 +22,7 @@ from nlmestep.bayes.requirements import import_arviz
 WARM_UP = 400  # nutpie's default. It is ample for coordinates that are already scaled.
 _START_SPREAD = 1.5  # in SDs: R-hat needs chains that start further apart than the posterior is wide
 _START_TRIALS = 40
+_START_SHRINKING = 0.7  # of its distance from the centre at each trial, so the last is a millionth as far
 _START_DROP = 20.0  # how far a start's log density may lie below the centre's, for each coordinate
 
 
@@ -87,7 +88,7 @@ def _start(density: Density, size: int, chain: Chain, random: np.random.Generato
         value, gradient = density(start)
         if math.isfinite(value) and np.isfinite(gradient).all() and not value < central - _START_DROP * size:
             return start
-        start = 0.7 * start
+        start = _START_SHRINKING * start
     cause = f": {density.data.failure.cause}" if density.data.failure else ""
     raise InputError(
         f"the posterior density or its gradient is not finite near the mode{cause}",

@@ -19,6 +19,9 @@ from nlmestep.protocol.parameters import Parameter, Parameters
 
 _STEP = 0.3  # of a difference, in SDs given the other coordinates
 _TRIALS = 6  # to find a step of about that size
+_FIRST_STEP = 0.01  # as a share of the coordinate, before any curvature is known
+_MOST_GROWTH, _MOST_SHRINKING = 30, 100  # the factors by which one trial may change the step
+_FARTHEST = 1e3  # times a coordinate's size: the largest change that is considered
 _WIDEST = 1.5  # a first SD is at most so many large changes, such as factors of e
 _LEAST_EIGENVALUE = 1e-5  # of the curvature with a unit diagonal; its differences are no more accurate
 
@@ -71,8 +74,8 @@ class MarginalPosterior(Model):
 
     def _secant(self, slope: Slope, j: int) -> tuple[Floats, float]:
         """A column of the curvature of −log posterior, and the step that measured it. Zero if none could."""
-        u, longest = slope.point.x, _STEP * min(self.large[j], 1e3 * (abs(slope.point.x[j]) + 1))
-        column, step = np.zeros(len(u)), min(0.01 * (abs(u[j]) or 1.0), longest)
+        u, longest = slope.point.x, _STEP * min(self.large[j], _FARTHEST * (abs(slope.point.x[j]) + 1))
+        column, step = np.zeros(len(u)), min(_FIRST_STEP * (abs(u[j]) or 1.0), longest)
         for _ in range(_TRIALS):
             ends = [self.evaluate(u + side * step * np.eye(len(u))[j], slope) for side in (-1, 1)]
             gradients = [self.differentiate(end).gradient for end in ends if math.isfinite(end.ofv)]
@@ -80,8 +83,10 @@ class MarginalPosterior(Model):
                 step = longest = step / 10
                 continue
             column = (gradients[1] - gradients[0]) / (4 * step)
-            wanted = min(_STEP / math.sqrt(column[j]) if column[j] > 0 else math.inf, 30 * step, longest)
+            wanted = min(
+                _STEP / math.sqrt(column[j]) if column[j] > 0 else math.inf, _MOST_GROWTH * step, longest
+            )
             if wanted / 10 < step < 3 * wanted:
                 break
-            step = max(wanted, step / 100)
+            step = max(wanted, step / _MOST_SHRINKING)
         return column, step

@@ -32,6 +32,7 @@ _ACCEPTANCES = (0.8, 0.95, 0.995)  # after each round with divergences, the next
 # Beyond these, a second round has failed so clearly that a third would only waste time.
 _HOPELESS_RHAT, _HOPELESS_DIVERGENCES = 1.05, 0.01
 _MOST_KEPT = 1e7  # numbers for the units' likelihoods and etas
+_LEAST_EIGENVALUE = 1e-12  # of the draws' correlations, which rounding can make negative
 _GRADIENTS_A_DRAW = 10  # roughly
 _WORTH_PROCESSES = 10.0  # seconds of sampling. A process takes about three to import and compile.
 
@@ -126,4 +127,4 @@ def _root_of(covariance: Floats) -> Floats:
     """The symmetric root of the correlations keeps each coordinate close to one parameter."""
     sds = np.sqrt(np.diag(covariance))
     sizes, axes = np.linalg.eigh(covariance / np.outer(sds, sds))
-    return sds[:, None] * (axes * np.sqrt(sizes.clip(1e-12))) @ axes.T
+    return sds[:, None] * (axes * np.sqrt(sizes.clip(_LEAST_EIGENVALUE))) @ axes.T

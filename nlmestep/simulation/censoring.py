@@ -17,7 +17,7 @@ from nlmestep.simulation.probe import Probe, rows_with
 from nlmestep.simulation.trial_values import SUM_TOLERANCE
 
 _MOST_MARKS = 5  # values of an item that marks censored rows
-_DIGITS = 8  # of a limit that outlast the arithmetic which recovers it
+_DIGITS = 8  # a limit is recovered by arithmetic, and is trusted to so many significant digits
 _ABOVE_ANY_LIMIT = 1e10
 
 

@@ -28,6 +28,8 @@ from nlmestep.tables.whitening import roots_of
 
 _TOTAL = "sum of chances"
 _MOST_ENDPOINTS = 200  # an item with more values than this is a covariate, even in an item-response model
+# How far the chances of a count are summed: well beyond the largest DV, so that any usual tail has faded.
+_LEAST_COUNTS, _BEYOND_LARGEST, _MOST_COUNTS = 1000, 20, 100_000
 _NUDGE = 1e-3  # the relative change of the parameters in a second look
 
 
@@ -89,7 +91,7 @@ class Probe:
             "possible": np.array([count_from or 0.0]),
             "first possible": np.zeros(data.n_rows, dtype=np.int64),
             "n possible": (self.observed & (count_from is not None)).astype(np.int64),
-            "largest count": int(min(1000 + 20 * largest, 100_000)),
+            "largest count": int(min(_LEAST_COUNTS + _BEYOND_LARGEST * largest, _MOST_COUNTS)),
         }
         rows = self._pass.run(x, subjects, etas, 1.0 + subjects % program.subpopulations, arguments=arguments)
         y = rows.values["Y"]

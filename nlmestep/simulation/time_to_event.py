@@ -22,7 +22,7 @@ _STEPS, _FINE_STEPS = 100, 400
 # The first twentieth has steps that grow by a constant factor, for a hazard that is infinite at the start.
 _EARLY = np.geomspace(1e-8, 0.05, 40)
 _HAZARD_TOLERANCE = 0.02  # between a hazard's integral and what it should be, relative
-_MOST_STEPS = 0.7  # the share of the cumulative hazard that must agree so
+_AGREEING_SHARE = 0.7  # of the cumulative hazard, which must lie in steps that are within that tolerance
 _BY_CHANCE = 1e-3  # below this, binary data whose 1s all come last are taken to end at an event
 
 
@@ -103,7 +103,7 @@ def _is_slope(hazard: Floats, steps: Floats, grid: "Grid") -> bool:
     ends = np.column_stack([hazard, np.roll(hazard, 1)]) * grid.lengths[:, None]
     low, high = ends.min(axis=1) * (1 - _HAZARD_TOLERANCE), ends.max(axis=1) * (1 + _HAZARD_TOLERANCE)
     # A peak or a jump within a step puts it outside the range of its ends, so not every step need agree.
-    return bool(steps[(low <= steps) & (steps <= high)].sum() > _MOST_STEPS * abs(steps).sum())
+    return bool(steps[(low <= steps) & (steps <= high)].sum() > _AGREEING_SHARE * abs(steps).sum())
 
 
 def _check_integral(grid: "Grid", hazard: Floats, name: str) -> None:

@@ -26,9 +26,8 @@ from nlmestep.tables.frames import tabulate
 
 _EVEN_POINTS, _POINTS_A_DOSE, _MOST_POINTS = 150, 16, 3000
 _JUST_BEFORE = 1e-9  # as a share of the time shown
-_AGREEMENT = (
-    1e-3  # of the largest prediction. An ODE solver's error is far smaller, and a picture's is larger.
-)
+# A share of the largest prediction. An ODE solver's error is far smaller, and a picture's is larger.
+_AGREEMENT = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +40,7 @@ class TimeCourse:
 
 
 def time_courses(seen: Observed, samples: Sequence[pd.DataFrame]) -> list[TimeCourse]:
-    """A time course for each frame of `samples`, which holds one subject's rows of `seen.rows` in one stratum.
+    """One for each frame of `samples`, which holds one subject's rows of `seen.rows` in one stratum.
 
     The added records may disturb code that counts records or carries values from one to the next. So a
     curve is given only if the predictions at the samples come out as they did in the fit.

@@ -95,7 +95,7 @@ def has_observations(fit: Fit) -> bool:
 
 
 def covariate_items(fit: Fit) -> list[str]:
-    """The data items whose first value differs between subjects, except those that keep the books."""
+    """The data items whose first value differs between subjects, except those with a set role, like AMT."""
     read = _read_items(fit)
     names = [name for name in _data_items(fit) if name not in _BOOKKEEPING and name not in _TIMES]
     values = {name: pd.Series(unit_values(fit.model, name)) for name in names}
