@@ -7,7 +7,6 @@ A prior, even a flat one, holds on the scale of the code.
 
 import math
 import re
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -17,16 +16,15 @@ from nlmestep.control.code import statement_lines
 from nlmestep.control.grammar import parse_line
 from nlmestep.control.records import Record, Records
 from nlmestep.control.spec import Estimation, Prior, Spec, Theta
+from nlmestep.control.substitution import Rule, substituted
 from nlmestep.control.syntax import (
     Assign,
     Call,
-    Choice,
     Code,
     Expression,
     If,
     Name,
     Number,
-    Operation,
     Statement,
     While,
 )
@@ -63,7 +61,7 @@ def with_transformed_thetas(spec: Spec, records: Records) -> Spec:
         match node:
             case Call("THETA", (Number(number),)):
                 return (
-                    _substituted(scales[int(number) - 1].inward, ARGUMENT, node)
+                    _with_value(scales[int(number) - 1].inward, ARGUMENT, node)
                     if 1 <= number <= count
                     else node
                 )
@@ -120,7 +118,7 @@ def _read(record: Record | None, count: int, n_means: int) -> dict[int, Expressi
         plain = _ARRAY.sub(lambda each: "SOFAR" if _stem(each[0]) == result else "THETA", formula)
         value = parse_line(f"X={plain}", where).parts[1]
         for number in numbers:
-            found[number] = _substituted(value, Name("SOFAR"), found.get(number, ARGUMENT))
+            found[number] = _with_value(value, Name("SOFAR"), found.get(number, ARGUMENT))
     return found
 
 
@@ -151,39 +149,23 @@ def _is_undone(scale: ThetaScale, theta: Theta) -> bool:
         return False
 
 
-def _substituted(expression: Expression, name: Name, value: Expression) -> Expression:
-    return _mapped(expression, lambda node: value if node == name else None)
+def _with_value(expression: Expression, name: Name, value: Expression) -> Expression:
+    return substituted(expression, lambda node: value if node == name else None)
 
 
-def _mapped(node: Expression, replacement: Callable[[Expression], Expression | None]) -> Expression:
-    """With each part replaced for which there is a replacement."""
-    if (new := replacement(node)) is not None:
-        return new
-    match node:
-        case Call(name, parts) | Operation(name, parts):
-            kind = Call if isinstance(node, Call) else Operation
-            return kind(name, tuple(_mapped(part, replacement) for part in parts))
-        case Choice(options, otherwise):
-            pairs = tuple(
-                (_mapped(test, replacement), _mapped(value, replacement)) for test, value in options
-            )
-            return Choice(pairs, _mapped(otherwise, replacement))
-    return node
-
-
-def _in_code(code: Code, replacement: Callable[[Expression], Expression | None]) -> Code:
+def _in_code(code: Code, replacement: Rule) -> Code:
     def changed(statement: Statement) -> Statement:
         match statement:
             case Assign(target, value, where):
                 if target.name == "THETA":
                     raise InputError("$THETAI is not supported with code that assigns THETA", _REMEDY, where)
-                return replace(statement, value=_mapped(value, replacement))
+                return replace(statement, value=substituted(value, replacement))
             case While(condition, body, where):
-                return While(_mapped(condition, replacement), _in_code(body, replacement), where)
+                return While(substituted(condition, replacement), _in_code(body, replacement), where)
             case If(arms, otherwise, where):
                 arms = tuple(
                     replace(
-                        a, condition=_mapped(a.condition, replacement), body=_in_code(a.body, replacement)
+                        a, condition=substituted(a.condition, replacement), body=_in_code(a.body, replacement)
                     )
                     for a in arms
                 )

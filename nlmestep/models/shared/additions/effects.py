@@ -14,10 +14,11 @@ from nlmestep.control.code import read_code
 from nlmestep.control.notes import Notes
 from nlmestep.control.records import Line, Record
 from nlmestep.control.spec import Spec, Theta
+from nlmestep.control.substitution import substituted
 from nlmestep.control.syntax import Call, Code, Expression, Name, Number
 from nlmestep.models.shared.additions.covariates import Covariate
 from nlmestep.models.shared.additions.sites import Assignment, Site, Sites
-from nlmestep.models.shared.additions.trees import combined, substituted
+from nlmestep.models.shared.additions.trees import combined
 
 FORMS = ("power", "exponential", "linear")  # of a continuous covariate
 CATEGORICAL = "categorical"

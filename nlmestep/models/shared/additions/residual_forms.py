@@ -6,8 +6,9 @@ from dataclasses import dataclass
 
 from nlmestep.compiler.analysis import assignments, names_in
 from nlmestep.compiler.program import Program
+from nlmestep.control.substitution import substituted
 from nlmestep.control.syntax import Assign, Call, Choice, Expression, Name, Number, Operation
-from nlmestep.models.shared.additions.trees import combined, substituted
+from nlmestep.models.shared.additions.trees import combined
 from nlmestep.protocol.extensions import RESIDUAL, Candidate, Offer
 
 _EPSILONS = ("EPS", "ERR")

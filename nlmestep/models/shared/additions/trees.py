@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 
 from nlmestep.control.spec import Spec
+from nlmestep.control.substitution import Rule, substituted
 from nlmestep.control.syntax import (
     Assign,
     Call,
-    Choice,
     Code,
     Expression,
     If,
@@ -18,8 +18,6 @@ from nlmestep.control.syntax import (
     Statement,
     While,
 )
-
-Rule = Callable[[Expression], Expression | None]  # what takes a node's place; None to look inside it
 
 
 def element(array: str, number: int) -> Call:
@@ -40,20 +38,6 @@ def operands(expression: Expression, operator: str) -> tuple[list[Expression], l
     left, right = (operands(part, operator) for part in expression.operands)
     right = right if expression.operator == operator else (right[1], right[0])
     return left[0] + right[0], left[1] + right[1]
-
-
-def substituted(node: Expression, rule: Rule) -> Expression:
-    if (new := rule(node)) is not None:
-        return new
-    match node:
-        case Call(name, arguments):
-            return Call(name, tuple(substituted(part, rule) for part in arguments))
-        case Operation(operator, parts):
-            return Operation(operator, tuple(substituted(part, rule) for part in parts))
-        case Choice(options, otherwise):
-            pairs = tuple((substituted(test, rule), substituted(value, rule)) for test, value in options)
-            return Choice(pairs, substituted(otherwise, rule))
-    return node
 
 
 def rewritten(
