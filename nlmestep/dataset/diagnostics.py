@@ -1,6 +1,7 @@
 """Data that have a meaning in NONMEM, but often not the one that was intended."""
 
 import math
+import re
 from collections.abc import Iterator
 
 import numpy as np
@@ -15,6 +16,7 @@ from nlmestep.dataset.table import Dataset
 from nlmestep.dataset.times import has_date_times, hours
 
 Traps = Iterator[tuple[str, Bools, str]]  # a code, the rows that it concerns, and a message
+_SERIAL_DAYS = (32874, 54789)  # Excel's numbers for the first days of 1990 and 2050
 
 
 def find_traps(dataset: Dataset, sheet: Sheet, data: DataSpec, *, events: bool) -> Iterator[Diagnostic]:
@@ -94,6 +96,17 @@ def _in_numbers(dataset: Dataset, sheet: Sheet, data: DataSpec) -> Traps:
             held = ", ".join([text for text in levels if levels[text] in values][:10])
             message = f"the code compares {name} with '{absent[0]}', which no row has. The rows hold {held}."
             yield "text-unmatched", np.arange(dataset.n_rows) == 0, f"{message} Check the spelling."
+        for text in (text for text in levels if text not in compared):
+            if alike := [known for known in compared if _bare(known) == _bare(text)]:
+                message = f"{name} is `{text}`, which is not the '{alike[0]}' that the code compares it with."
+                yield "text-unmatched", values == levels[text], f"{message} Check the spelling."
+    times = dataset.columns.get("TIME", np.zeros(1))
+    if _SERIAL_DAYS[0] < times.min() and times.max() < _SERIAL_DAYS[1]:
+        message = (
+            f"TIME is {times[0]:.10g}, and every time is like a spreadsheet's number for a date, which "
+            "counts days. If so, format the column as date and time, and it will be read in hours."
+        )
+        yield "time-serial", np.arange(dataset.n_rows) == 0, message
     for column, cells in zip(sheet.columns, sheet.cells, strict=True):
         if column.dropped or column.name in (*LABEL_ITEMS, *DATE_ITEMS, *data.levels) or not cells.is_text:
             continue
@@ -104,6 +117,11 @@ def _in_numbers(dataset: Dataset, sheet: Sheet, data: DataSpec) -> Traps:
                 "the sign starts an exponent. Write E before it, or DROP the item if it is a label."
             )
             yield "implied-exponent", rows, message
+
+
+def _bare(text: str) -> str:
+    """Without blanks and stray punctuation. Signs stay, since A+ is not A−."""
+    return re.sub(r"[\s*_]|[.,;:]$", "", text)
 
 
 def _implied_exponents(cells: Cells) -> Bools:

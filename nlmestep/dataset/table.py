@@ -1,5 +1,6 @@
 """The rows that a model is fitted to."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
@@ -71,6 +72,8 @@ class Dataset:
                 raise InputError(
                     f"{item} is missing (`{text}`)", "Give every row its label.", self.locate(row)
                 )
+            if name == "TIME" and len(re.findall(r"\d+", text)) > 3:
+                remedy = "Write a date and time as 2024-03-01T08:30, or give the date a column of its own."
             if name == "DV":
                 remedy = "Give the row MDV=1, or flag it in another column and model it as censored."
             raise not_a_number(item, text, self.locate(row), remedy)

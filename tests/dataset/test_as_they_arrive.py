@@ -183,3 +183,10 @@ def test_text_that_cannot_match_is_not_passed_over():
         InitStep(WITH_TEXT, data=as_it_arrives().assign(APGR=lambda rows: rows.APGR.mask(rows.index == 1)))
     [doubt] = InitStep(WITH_TEXT.replace("very low", "very lwo"), data=as_it_arrives()).diagnostics
     assert doubt.code == "text-unmatched" and "VERY LOW" in doubt.message
+
+
+def test_stray_punctuation_and_unformatted_dates_get_warnings():
+    rows = as_it_arrives()
+    rows.loc[rows.index[rows.APGR == "Very low"][0], "APGR"] = "Very low."
+    problem = InitStep(WITH_TEXT, data=rows.assign(TIME=45352 + CLEAN.TIME / 24))
+    assert [doubt.code for doubt in problem.diagnostics] == ["text-unmatched", "time-serial"]
