@@ -10,34 +10,49 @@ from dataclasses import replace
 import numpy as np
 
 from nlmestep.base.arrays import Floats
-from nlmestep.base.errors import InputError
+from nlmestep.base.errors import Diagnostic, InputError
 from nlmestep.control.spec import Estimation
+from nlmestep.jobs.execution import Execution
 from nlmestep.optimize.search_state import Iterate, Progress
 from nlmestep.optimize.transform import admits
 from nlmestep.protocol.model import Model, Point, Slope
 from nlmestep.steps.minimise import Minimum, domain_of, minimise
+from nlmestep.steps.multistart import best_of_starts
+
+ABOUT_STARTS = ("several-optima", "rough-start")  # the codes of `best_of_starts`
 
 _EVALUATIONS, _EVALUATIONS_EACH = 200, 20  # for the approximation: in all, and for each parameter
-_DIGITS = 2  # to which it is minimised, which is to 1e-4 in −2 log L
+# Of its search, in −2 log L. With less, the test of convergence often needs a Hessian, which costs far more.
+_AIM = 1e-6
 # The share of the way back to the start. It lifts a variance that only the approximation takes to zero.
 _RETREAT = 1e-3
 _WIDTH = 1e-3  # of a difference, in standard errors
 
 
 def minimise_by_way_of(
-    approximation: Model, model: Model, start: Point, step: Estimation, progress: Progress | None
+    approximation: Model,
+    model: Model,
+    start: Point,
+    step: Estimation,
+    execution: Execution,
+    progress: Progress | None,
 ) -> Minimum:
     """The path begins with the iterations on the approximation, and its objective, if they were of use."""
     first = Iterate(start.x, start.ofv, np.full(len(start.x), math.nan), math.nan, 1)
     path: Sequence[Iterate] = ()
     counts: list[int] = []  # of the iterations up to each point that may be the start
+    doubts: Sequence[Diagnostic] = ()
     with suppress(InputError):  # then the exact search has to go all the way
         limit = min(step.maxeval or math.inf, _EVALUATIONS + _EVALUATIONS_EACH * len(start.x))
-        rough = replace(step, maxeval=int(limit), digits=_DIGITS)
-        ending = minimise(approximation, start.x, rough, progress=progress)
+        rough = replace(step, maxeval=int(limit), digits=None)
+        ending = minimise(approximation, start.x, rough, progress=progress, aim=_AIM)
+        if step.starts is None:  # starts that were asked for are searched on the costly objective itself
+            ending = best_of_starts(approximation, ending, rough, execution, progress)[0]
+        doubts = [doubt for doubt in ending.diagnostics if doubt.code in ABOUT_STARTS]
         path, counts = ending.path, [len(ending.path)]
         # An approximation can lead astray, and then a point on its way may be better than its end.
-        counts += [] if ending.converged and not ending.diagnostics else [len(path) // 2]
+        is_sound = ending.converged and len(ending.diagnostics) == len(doubts)
+        counts += [] if is_sound else [len(path) // 2]
     best, taken, hessian = start, 0, None
     for count in filter(lambda count: count > 1, counts):
         point = model.evaluate(path[count - 1].x + _RETREAT * (start.x - path[count - 1].x))
@@ -51,10 +66,21 @@ def minimise_by_way_of(
             progress(taken + iteration, ofv, x)
 
     found = minimise(model, best, step, hessian=hessian, progress=numbered_on)
+    found = replace(found, diagnostics=(*found.diagnostics, *_passed_on(doubts, taken == len(path))))
     if not taken:
         return found
     later = (replace(at, evaluations=at.evaluations + path[taken - 1].evaluations) for at in found.path)
     return replace(found, path=(first, *path[1:taken], *later))
+
+
+def _passed_on(doubts: Sequence[Diagnostic], is_followed: bool) -> list[Diagnostic]:
+    """The choice among the approximation's optima matters only if the search went on from there."""
+    note = "These searches were on the FOCE approximation, from whose optimum the exact search went on."
+    return [
+        replace(doubt, message=f"{doubt.message} {note}") if doubt.code == "several-optima" else doubt
+        for doubt in doubts
+        if is_followed or doubt.code != "several-optima"
+    ]
 
 
 def _hessian(model: Model, slope: Slope) -> Floats | None:

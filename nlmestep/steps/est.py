@@ -16,7 +16,7 @@ from nlmestep.jobs.execution import Execution
 from nlmestep.optimize.search_state import Iterate, Progress
 from nlmestep.protocol.abilities import Integrated
 from nlmestep.protocol.model import Model, Point
-from nlmestep.steps.approximate_start import minimise_by_way_of
+from nlmestep.steps.approximate_start import ABOUT_STARTS, minimise_by_way_of
 from nlmestep.steps.chain_starts import chain_start
 from nlmestep.steps.minimise import Minimum, minimise
 from nlmestep.steps.multistart import best_of_starts
@@ -142,7 +142,7 @@ def _run(
         start = _evaluated(check.tighter, fit.point.x, step)
         further = _from_start(start, problem, check.tighter, step, began, previous, progress)
         if step.maxeval != 0:
-            doubts += [doubt for doubt in fit.diagnostics if doubt.code in ("several-optima", "rough-start")]
+            doubts += [doubt for doubt in fit.diagnostics if doubt.code in ABOUT_STARTS]
             further = replace(further, iterations=_joined(fit, further), optima=fit.optima)
         fit = further
 
@@ -159,8 +159,8 @@ def _from_start(
 ) -> Fit:
     """Further starts are tried only with an `execution`."""
     if step.maxeval != 0:
-        if isinstance(model, Integrated) and not model.tightenings:
-            minimum = minimise_by_way_of(model.approximation(), model, start, step, progress)
+        if execution and isinstance(model, Integrated) and not model.tightenings:
+            minimum = minimise_by_way_of(model.approximation(), model, start, step, execution, progress)
         else:
             minimum = minimise(model, start, step, progress=progress)
         optima = None

@@ -63,6 +63,17 @@ def test_a_rough_start_that_is_too_costly_to_check_is_named(monkeypatch):
     assert fit.optima is None and "rough-start" in codes(fit)
 
 
+def test_the_exact_search_starts_from_the_best_optimum_of_its_approximation(monkeypatch):
+    rough = oral("(0,0.3) (0,4.5) (0,12)")
+    fit = EstStep(rough, method="exact")
+    assert fit.converged and fit.estimates["THETA2"] == pytest.approx(20, rel=0.15)
+    [doubt] = fit.diagnostics
+    assert doubt.code == "several-optima" and "FOCE approximation" in doubt.message
+    monkeypatch.setattr("nlmestep.steps.multistart._AFFORDABLE", 1000)
+    unchecked = EstStep(rough, method="exact")
+    assert unchecked.estimates["THETA2"] < 5 and codes(unchecked) == ["rough-start"]
+
+
 def test_an_exact_tie_is_listed_as_two_optima_whatever_the_number_of_jobs():
     y = bateman(1.0, 20, 0.3) + 0.02 * np.cos(np.arange(len(TIMES)))
     initial = {"ka": 0.8, "v": 15, "k": 0.4}
