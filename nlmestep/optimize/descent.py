@@ -27,7 +27,8 @@ class Descent:
         least, idle, last_gain = math.inf, 0, math.inf
         for matrix in self.direction(state, first):
             expected, before = matrices.predicted_decrease(matrix, state.gradient), state.ofv
-            if expected <= state.settings.aim * state.dispersion or not take_step(state, matrix):
+            too_little = max(state.settings.aim * state.dispersion, matrices.lost_in_noise(state, matrix))
+            if expected <= too_little or not take_step(state, matrix):
                 return
             gain = before - state.ofv
             if gain > _NEGLIGIBLE * state.dispersion + state.rounding or expected < 0.9 * least:

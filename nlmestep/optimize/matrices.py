@@ -8,6 +8,7 @@ from nlmestep.base.arrays import Floats
 from nlmestep.optimize.search_state import SearchState
 
 _FLAT = 1e-14  # eigenvalues of a matrix with unit diagonal are raised to this
+ERROR_SHARE = 0.1  # of the error of a numerical integral; a smaller gain is not worth proving
 
 
 def in_coordinates(state: SearchState, hessian: Floats) -> Floats:
@@ -97,6 +98,22 @@ def updated(matrix: Floats, s: Floats, y: Floats) -> Floats:
 def predicted_decrease(matrix: Floats, gradient: Floats) -> float:
     """½ gᵀH⁻¹g: what a full step would gain if the objective were quadratic."""
     return float(gradient @ solve(matrix, gradient)) / 2
+
+
+def lost_in_noise(state: SearchState, matrix: Floats) -> float:
+    """The predicted decrease below which a search would mostly fit the errors of a numerical integral.
+
+    At the true minimum, independent errors eᵢ of the scores promise ½ Σ eᵢᵀH⁻¹eᵢ, which grows with the number
+    of parameters. A search that went for it would end no nearer the minimum, and its objective would be too
+    low. The result is 0 where that is too little to matter, and never over half the objective's error.
+    """
+    errors, error = state.slope.score_errors, state.slope.point.error
+    if errors is None or not error:
+        return 0.0
+    scale, values, vectors = _spectrum(matrix)
+    promised = float(((errors @ state.jacobian / scale @ vectors) ** 2 / values).sum()) / 2
+    # Twice that, because a point that was found on other nodes is off by as much again.
+    return min(2 * promised, error / 2) if promised > ERROR_SHARE * error else 0.0
 
 
 def solve(matrix: Floats, right: Floats) -> Floats:

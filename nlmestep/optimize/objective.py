@@ -34,6 +34,8 @@ class Derivatives(Protocol):
     def scores(self) -> Floats | None: ...
     @property
     def curvature(self) -> Floats | None: ...
+    @property
+    def score_errors(self) -> Floats | None: ...  # one draw of them, if the scores are numerical integrals
 
 
 class Objective(Protocol):

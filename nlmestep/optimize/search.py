@@ -22,14 +22,15 @@ from nlmestep.optimize.objective import Derivatives, Domain, Objective, Value
 from nlmestep.optimize.search_state import Iterate, OutOfEvaluations, SearchState, Settings, Trial
 
 TOLERANCE = 1e-4  # in −2 log L: the estimates are within a hundredth of a standard error of the optimum
-_ERROR_SHARE = 0.1  # of the error of a numerical integral; a smaller gain is not worth proving
 _CORRECTIONS = 4
+_STEADY = 0.25  # a measurement that changes the predicted decrease by less than this share is the last
 # Better modes raise the objective where they are narrower. After so many rises they are taken to alternate.
 _MOST_RISES = 6
 
 
 class Status(Enum):
     CONVERGED = "the gradient shows a minimum"
+    WITHIN_ERROR = "the gradient shows a minimum, to within the integration error"
     KINK = "the gradients on the two sides of a kink show a minimum"
     RUNAWAY = "the objective has no finite optimum"
     NO_LOWER_LIMIT = "the objective falls without limit"
@@ -64,7 +65,7 @@ def search(
             state.recentre()
             _moves_on_recheck(state)
             status, remaining = Status.EXHAUSTED, _remaining(state, matrices.fresh(state))
-        is_level = status is Status.CONVERGED or remaining <= TOLERANCE
+        is_level = status in (Status.CONVERGED, Status.WITHIN_ERROR) or remaining <= TOLERANCE
         escaping = (runaway(state) or diverged_along_path(state)) if is_level else ()
     status = Status.RUNAWAY if escaping else status
     return Outcome(
@@ -76,9 +77,8 @@ def _settle(state: SearchState, hessian: Floats | None) -> tuple[Status, float]:
     """Descends until the verdict survives a fresh start of the objective's inner searches."""
     rises = 0
     while rises < _MOST_RISES:
-        first = None if hessian is None else matrices.in_coordinates(state, hessian)
         try:
-            verdict = _descend(state, first)
+            verdict = _descend(state, hessian)
         except Diverging:
             verdict = Status.RUNAWAY, 0.0  # the gains have dwindled
             state.recentre()
@@ -89,13 +89,19 @@ def _settle(state: SearchState, hessian: Floats | None) -> tuple[Status, float]:
     return Status.STALLED, _remaining(state, matrices.fresh(state))
 
 
-def _descend(state: SearchState, first: Floats | None) -> tuple[Status, float]:
+def _descend(state: SearchState, hessian: Floats | None) -> tuple[Status, float]:
     """When a descent gains nothing, BFGS is tried from the true Hessian, and then a kink is looked for."""
+    first = None if hessian is None else matrices.in_coordinates(state, hessian)
     while True:
         gained, first = _gains(state, state.settings.optimizer, first), None
         if falls_without_limit(state) or falls_at_bound(state):
             return Status.NO_LOWER_LIMIT, math.inf
-        lost_in_error = _ERROR_SHARE * (state.slope.point.error or 0.0)
+        if (measured := _measured_under_noise(state, hessian)) is not None:
+            if (remaining := _remaining(state, measured)) <= (state.slope.point.error or 0.0):
+                return Status.WITHIN_ERROR, remaining
+            if _gains(state, "bfgs", measured):
+                continue
+        lost_in_error = matrices.ERROR_SHARE * (state.slope.point.error or 0.0)
         if (remaining := _tested(state)) <= max(TOLERANCE / 100 if gained else TOLERANCE, lost_in_error):
             return Status.CONVERGED, remaining
         if gained:
@@ -106,6 +112,8 @@ def _descend(state: SearchState, first: Floats | None) -> tuple[Status, float]:
         exact = exact if len(state.path) == iterations else matrices.differenced(state)
         if (remaining := _remaining(state, exact)) <= TOLERANCE:
             return Status.CONVERGED, remaining
+        if remaining <= matrices.lost_in_noise(state, exact):
+            return Status.WITHIN_ERROR, remaining
         before = state.ofv
         remaining = slide_along_kink(state, matrices.fresh(state), TOLERANCE)
         if not _is_lower(state, before):
@@ -127,6 +135,24 @@ def _tested(state: SearchState) -> float:
     return remaining
 
 
+def _measured_under_noise(state: SearchState, hessian: Floats | None) -> Floats | None:
+    """The matrix that judges a descent which noise has ended, with its curvature measured along its step.
+
+    None if the noise does not matter, or if the objective fails or curves downwards along that step.
+    """
+    if state.slope.score_errors is None:
+        return None
+    matrix = matrices.fresh(state) if hessian is None else matrices.in_coordinates(state, hessian)
+    if not matrices.lost_in_noise(state, matrix):
+        return None
+    for count, corrected in enumerate(matrices.corrections(state, matrix), 1):
+        before, now = _remaining(state, matrix), _remaining(state, corrected)
+        if count == _CORRECTIONS or (count > 1 and abs(now - before) <= _STEADY * now):
+            return corrected
+        matrix = corrected
+    return None
+
+
 def _gains(state: SearchState, optimizer: str, first: Floats | None) -> bool:
     before = state.ofv
     OPTIMIZERS[optimizer](state, first)
@@ -141,6 +167,7 @@ def _is_lower(state: SearchState, before: float) -> bool:
 def _moves_on_recheck(state: SearchState) -> bool:
     point = state.objective.recheck(state.slope.point)
     differs = abs(state.ofv - point.ofv) > TOLERANCE * state.dispersion
+    differs |= point.error != state.slope.point.error  # a finer integral may have the same value by chance
     return differs and state.accept(Trial(0 * state.u, point.ofv, point), math.nan)
 
 

@@ -47,6 +47,7 @@ class Slope:
     # One draw of the error that numerical integration leaves in the gradient, up to a constant. Its changes
     # show the error of R.
     noise: Floats | None = None
+    score_errors: Floats | None = None  # one draw of the whole error that it leaves in `scores`
 
 
 @dataclass(frozen=True, eq=False)

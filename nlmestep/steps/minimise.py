@@ -68,7 +68,7 @@ def minimise(
     settings = replace(settings, aim=aim or settings.aim)
     outcome = search(model, domain, slope, settings, hessian)
     outcome, remarks = (outcome, ()) if held else after_restarts(model, outcome, settings, domain_of)
-    converged = outcome.status in (Status.CONVERGED, Status.KINK) or (
+    converged = outcome.status in (Status.CONVERGED, Status.WITHIN_ERROR, Status.KINK) or (
         outcome.status is Status.RUNAWAY and settings.to_the_limit
     )
     diagnostics = _diagnostics(outcome, model.parameters) + _failed_trials(outcome, converged) + remarks

@@ -106,12 +106,12 @@ class Anchor:
 
         now = Values(*_joined(moving.blocks, integrand.engine.map_each(work, moving.blocks)))
         step = np.concatenate([change, (factor - np.identity(len(factor))).ravel()])
-        ofv = self.integrals.ofv + (now.ofv - moving.values.ofv) + self._tilt @ step
+        ofv = self.integrals.ofv + (now.ofv - moving.values.ofv) + self._tilt.ofv @ step
         error = now.disagreement - moving.values.disagreement - moving.gradients.disagreement @ step
         return ofv, error, now.concentration / moving.values.concentration
 
-    def gradients(self, integrand: Integrand) -> tuple[Floats, Floats, Floats]:
-        """Each task's gradient, one draw of the moving nodes' error in it, and the change in that draw."""
+    def gradients(self, integrand: Integrand) -> tuple[Floats, Floats, Floats, Floats]:
+        """Each task's gradient, and draws of its error, of the moving nodes' own, and of what moving adds."""
         moving = self._moving
         if self._is_at(integrand):
             now = moving.gradients
@@ -125,7 +125,8 @@ class Anchor:
                 return _gradients(root, motion, block.v, terms, found)
 
             now = Gradients(*_joined(moving.blocks, integrand.engine.map_each(work, moving.blocks)))
-        return now.ofv + self._tilt, now.disagreement, now.disagreement - moving.gradients.disagreement
+        gradient, error = now.ofv + self._tilt.ofv, now.disagreement + self._tilt.disagreement
+        return gradient, error, now.disagreement, now.disagreement - moving.gradients.disagreement
 
     def moments(self, integrand: Integrand) -> tuple[Floats, Floats]:
         """The mean and covariance of each task's z, given its data."""
@@ -203,8 +204,8 @@ class Anchor:
         return _Moving.of(sizes, results)
 
     @cached_property
-    def _tilt(self) -> Floats:
-        """What more nodes add to the gradient of the moving ones at the anchor."""
+    def _tilt(self) -> Gradients:
+        """What more nodes add to the gradients of the moving ones at the anchor."""
         integrand, moving = self.integrand, self._moving
         terms_at, gradients = integrand.likelihood(gradients=True), Gradients(*map(np.copy, moving.gradients))
         quadratic, still, root = moving.quadratic, self._still, self.outer.root
@@ -223,7 +224,7 @@ class Anchor:
                 gradients.ofv[tasks], gradients.disagreement[tasks] = found
             wanted = is_finer & self._is_noisy(gradients)
             sizes = size_for(sizes * _ENLARGEMENT**wanted)
-        return gradients.ofv - moving.gradients.ofv
+        return Gradients(*(fine - rough for fine, rough in zip(gradients, moving.gradients, strict=True)))
 
     @property
     def _still(self) -> tuple[Floats, Floats]:

@@ -221,16 +221,18 @@ class ExactModel(PopulationModel, Integrated):
 
         try:
             with np.errstate(all="ignore"):
-                by_task, disagreement, added = state.anchor.gradients(state.integrand)
+                by_task, error, disagreement, added = state.anchor.gradients(state.integrand)
                 by_task = by_task + 2 * _CAUTION * state.added[:, None] * added
-                scores, noise, added_noise = map(by_subject, (by_task, disagreement, added))
+                scores, errors, noise, added_noise = map(by_subject, (by_task, error, disagreement, added))
                 if state.anchor.is_on_ridge:
                     projection = ridges.projection(self._ridges(state.searches), scores, noise)
-                    scores, added_noise = scores @ projection, added_noise @ projection
+                    scores, errors, added_noise = (
+                        each @ projection for each in (scores, errors, added_noise)
+                    )
         except (Undefined, np.linalg.LinAlgError):
             return Slope(point, np.full(len(point.x), math.nan))
         gradient = scores.sum(axis=0) + penalty(self._prior, self.compiled.program.layout, point.x)[1]
-        return Slope(point, gradient, scores, noise=added_noise.sum(axis=0))
+        return Slope(point, gradient, scores, noise=added_noise.sum(axis=0), score_errors=errors)
 
     def findings(self, point: Point) -> Findings:
         state, program = self._state(point), self.compiled.program
