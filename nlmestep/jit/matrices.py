@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from nlmestep.jit.builder import Array, Builder
 from nlmestep.jit.dual import equal, select
-from nlmestep.jit.linear import invert
+from nlmestep.jit.inversion import invert
 from nlmestep.jit.staged import Number
 
 

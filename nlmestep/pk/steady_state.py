@@ -7,7 +7,7 @@ from nlmestep.base.errors import InputError
 from nlmestep.jit import functions as fn
 from nlmestep.jit.builder import Array, objects
 from nlmestep.jit.dual import equal, plain, select
-from nlmestep.jit.linear import invert
+from nlmestep.jit.inversion import invert
 from nlmestep.jit.staged import Number, negation
 from nlmestep.jit.variables import Tracer, Variable
 from nlmestep.pk.ode import Tolerance

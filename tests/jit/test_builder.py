@@ -6,9 +6,9 @@ import pytest
 from nlmestep import InputError
 from nlmestep.jit import functions as fn
 from nlmestep.jit.builder import Builder
+from nlmestep.jit.inversion import invert
 from nlmestep.jit.ir import Writer
 from nlmestep.jit.kernel import Kernel
-from nlmestep.jit.linear import invert
 from nlmestep.jit.staged import INDEX
 
 

@@ -19,7 +19,7 @@ from nlmestep.jit import functions as fn
 from nlmestep.jit.builder import Array, objects
 from nlmestep.jit.columns import Row
 from nlmestep.jit.dual import Dual, equal, plain, select, split
-from nlmestep.jit.linear import SMALL, invert
+from nlmestep.jit.inversion import SMALL, invert
 from nlmestep.jit.staged import INDEX, Number, as_real, negation
 from nlmestep.jit.variables import Derivatives, Tracer
 from nlmestep.models.mixed.mode_record import Mode, mode_of

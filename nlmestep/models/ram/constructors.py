@@ -15,7 +15,7 @@ from nlmestep.control.spec import RamRecord, Spec
 from nlmestep.dataset import filter_frame, read_frame, read_matrix
 from nlmestep.dataset.frames import frame_of
 from nlmestep.models.ram.arguments import column_name, flag, missing_values, syntax_lines, words
-from nlmestep.models.ram.labelled import Cell, diagram_of_matrices
+from nlmestep.models.ram.from_matrices import Cell, diagram_of_matrices
 from nlmestep.models.ram.model import RamModel
 from nlmestep.models.ram.reading import read_data, read_model
 from nlmestep.models.ram.syntax import read_syntax

@@ -9,7 +9,7 @@ from nlmestep.models.ram import fit_indices, methods
 from nlmestep.models.ram.constraints import derived_at
 from nlmestep.models.ram.diagnostics import doubts_about_solution, doubts_about_squares, doubts_about_tests
 from nlmestep.models.ram.diagram import Diagram
-from nlmestep.models.ram.objective import Wiring
+from nlmestep.models.ram.objective import ArrowMap
 from nlmestep.models.ram.scaled_weighted import WeightedScaling
 from nlmestep.models.ram.sections import Sections, path_table
 from nlmestep.models.ram.solution import Solution
@@ -21,9 +21,9 @@ _ON_BOUND = 1e-3  # a distance, in standard errors
 
 
 def findings_of(
-    method: str, diagram: Diagram, parameters: Parameters, wiring: Wiring, point: Point
+    method: str, diagram: Diagram, parameters: Parameters, arrow_map: ArrowMap, point: Point
 ) -> Findings:
-    terms, wiring = list(point.state), wiring.at(parameters, point.x)
+    terms, arrow_map = list(point.state), arrow_map.at(parameters, point.x)
     is_likelihood, samples = method in methods.LIKELIHOODS, [term.sample for term in terms]
     solutions = [
         Solution(
@@ -36,9 +36,9 @@ def findings_of(
             jacobian=J,
             moments=term.moments if diagram.ordered else None,
         )
-        for arrows, term, J in zip(wiring.arrows, terms, wiring.jacobians, strict=True)
+        for arrows, term, J in zip(arrow_map.arrows, terms, arrow_map.jacobians, strict=True)
     ]
-    jacobians = wiring.jacobians[:, :, _off_bounds(parameters, wiring, point)]
+    jacobians = arrow_map.jacobians[:, :, _off_bounds(parameters, arrow_map, point)]
     if is_likelihood:
         statistics = fit_indices.of_likelihood(solutions, terms, jacobians, point.ofv, method)
     elif method in methods.WEIGHTED:
@@ -66,11 +66,11 @@ def weighted_scaling(diagram: Diagram, point: Point, jacobians: Floats) -> Weigh
     return WeightedScaling(point.state, jacobians, point.state[0].moments.shape.relating(diagram.predictors))
 
 
-def _off_bounds(parameters: Parameters, wiring: Wiring, point: Point) -> Bools:
+def _off_bounds(parameters: Parameters, arrow_map: ArrowMap, point: Point) -> Bools:
     """A parameter that a bound holds takes up none of the data's error, and so no part in a scaled test."""
     bounds = np.array([(parameters.items[i].lower, parameters.items[i].upper) for i in parameters.free])
     distances = abs(bounds.reshape(-1, 2) - point.x[:, None]).min(axis=1)
     if np.isinf(distances).all():
         return np.isinf(distances)
-    information = np.diag(wiring.total(point.state, lambda term: term.curvature())) / 2
+    information = np.diag(arrow_map.total(point.state, lambda term: term.curvature())) / 2
     return distances * np.sqrt(information.clip(1e-300)) > _ON_BOUND

@@ -79,7 +79,7 @@ def of_likelihood(
     if samples[0].rows is None or "cfi" not in statistics:
         return statistics
     # With clusters, lavaan's ML leaves the model's second derivatives out of the test, and its MLR does not.
-    scaling = LikelihoodScaling(terms, bent=method == "mlr" or samples[0].clusters is None)
+    scaling = LikelihoodScaling(terms, has_second_order=method == "mlr" or samples[0].clusters is None)
     models = [(test, terms, jacobians), (baseline, *null)]
     tests = [Test.scaled_to(plain.chisq, plain.df, scaling.mean(*model)) for plain, *model in models]  # type: ignore[arg-type]
     statistics |= _scaled(tests[0], tests[1], n / groups)

@@ -8,9 +8,9 @@ from dataclasses import replace
 import numpy as np
 
 from nlmestep.base.arrays import Bools, Floats
-from nlmestep.models.ram.objective import Wiring
+from nlmestep.models.ram.guesses import guesses
+from nlmestep.models.ram.objective import ArrowMap
 from nlmestep.models.ram.sample import Sample
-from nlmestep.models.ram.starts import guesses
 from nlmestep.protocol.parameters import Parameters
 
 
@@ -21,63 +21,68 @@ def with_values(parameters: Parameters, values: Floats) -> Parameters:
     return replace(parameters, items=tuple(items))
 
 
-def with_covariates(parameters: Parameters, wiring: Wiring, samples: Sequence[Sample]) -> Parameters:
-    if not len(wiring.sampled):
+def with_covariates(parameters: Parameters, arrow_map: ArrowMap, samples: Sequence[Sample]) -> Parameters:
+    if not len(arrow_map.sampled):
         return parameters
-    values, layout = np.array([item.initial for item in parameters.items]), wiring.layout
-    rows, columns = layout.rows[wiring.sampled], layout.columns[wiring.sampled]
-    for items, sample in zip(wiring.items, samples, strict=True):
-        moments = np.where(layout.in_nu[wiring.sampled], sample.mean[rows], sample.covariance[rows, columns])
-        values[items[wiring.sampled]] = moments
+    values, layout = np.array([item.initial for item in parameters.items]), arrow_map.layout
+    rows, columns = layout.rows[arrow_map.sampled], layout.columns[arrow_map.sampled]
+    for items, sample in zip(arrow_map.items, samples, strict=True):
+        moments = np.where(
+            layout.in_nu[arrow_map.sampled], sample.mean[rows], sample.covariance[rows, columns]
+        )
+        values[items[arrow_map.sampled]] = moments
     return with_values(parameters, values)
 
 
-def suggested_start(parameters: Parameters, wiring: Wiring, samples: Sequence[Sample]) -> Floats:
+def suggested_start(parameters: Parameters, arrow_map: ArrowMap, samples: Sequence[Sample]) -> Floats:
     """The user's own values, and for the rest what comes nearest to the guesses under the constraints."""
     given = parameters.start
     unknown, x = np.isnan(given), np.nan_to_num(given)
-    known = parameters.expand(np.full(len(x), np.nan))[wiring.items]
-    jacobian, offsets = np.concatenate(wiring.jacobians), parameters.expand(0 * x)[wiring.items]
-    least = offsets - wiring.jacobians @ _least_squares(jacobian, offsets.ravel())
+    known = parameters.expand(np.full(len(x), np.nan))[arrow_map.items]
+    jacobian, offsets = np.concatenate(arrow_map.jacobians), parameters.expand(0 * x)[arrow_map.items]
+    least = offsets - arrow_map.jacobians @ _least_squares(jacobian, offsets.ravel())
     wanted = [
-        guesses(wiring.layout, *group) for group in zip(wiring.arrows, known, least, samples, strict=True)
+        guesses(arrow_map.layout, *group)
+        for group in zip(arrow_map.arrows, known, least, samples, strict=True)
     ]
-    gaps = np.concatenate(wanted) - parameters.expand(x)[wiring.items].ravel()
+    gaps = np.concatenate(wanted) - parameters.expand(x)[arrow_map.items].ravel()
     x[unknown] = _least_squares(jacobian[:, unknown], gaps)
     x = np.where(unknown, inside(parameters, x), x)
-    intercepts = unknown & _only_on(wiring, wiring.layout.in_nu)
+    intercepts = unknown & _only_on(arrow_map, arrow_map.layout.in_nu)
     if intercepts.any():
-        x[intercepts] += _mean_step(parameters.expand(x), wiring, samples, intercepts)
+        x[intercepts] += _mean_step(parameters.expand(x), arrow_map, samples, intercepts)
     return np.where(unknown, inside(parameters, x), x)
 
 
-def roomier(parameters: Parameters, wiring: Wiring, x: Floats, movable: Bools) -> Iterator[Floats]:
+def towards_definite(
+    parameters: Parameters, arrow_map: ArrowMap, x: Floats, movable: Bools
+) -> Iterator[Floats]:
     """Points ever further from x towards a positive definite Σ: smaller covariances and loops."""
-    layout = wiring.layout
-    variances = movable & _only_on(wiring, layout.variances)
-    covariances = movable & _only_on(wiring, layout.in_d & ~layout.variances)
-    paths = movable & _only_on(wiring, layout.in_b)
+    layout = arrow_map.layout
+    variances = movable & _only_on(arrow_map, layout.variances)
+    covariances = movable & _only_on(arrow_map, layout.in_d & ~layout.variances)
+    paths = movable & _only_on(arrow_map, layout.in_b)
     for attempt in range(1, 31):
         moved = np.where(covariances | (paths & (attempt > 2)), x / 2, x)
         moved = np.where(variances, np.where(x > 0, x * (2 if attempt > 1 else 1), 1.0), moved)
         yield (x := np.where(movable, inside(parameters, moved), x))
 
 
-def _only_on(wiring: Wiring, arrows: Bools) -> Bools:
+def _only_on(arrow_map: ArrowMap, arrows: Bools) -> Bools:
     """The free parameters that move none but these arrows."""
-    return ~np.any(wiring.jacobians[:, ~arrows], axis=(0, 1))
+    return ~np.any(arrow_map.jacobians[:, ~arrows], axis=(0, 1))
 
 
 def _mean_step(
-    values: Floats, wiring: Wiring, samples: Sequence[Sample], intercepts: Bools
+    values: Floats, arrow_map: ArrowMap, samples: Sequence[Sample], intercepts: Bools
 ) -> Floats | float:
     """The means are linear in the intercepts, so one weighted regression fits them."""
     try:
-        groups = wiring.implied(values)
+        groups = arrow_map.implied(values)
     except np.linalg.LinAlgError:
         return 0.0
     designs, gaps = [], []
-    for implied, J, sample in zip(groups, wiring.jacobians, samples, strict=True):
+    for implied, J, sample in zip(groups, arrow_map.jacobians, samples, strict=True):
         a, _, c = implied.tangents
         weights = np.sqrt(sample.n / np.diag(sample.covariance))
         designs.append(weights[:, None] * (a * c) @ J[:, intercepts])

@@ -14,7 +14,7 @@ import numpy as np
 
 from nlmestep.base.arrays import Floats, Ints
 from nlmestep.models.ram.diagram import Arrow, Diagram
-from nlmestep.models.ram.objective import Wiring
+from nlmestep.models.ram.objective import ArrowMap
 from nlmestep.models.ram.structure import Implied
 from nlmestep.protocol.parameters import Parameters
 
@@ -39,10 +39,10 @@ def is_weak(implied: Implied) -> bool:
     return bool((overlapping & estimated & ((shares > _WEAK).sum(axis=0) < 3)).any())
 
 
-def markers_of(diagram: Diagram, wiring: Wiring, values: Floats) -> list[Ints]:
+def markers_of(diagram: Diagram, arrow_map: ArrowMap, values: Floats) -> list[Ints]:
     """For each group, the loadings that are the only nonzero constant among the arrows of their factor."""
-    layout, found = wiring.layout, []
-    for arrows, items, J in zip(wiring.arrows, wiring.items, wiring.jacobians, strict=True):
+    layout, found = arrow_map.layout, []
+    for arrows, items, J in zip(arrow_map.arrows, arrow_map.items, arrow_map.jacobians, strict=True):
         constant = ~J.any(axis=1) & (values[items] != 0)
         is_marker = constant & np.array([arrow.op == "=~" for arrow in arrows])
         markers = []
@@ -54,12 +54,12 @@ def markers_of(diagram: Diagram, wiring: Wiring, values: Floats) -> list[Ints]:
     return found
 
 
-def without_markers(diagram: Diagram, wiring: Wiring, markers: list[Ints]) -> Diagram:
+def without_markers(diagram: Diagram, arrow_map: ArrowMap, markers: list[Ints]) -> Diagram:
     """The groups share a freed marker if they share any other loading of its factor."""
     arrows: list[Arrow] = []
-    for group, (own, places) in enumerate(zip(wiring.arrows, markers, strict=True)):
+    for group, (own, places) in enumerate(zip(arrow_map.arrows, markers, strict=True)):
         shared = {
-            a.lhs for a, b in zip(own, wiring.arrows[0], strict=True) if a.op == "=~" and a.name == b.name
+            a.lhs for a, b in zip(own, arrow_map.arrows[0], strict=True) if a.op == "=~" and a.name == b.name
         }
         for place, arrow in enumerate(own):
             if place in places:
@@ -82,18 +82,18 @@ def rescaled(implied: Implied, markers: Ints, wanted: Floats) -> Floats:
     return implied.values * np.select([layout.in_b, layout.in_d], [rows / columns, rows * columns], rows)
 
 
-def free_values(parameters: Parameters, wiring: Wiring, arrows: Floats) -> Floats:
+def free_values(parameters: Parameters, arrow_map: ArrowMap, arrows: Floats) -> Floats:
     """The free parameters that come nearest to these values of each group's arrows."""
-    totals = np.bincount(wiring.items.ravel(), arrows.ravel(), len(parameters.items))
-    counts = np.bincount(wiring.items.ravel(), minlength=len(parameters.items))
+    totals = np.bincount(arrow_map.items.ravel(), arrows.ravel(), len(parameters.items))
+    counts = np.bincount(arrow_map.items.ravel(), minlength=len(parameters.items))
     return np.where(counts > 0, totals / np.maximum(counts, 1), parameters.expand(parameters.start))[
         parameters.free
     ]
 
 
-def other_starts(wiring: Wiring, start: Floats, end: Floats) -> Iterator[Floats]:
+def other_starts(arrow_map: ArrowMap, start: Floats, end: Floats) -> Iterator[Floats]:
     """Values for each group's arrows: the start itself, the far side of infinity, and then random signs."""
-    layout = wiring.layout
+    layout = arrow_map.layout
     of_factors = layout.in_b & (layout.columns >= layout.n_observed)
     latent_variances = layout.variances & (layout.rows >= layout.n_observed)
     yield start

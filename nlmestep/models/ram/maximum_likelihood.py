@@ -36,7 +36,7 @@ class GroupLikelihood:
         return 2 * (total + self._of_means())
 
     def hessian(self) -> Floats:
-        """Σ n [tr(W dΣ (2V − W) dΣ′) + 2 dμᵀW dμ′ + 2 gapᵀW (dΣ W dμ′ + dΣ′ W dμ)], and the bending."""
+        """Σ n [tr(W dΣ (2V − W) dΣ′) + 2 dμᵀW dμ′ + 2 gapᵀW (dΣ W dμ′ + dΣ′ W dμ)], and `second_order`."""
         (a, b, c), normal = self.implied.tangents, self.normal
         half = np.zeros((len(c), len(c)))
         for batch in self._batches():
@@ -47,7 +47,7 @@ class GroupLikelihood:
             half += (np.einsum("kij,kij->ij", aWa, bUb) + np.einsum("kij,kij->ij", bWb, aUa)) / 2
             half += np.einsum("kij,kji->ij", aWb, aUb)
             half += 2 * c * (np.einsum("ki,kji->ij", pull @ a, aWb) + np.einsum("ki,kij->ij", pull @ b, aWa))
-        return half + half.T + 2 * self._of_means() + self.implied.bending(normal.by_sigma, normal.by_mu)
+        return half + half.T + 2 * self._of_means() + self.implied.second_order(normal.by_sigma, normal.by_mu)
 
     def scores(self) -> Floats:
         """Rows × arrows."""

@@ -20,9 +20,15 @@ from nlmestep.models.ram.dependent import unmet, with_responses
 from nlmestep.models.ram.diagnostics import doubts_about_input, has_lone_rows
 from nlmestep.models.ram.diagram import Diagram
 from nlmestep.models.ram.findings import findings_of
-from nlmestep.models.ram.initial import inside, roomier, suggested_start, with_covariates, with_values
+from nlmestep.models.ram.initial import (
+    inside,
+    suggested_start,
+    towards_definite,
+    with_covariates,
+    with_values,
+)
 from nlmestep.models.ram.nonlinear import with_constraints
-from nlmestep.models.ram.objective import RamSlope, Wiring
+from nlmestep.models.ram.objective import ArrowMap, RamSlope
 from nlmestep.models.ram.observations import Rows
 from nlmestep.models.ram.ordinal.responses import Responses
 from nlmestep.models.ram.sample import Sample
@@ -65,7 +71,7 @@ class RamModel(Model, ExactHessian, Extendable, FactorScores, Restarts, UnitData
             if cause := unmet(self.parameters, values):
                 return self._failure(x, cause, "Start from other values.")
             try:
-                groups = self.wiring.implied(values)
+                groups = self.arrow_map.implied(values)
             except np.linalg.LinAlgError:
                 cause = "I − B is singular, as when the paths round a feedback loop multiply to 1"
                 return self._failure(x, cause, "Give those paths other fixed or starting values.")
@@ -81,11 +87,11 @@ class RamModel(Model, ExactHessian, Extendable, FactorScores, Restarts, UnitData
 
     def differentiate(self, point: Point) -> Slope:
         with np.errstate(all="ignore"):
-            return RamSlope(point, self.wiring.at(self.parameters, point.x))
+            return RamSlope(point, self.arrow_map.at(self.parameters, point.x))
 
     def hessian(self, point: Point) -> Floats:
         """As in lavaan, without the curvature of any nonlinear constraint, whose multiplier tends to 0."""
-        return self.wiring.at(self.parameters, point.x).total(point.state, lambda term: term.hessian())
+        return self.arrow_map.at(self.parameters, point.x).total(point.state, lambda term: term.hessian())
 
     def feasible_start(self, x: Floats) -> Floats:
         return self._feasible(x, np.ones(len(x), dtype=bool))
@@ -97,28 +103,28 @@ class RamModel(Model, ExactHessian, Extendable, FactorScores, Restarts, UnitData
         if getattr(self.parameters, "equations", None):  # their rough fit has had several starts
             return
         values = self.parameters.expand(start)
-        places = markers.markers_of(self.diagram, self.wiring, values)
-        unmarked = self.with_diagram(markers.without_markers(self.diagram, self.wiring, places))
-        first, last = values[self.wiring.items], self.parameters.expand(end.x)[self.wiring.items]
+        places = markers.markers_of(self.diagram, self.arrow_map, values)
+        unmarked = self.with_diagram(markers.without_markers(self.diagram, self.arrow_map, places))
+        first, last = values[self.arrow_map.items], self.parameters.expand(end.x)[self.arrow_map.items]
 
         def back(x: Floats) -> Floats:
-            groups = unmarked.wiring.implied(unmarked.parameters.expand(x))
+            groups = unmarked.arrow_map.implied(unmarked.parameters.expand(x))
             with np.errstate(all="ignore"):
                 return self.nearest(np.array(list(map(markers.rescaled, groups, places, first))))
 
-        for arrows in markers.other_starts(self.wiring, first, last):
+        for arrows in markers.other_starts(self.arrow_map, first, last):
             yield Restart(unmarked, unmarked.nearest(arrows), back)
 
     def nearest(self, arrows: Floats) -> Floats:
         """A valid start that comes close to these values of each group's arrows."""
-        x = inside(self.parameters, markers.free_values(self.parameters, self.wiring, arrows))
+        x = inside(self.parameters, markers.free_values(self.parameters, self.arrow_map, arrows))
         return self.feasible_start(x) if self.evaluate(x).failure else x
 
     def resample(self, units: Ints) -> Model:
         resampled = copy.copy(self)
         resampled._take(self._rows().take(units))
         resampled._weigh()
-        resampled.parameters = with_covariates(self.parameters, self.wiring, resampled.samples)
+        resampled.parameters = with_covariates(self.parameters, self.arrow_map, resampled.samples)
         return resampled
 
     def unit_values(self, column: str) -> Floats:
@@ -155,7 +161,7 @@ class RamModel(Model, ExactHessian, Extendable, FactorScores, Restarts, UnitData
         return {**shared, **dict.fromkeys(self.diagram.definitions)}
 
     def findings(self, point: Point) -> Findings:
-        return findings_of(self.method, self.diagram, self.parameters, self.wiring, point)
+        return findings_of(self.method, self.diagram, self.parameters, self.arrow_map, point)
 
     def factor_scores(self, point: Point, method: str) -> pd.DataFrame:
         rows, diagram = self._rows(), self.diagram
@@ -173,15 +179,17 @@ class RamModel(Model, ExactHessian, Extendable, FactorScores, Restarts, UnitData
 
     def offer(self, point: Point, request: CovariateRequest) -> Offer:
         request.require_none("a RAM model")
-        return Offer(modifications.candidates_of(self.diagram, self.wiring, self.parameters, self.record))
+        return Offer(modifications.candidates_of(self.diagram, self.arrow_map, self.parameters, self.record))
 
     def extended(self, point: Point, step: Estimation, candidates: Sequence[Candidate]) -> Extension:
-        larger, arrows = copy.copy(self), self.parameters.expand(point.x)[self.wiring.items]
+        larger, arrows = copy.copy(self), self.parameters.expand(point.x)[self.arrow_map.items]
         larger.diagram = modifications.unconstrained(self.diagram, arrows, candidates)
         parameters = parameters_of(larger.diagram, positive=False)[0]
-        larger.wiring = Wiring.of(larger.diagram, parameters)
-        larger.parameters = larger._with_responses(with_covariates(parameters, larger.wiring, self.samples))
-        jacobians = self.wiring.at(self.parameters, point.x).jacobians
+        larger.arrow_map = ArrowMap.of(larger.diagram, parameters)
+        larger.parameters = larger._with_responses(
+            with_covariates(parameters, larger.arrow_map, self.samples)
+        )
+        jacobians = self.arrow_map.at(self.parameters, point.x).jacobians
         kept, added = modifications.directions(larger.parameters, self.diagram, jacobians, candidates)
         # As in lavaan, a score of least squares counts one row less in each group than the information.
         rows = self.n_observations - len(self.samples)
@@ -192,8 +200,8 @@ class RamModel(Model, ExactHessian, Extendable, FactorScores, Restarts, UnitData
     def _with_responses(self, parameters: Parameters) -> Parameters:
         if not self.diagram.ordered:
             return parameters
-        wiring = self.wiring
-        responses = Responses.of(wiring.layout, wiring.items, wiring.sampled, self.record.theta)
+        arrow_map = self.arrow_map
+        responses = Responses.of(arrow_map.layout, arrow_map.items, arrow_map.sampled, self.record.theta)
         return with_responses(parameters, responses)
 
     def _for_sampling(self, where: Location | None) -> Model:
@@ -233,9 +241,9 @@ class RamModel(Model, ExactHessian, Extendable, FactorScores, Restarts, UnitData
         self.sandwich_is_expected = self.method in ("mlm", *methods.WEIGHTED)
         self._weigh()
         parameters, nonlinear = parameters_of(self.diagram, self.record.positive)
-        self.wiring = wiring = Wiring.of(self.diagram, parameters)
-        self.parameters = with_covariates(parameters, wiring, self.samples)
-        x = suggested_start(self.parameters, wiring, self.samples)
+        self.arrow_map = arrow_map = ArrowMap.of(self.diagram, parameters)
+        self.parameters = with_covariates(parameters, arrow_map, self.samples)
+        x = suggested_start(self.parameters, arrow_map, self.samples)
         self.parameters = self._with_responses(self.parameters)
         if self.evaluate(x).failure:
             x = self._feasible(x, movable=np.isnan(parameters.start))
@@ -244,7 +252,7 @@ class RamModel(Model, ExactHessian, Extendable, FactorScores, Restarts, UnitData
             self.parameters = with_constraints(
                 self.parameters, nonlinear, self.diagram.definitions, self._scaled
             )
-            self.wiring = Wiring.of(self.diagram, self.parameters)
+            self.arrow_map = ArrowMap.of(self.diagram, self.parameters)
         doubts = doubts_about_input(self.diagram, self.samples, len(self.parameters.free))
         self.diagnostics = (*self._of_reading, *self.diagram.diagnostics, *doubts)
 
@@ -256,7 +264,7 @@ class RamModel(Model, ExactHessian, Extendable, FactorScores, Restarts, UnitData
         return point.ofv / unit, slope.gradient / unit, slope.curvature / unit
 
     def _feasible(self, x: Floats, movable: Bools) -> Floats:
-        trials = roomier(self.parameters, self.wiring, x, movable)
+        trials = towards_definite(self.parameters, self.arrow_map, x, movable)
         return next((trial for trial in trials if math.isfinite(self.evaluate(trial).ofv)), x)
 
     def _failure(self, x: Floats, cause: str, remedy: str) -> Point:

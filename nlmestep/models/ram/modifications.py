@@ -12,19 +12,19 @@ import numpy as np
 from nlmestep.base.arrays import Floats
 from nlmestep.control.spec import RamRecord
 from nlmestep.models.ram.diagram import Arrow, Diagram
-from nlmestep.models.ram.objective import Wiring
+from nlmestep.models.ram.objective import ArrowMap
 from nlmestep.models.ram.sharing import equal_kinds, kind_of
 from nlmestep.protocol.extensions import FIXED, Candidate
 from nlmestep.protocol.parameters import Parameters
 
 
 def candidates_of(
-    diagram: Diagram, wiring: Wiring, parameters: Parameters, record: RamRecord
+    diagram: Diagram, arrow_map: ArrowMap, parameters: Parameters, record: RamRecord
 ) -> list[Candidate]:
     """Each has its arrow for a recipe."""
-    groups, found = len(wiring.arrows), []
+    groups, found = len(arrow_map.arrows), []
     sharing, seen = Counter(arrow.name for arrow in diagram.arrows), set()
-    for arrow, index in zip(diagram.arrows, wiring.items.ravel().tolist(), strict=True):
+    for arrow, index in zip(diagram.arrows, arrow_map.items.ravel().tolist(), strict=True):
         item = parameters.items[index]
         if arrow.follows or diagram.follows_sample(arrow):
             continue
@@ -38,7 +38,7 @@ def candidates_of(
                 Candidate(
                     arrow.path,
                     FIXED,
-                    _statement(arrow, _freeing(arrow, wiring), diagram, record),
+                    _statement(arrow, _freeing(arrow, arrow_map), diagram, record),
                     side,
                     arrow,
                 )
@@ -46,7 +46,7 @@ def candidates_of(
         elif sharing[arrow.name] > 2 or arrow.name in seen:  # of a pair, either is the same test
             found.append(Candidate(arrow.path, "equality", _release(arrow, groups), recipe=arrow))
         seen.add(arrow.name)
-    for group, absent in product(range(groups), _absent(diagram, wiring)):
+    for group, absent in product(range(groups), _absent(diagram, arrow_map)):
         arrow = replace(absent, group=group)
         modifier = f"c({','.join('NA' if n == group else '0' for n in range(groups))})*" * (groups > 1)
         found.append(
@@ -82,12 +82,12 @@ def directions(
     return np.array([rows.get(name, absent) for name in larger.free_names]), added
 
 
-def _absent(diagram: Diagram, wiring: Wiring) -> Iterator[Arrow]:
+def _absent(diagram: Diagram, arrow_map: ArrowMap) -> Iterator[Arrow]:
     """Regressions are tried only among the variables that take part in one.
 
     A covariate is never an outcome, since the likelihood is that of the other variables given the covariates.
     """
-    own = wiring.arrows[0]
+    own = arrow_map.arrows[0]
     modelled = [name for name in diagram.observed if name not in diagram.covariates]
     regressed = {name for arrow in own if arrow.op == "~" for name in arrow.ends}
     structural = [name for name in diagram.variables if name in regressed]
@@ -112,10 +112,10 @@ def _cell(arrow: Arrow) -> tuple[str, ...]:
     return (arrow.op, *sorted((arrow.lhs, arrow.rhs)))
 
 
-def _freeing(arrow: Arrow, wiring: Wiring) -> str:
+def _freeing(arrow: Arrow, arrow_map: ArrowMap) -> str:
     """The modifier that frees it in its own group alone."""
-    place = wiring.arrows[arrow.group].index(arrow)
-    values = [None if group[place] == arrow else group[place].value for group in wiring.arrows]
+    place = arrow_map.arrows[arrow.group].index(arrow)
+    values = [None if group[place] == arrow else group[place].value for group in arrow_map.arrows]
     words = ["NA" if value is None else f"{value:g}" for value in values]
     return f"c({','.join(words)})*" if len(words) > 1 else "NA*"
 

@@ -78,7 +78,7 @@ def shifted_difference(small: Model, small_at: Point, large: Model, large_at: Po
     by_group = {
         term.sample.label: (term, J)
         for term, J in zip(
-            small_at.state, small.wiring.at(small.parameters, small_at.x).jacobians, strict=True
+            small_at.state, small.arrow_map.at(small.parameters, small_at.x).jacobians, strict=True
         )
     }
     blocks = []
@@ -92,7 +92,7 @@ def shifted_difference(small: Model, small_at: Point, large: Model, large_at: Po
             return None
         blocks.append((own.moments.jacobian @ J)[order])
     scaling = weighted_scaling(
-        large.diagram, large_at, large.wiring.at(large.parameters, large_at.x).jacobians
+        large.diagram, large_at, large.arrow_map.at(large.parameters, large_at.x).jacobians
     )
     traces = scaling.difference_traces(np.vstack(blocks))
     return Test.scaled_to(

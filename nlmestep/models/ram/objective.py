@@ -23,7 +23,7 @@ Term = GroupLikelihood | GroupSquares | GroupWeighted
 
 
 @dataclass(frozen=True, eq=False)
-class Wiring:
+class ArrowMap:
     """How the parameters reach the arrows. A first axis runs over the groups."""
 
     layout: Layout
@@ -33,7 +33,7 @@ class Wiring:
     sampled: Ints  # in any group, the arrows that hold the covariates' moments
 
     @classmethod
-    def of(cls, diagram: Diagram, parameters: Parameters) -> Wiring:
+    def of(cls, diagram: Diagram, parameters: Parameters) -> ArrowMap:
         groups = range(diagram.arrows[-1].group + 1)
         arrows = tuple(tuple(arrow for arrow in diagram.arrows if arrow.group == group) for group in groups)
         place = {name: index for index, name in enumerate(parameters.names)}
@@ -41,7 +41,7 @@ class Wiring:
         sampled = np.flatnonzero([diagram.follows_sample(arrow) for arrow in arrows[0]])
         return cls(Layout.of(diagram, arrows[0]), arrows, items, parameters.jacobian[items], sampled)
 
-    def at(self, parameters: Parameters, x: Floats) -> Wiring:
+    def at(self, parameters: Parameters, x: Floats) -> ArrowMap:
         """With the Jacobians of this point, if they are not the same everywhere."""
         if not isinstance(parameters, DependentParameters):
             return self
@@ -59,10 +59,10 @@ class Wiring:
 class RamSlope(Slope):
     """The scores wait until they are asked for, so that a search costs the same for any number of rows."""
 
-    def __init__(self, point: Point, wiring: Wiring) -> None:
-        gradient = sum(term.gradient() @ J for J, term in zip(wiring.jacobians, point.state, strict=True))
-        curvature = wiring.total(point.state, lambda term: term.curvature())
-        self.__dict__.update(point=point, gradient=gradient, curvature=curvature, state=wiring)
+    def __init__(self, point: Point, arrow_map: ArrowMap) -> None:
+        gradient = sum(term.gradient() @ J for J, term in zip(arrow_map.jacobians, point.state, strict=True))
+        curvature = arrow_map.total(point.state, lambda term: term.curvature())
+        self.__dict__.update(point=point, gradient=gradient, curvature=curvature, state=arrow_map)
 
     @cached_property
     def scores(self) -> Floats | None:

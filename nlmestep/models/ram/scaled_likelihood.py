@@ -13,18 +13,18 @@ from functools import cached_property
 import numpy as np
 
 from nlmestep.base.arrays import Bools, Floats
+from nlmestep.models.ram.linear_algebra import generalized_inverse, residual_trace
 from nlmestep.models.ram.maximum_likelihood import GroupLikelihood, GroupLikelihoodOfMoments, explained_part
 from nlmestep.models.ram.moments import Moments, Shape, normal_weights, paired
 from nlmestep.models.ram.patterns import Normal
 from nlmestep.models.ram.sample import Sample, by_unit
-from nlmestep.models.ram.traces import generalized_inverse, residual_trace
 
 
 class LikelihoodScaling:
     """For any model of these samples. The terms given at first only say what the data and the method are."""
 
-    def __init__(self, terms: Sequence[GroupLikelihood], *, bent: bool) -> None:
-        self._terms, self._bent = terms, bent
+    def __init__(self, terms: Sequence[GroupLikelihood], *, has_second_order: bool) -> None:
+        self._terms, self._has_second_order = terms, has_second_order
         self._of_moments = isinstance(terms[0], GroupLikelihoodOfMoments)
 
     def mean(self, terms: Sequence[GroupLikelihood], jacobians: Floats) -> float:
@@ -60,8 +60,12 @@ class LikelihoodScaling:
     def _hessian(self, term: GroupLikelihood) -> Floats:
         if self._of_moments:
             return term.curvature()
-        bending = 0.0 if self._bent else term.implied.bending(term.normal.by_sigma, term.normal.by_mu)
-        return term.hessian() - bending
+        second_order = (
+            0.0
+            if self._has_second_order
+            else term.implied.second_order(term.normal.by_sigma, term.normal.by_mu)
+        )
+        return term.hessian() - second_order
 
     @cached_property
     def _unrestricted(self) -> float:

@@ -14,10 +14,10 @@ from functools import cached_property
 import numpy as np
 
 from nlmestep.base.arrays import Bools, Floats
+from nlmestep.models.ram.linear_algebra import orthonormal, residual_trace
 from nlmestep.models.ram.moments import normal_weights
 from nlmestep.models.ram.sample import by_unit
 from nlmestep.models.ram.scaled_likelihood import discrepancy
-from nlmestep.models.ram.traces import orthonormal, residual_trace
 from nlmestep.models.ram.weighted import GroupWeighted
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from nlmestep.base.arrays import Bools, Floats, Ints
-from nlmestep.models.ram import formulas
+from nlmestep.models.ram import symbolic
 from nlmestep.models.ram.solution import Solution
 
 Section: TypeAlias = pd.DataFrame | str
@@ -72,9 +72,9 @@ def _of_group(solution: Solution) -> Iterator[tuple[str, Section]]:
     if solution.implied.layout.in_b.any():
         yield "B: paths from column to row (fixed values in brackets)", _paths(solution)
     yield "D(u): variances and covariances", _disturbances(solution)
-    if equations := formulas.equations(solution):
+    if equations := symbolic.equations(solution):
         yield "Equations", equations
-    yield from formulas.reduced_forms(solution).items()
+    yield from symbolic.reduced_forms(solution).items()
     yield "Fitted covariances", _square(solution, solution.fitted)
     sd = np.sqrt(np.diag(solution.covariance))
     yield "Residual covariances", _square(solution, _cleaned(solution.residuals, np.outer(sd, sd)))

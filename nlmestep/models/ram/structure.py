@@ -99,7 +99,7 @@ class Implied:
         a, b, c = self.tangents
         return 2 * (a * (by_sigma @ b)).sum(axis=0) + c * (by_mu @ a)
 
-    def bending(self, by_sigma: Floats, by_mu: Floats) -> Floats:
+    def second_order(self, by_sigma: Floats, by_mu: Floats) -> Floats:
         """The part of such a function's Hessian that comes from the second derivatives of Σ and μ.
 
         Only B enters them nonlinearly, so one arrow of each pair must be a path, here (i, j).

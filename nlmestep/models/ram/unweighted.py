@@ -28,7 +28,7 @@ class GroupSquares:
         return 2 * self.weight * (aa * (b.T @ b + np.outer(c, c)) + ab * ab.T + 2 * diagonal.T @ diagonal)
 
     def hessian(self) -> Floats:
-        return self.curvature() + self.implied.bending(self.by_sigma, self.by_mu)
+        return self.curvature() + self.implied.second_order(self.by_sigma, self.by_mu)
 
     def scores(self) -> Floats:
         """Rows × arrows: an equal share of the gradient, and the row's own pull on it through the moments."""

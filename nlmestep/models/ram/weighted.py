@@ -85,8 +85,8 @@ class GroupWeighted:
             return self.curvature()
         pulls = -2 * (n - 1) * self.target.unwhiten(self.residuals)
         by_sigma, by_mu = shape.matrix(pulls), pulls[: len(shape.y)] * bool(len(shape.owners))
-        bending = self.implied.bending((by_sigma + np.diag(np.diag(by_sigma))) / 2, by_mu)
-        return self.curvature() * (n - 1) / self.target.size + bending
+        second_order = self.implied.second_order((by_sigma + np.diag(np.diag(by_sigma))) / 2, by_mu)
+        return self.curvature() * (n - 1) / self.target.size + second_order
 
     def scores(self) -> Floats:
         """Rows × arrows: each row's pull on the gradient through the statistics, at its expectation of 0."""

@@ -19,7 +19,7 @@ from nlmestep.compiler.seeding import directions_of
 from nlmestep.jit import functions as fn
 from nlmestep.jit.builder import Array, Builder
 from nlmestep.jit.dual import Level, dual, equal, select, split
-from nlmestep.jit.linear import SMALL
+from nlmestep.jit.inversion import SMALL
 from nlmestep.jit.matrices import Matrix
 from nlmestep.jit.staged import Number, negation
 from nlmestep.jit.variables import Tracer

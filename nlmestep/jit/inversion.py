@@ -1,4 +1,4 @@
-"""Dense linear algebra on staged plain numbers, in code whose size grows as n², not n³."""
+"""The inverse of a dense matrix of staged plain numbers, in code whose size grows as n², not n³."""
 
 from nlmestep.jit.builder import Array, Builder
 from nlmestep.jit.dual import select
