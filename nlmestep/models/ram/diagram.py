@@ -29,9 +29,14 @@ class Arrow:
     follows: bool = False  # an ordinal variable's residual variance or scale, which the other one decides
 
     @property
+    def relation(self) -> str:
+        """As the syntax writes it, which is the same in every group."""
+        return f"{self.lhs}{self.op}{self.rhs}"
+
+    @property
     def path(self) -> str:
         """As lavaan names it, whatever its label."""
-        return f"{self.lhs}{self.op}{self.rhs}" + f".g{self.group + 1}" * bool(self.group)
+        return self.relation + f".g{self.group + 1}" * bool(self.group)
 
     @property
     def ends(self) -> tuple[str, str]:

@@ -121,16 +121,13 @@ def _freeing(arrow: Arrow, arrow_map: ArrowMap) -> str:
 
 
 def _release(arrow: Arrow, groups: int) -> str:
-    plain = f"{arrow.lhs}{arrow.op}{arrow.rhs}"
-    if arrow.name != plain:
+    if arrow.name != arrow.relation:
         return f"give it another label than {arrow.name}"
-    return f"PARTIAL=({plain})" + ", which releases it in every group" * (groups > 2)
+    return f"PARTIAL=({arrow.relation})" + ", which releases it in every group" * (groups > 2)
 
 
 def _statement(arrow: Arrow, modifier: str, diagram: Diagram, record: RamRecord) -> str:
     op, rhs = ("~", "1") if arrow.op == "~1" else (arrow.op, arrow.rhs)
     kind = kind_of(arrow.lhs, arrow.op, arrow.rhs, diagram.latent)
     is_shared = kind in equal_kinds(record.equal)  # then its fixed value in one group would hold in all
-    return (
-        f"{arrow.lhs} {op} {modifier}{rhs}" + f", and PARTIAL=({arrow.lhs}{arrow.op}{arrow.rhs})" * is_shared
-    )
+    return f"{arrow.lhs} {op} {modifier}{rhs}" + f", and PARTIAL=({arrow.relation})" * is_shared

@@ -16,7 +16,7 @@ from nlmestep.models.ram import doubtful_values
 from nlmestep.models.ram.columns import coding_note, factors_of, read_column, read_labels, require_columns
 from nlmestep.models.ram.ordinal.categories import Categories, categories_of, unused_categories
 from nlmestep.models.ram.ordinal.statistics import ordinal_sample
-from nlmestep.models.ram.sample import Sample
+from nlmestep.models.ram.sample import Sample, in_group
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,7 +84,7 @@ class Rows:
         return replace(sample, units=units, clusters=self.clusters[units])
 
     def _too_few(self, label: str, count: int) -> InputError:
-        within = f" in the group {label}" if label else ""
+        within = in_group(label)
         remedy = "MISSING=FIML keeps the incomplete rows."
         if like := doubtful_values.similar_label(label, self.labels):
             remedy = f"If {label} is meant to be {like}, correct the data."

@@ -27,7 +27,7 @@ def with_starts(text: str, diagram: Diagram, estimates: Mapping[str, float], dig
     for arrow in diagram.arrows:
         # Naming a covariate's variance or mean would change its part in the model.
         if arrow.is_path or arrow.lhs not in diagram.predictors:
-            arrows[f"{arrow.lhs}{arrow.op}{arrow.rhs}"].append(arrow)
+            arrows[arrow.relation].append(arrow)
     starts = _Starts(dict(arrows), estimates, digits)
     for statement in _statements(record.statements):
         for (old, where), new in zip(statement, starts.rewritten(statement), strict=True):

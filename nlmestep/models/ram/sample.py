@@ -55,7 +55,7 @@ class Sample:
 
     @classmethod
     def of_rows(cls, label: str, rows: Floats, names: Sequence[str], where: Location | None) -> Sample:
-        within = f" in the group {label}" if label else ""
+        within = in_group(label)
         require_variation(rows, names, within, where)
         patterns = Patterns.of_rows(rows)
         if patterns.present.all():
@@ -68,7 +68,7 @@ class Sample:
 
     @property
     def within(self) -> str:
-        return f" in the group {self.label}" if self.label else ""
+        return in_group(self.label)
 
     @property
     def is_complete(self) -> bool:
@@ -131,3 +131,8 @@ def require_definite(matrix: Floats, names: Sequence[str], title: str, where: Lo
         cause = f"a combination of {involved} has a negative variance"
         remedy = "Look for a mistyped entry. Pairwise deletion can also cause this: give the rows instead."
     raise InputError(f"{title} is not positive definite: {cause}", remedy, where)
+
+
+def in_group(label: str) -> str:
+    """For the end of a message. Empty if there are no groups."""
+    return f" in the group {label}" if label else ""

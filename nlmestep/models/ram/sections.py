@@ -128,7 +128,7 @@ def _square(solution: Solution, matrix: Floats) -> pd.DataFrame:
 
 
 def _standardized(solution: Solution) -> pd.DataFrame:
-    arrows = [f"{arrow.lhs}{arrow.op}{arrow.rhs}" for arrow in solution.arrows]
+    arrows = [arrow.relation for arrow in solution.arrows]
     columns = {
         "estimate": solution.implied.values,
         "std.lv": solution.standardized(observed=False),

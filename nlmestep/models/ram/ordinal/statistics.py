@@ -14,7 +14,7 @@ from nlmestep.models.ram.ordinal.categories import Categories
 from nlmestep.models.ram.ordinal.margins import Margin, linear_margin, probit_margin
 from nlmestep.models.ram.ordinal.pairs import LARGEST, Pair, correlations
 from nlmestep.models.ram.patterns import Patterns
-from nlmestep.models.ram.sample import Sample, Statistics, require_definite, require_variation
+from nlmestep.models.ram.sample import Sample, Statistics, in_group, require_definite, require_variation
 
 _NEARLY_ONE = 0.99
 _FEWEST_SHARED = 3  # rows, of which fewer always lie on a line
@@ -29,7 +29,7 @@ def ordinal_sample(
     where: Location | None,
 ) -> Sample:
     """Its mean and covariance are those of the normal responses and the covariates together."""
-    within = f" in the group {label}" if label else ""
+    within = in_group(label)
     require_variation(rows, names, within, where)
     counts = {name: len(its.values) - 1 for name, its in categories.items()}
     shape = Shape.of(names, means=True, ordered=counts, covariates=covariates)
