@@ -59,6 +59,12 @@ class Parameters:
         return self._initial_values[self.free]
 
     @property
+    def bounds(self) -> Floats:
+        """Of the free parameters: a row of lower bounds, and one of upper bounds."""
+        pairs = [(self.items[i].lower, self.items[i].upper) for i in self.free]
+        return np.array(pairs, dtype=float).reshape(-1, 2).T
+
+    @property
     def labels(self) -> dict[str, str]:
         return {item.name: item.label for item in self.items if item.label}
 

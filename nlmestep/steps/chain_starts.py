@@ -83,7 +83,7 @@ def _draw_from_prior(
         raise InputError("CTYPE=2 draws the thetas from a prior, and there is none", remedy, chain.where)
     free = parameters.free[parameters.free < len(prior.theta_mean)]
     root = np.linalg.cholesky(np.array(prior.theta_variance)[np.ix_(free, free)])
-    lower, upper = (np.array([getattr(parameters.items[i], end) for i in free]) for end in ("lower", "upper"))
+    lower, upper = parameters.bounds[:, : len(free)]
     for _ in range(_TRIES):
         thetas = parameters.start[: len(free)] + root @ random.standard_normal(len(free))
         if ((lower < thetas) & (thetas < upper)).all():

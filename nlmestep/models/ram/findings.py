@@ -68,8 +68,7 @@ def weighted_scaling(diagram: Diagram, point: Point, jacobians: Floats) -> Weigh
 
 def _off_bounds(parameters: Parameters, arrow_map: ArrowMap, point: Point) -> Bools:
     """A parameter that a bound holds takes up none of the data's error, and so no part in a scaled test."""
-    bounds = np.array([(parameters.items[i].lower, parameters.items[i].upper) for i in parameters.free])
-    distances = abs(bounds.reshape(-1, 2) - point.x[:, None]).min(axis=1)
+    distances = abs(parameters.bounds - point.x).min(axis=0)
     if np.isinf(distances).all():
         return np.isinf(distances)
     information = np.diag(arrow_map.total(point.state, lambda term: term.curvature())) / 2

@@ -99,8 +99,7 @@ def _least_squares(design: Floats, target: Floats) -> Floats:
 
 def inside(parameters: Parameters, x: Floats) -> Floats:
     """Values on or beyond a bound, moved a little within it."""
-    free = [parameters.items[i] for i in parameters.free]
-    lower, upper = np.array([item.lower for item in free]), np.array([item.upper for item in free])
+    lower, upper = parameters.bounds
     size = np.maximum(abs(x), abs(np.clip(x, lower, upper)))
     margin = 0.1 * np.minimum(np.where(size > 0, size, 1.0), upper - lower)
     return np.where(x <= lower, lower + margin, np.where(x >= upper, upper - margin, x))

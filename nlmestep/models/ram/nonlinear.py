@@ -61,8 +61,8 @@ def with_constraints(
     spreads, start = np.append(spreads, slacks), widened.start
     directions = widened.jacobian * spreads
     slopes = Scope(widened.names, widened.expand(start), directions, definitions).all_of(formulas)[1]
-    free = [items[i] for i in widened.free]
-    room = np.minimum(start - [item.lower for item in free], [item.upper for item in free] - start) / spreads
+    lower, upper = widened.bounds
+    room = np.minimum(start - lower, upper - start) / spreads
     places = _pivots(slopes, room, len(x), formulas)
     pivots = widened.free[places]
     for pivot in pivots:
@@ -182,10 +182,7 @@ class _RoughFit:
             return {"type": kind, "fun": lambda u: at(u)[0][chosen], "jac": lambda u: at(u)[1][chosen]}
 
         kinds = {"eq": self._equal, "ineq": ~self._equal} if constrained else {}
-        limits = np.array(
-            [(self.parameters.items[i].lower, self.parameters.items[i].upper) for i in self.parameters.free]
-        )
-        lower, upper = (limits.T - start) / self.spreads
+        lower, upper = (self.parameters.bounds - start) / self.spreads
         found = optimize.minimize(
             scaled,
             np.clip(0.0, lower, upper),
