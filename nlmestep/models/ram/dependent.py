@@ -14,6 +14,8 @@ from nlmestep.models.ram.syntax import Formula
 from nlmestep.protocol.parameters import Parameters
 
 _NEWTON_STEPS = 50
+_HALVINGS = 20  # of a Newton step that brings the formulas no nearer to 0
+_ROUNDING = 1e-9  # by which a solved item may pass its bound
 _SETTLED = 1e-11  # a step, in standard errors
 
 
@@ -39,7 +41,7 @@ class Equations:
             step = np.linalg.solve(slopes, -misses)
             if abs(step).max() < _SETTLED * (1 + abs(values[self.pivots] / self._sizes).max()):
                 return values + self.directions @ step
-            for share in 0.5 ** np.arange(20):
+            for share in 0.5 ** np.arange(_HALVINGS):
                 ahead = values + self.directions @ (share * step)
                 there = self.at(ahead, self.directions)
                 if np.linalg.norm(np.linalg.solve(slopes, there[0])) < np.linalg.norm(step):
@@ -96,6 +98,6 @@ def unmet(parameters: Parameters, values: Floats) -> str | None:
         return None
     for pivot, formula in zip(equations.pivots, equations.formulas, strict=True):
         item = parameters.items[pivot]
-        if not item.lower - 1e-9 <= values[pivot] <= item.upper + 1e-9:
+        if not item.lower - _ROUNDING <= values[pivot] <= item.upper + _ROUNDING:
             return f"the constraint {formula.text} cannot be met"
     return None

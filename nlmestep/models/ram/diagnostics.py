@@ -16,6 +16,9 @@ from nlmestep.models.ram.solution import Solution
 
 _UNEQUAL = 1e3  # a ratio of variances, which least squares squares
 _FEW_CLUSTERS = 30  # a common rule of thumb
+_NEGATIVE = -1e-8  # an eigenvalue of correlations that is more than rounding
+_INVOLVED = 0.1  # a variable's weight in that eigenvector, above which it is named
+_FULL_LEVERAGE = 0.99  # such a row is fitted almost exactly
 _LONE = 3  # rows, which two means and a covariance can fit exactly
 
 
@@ -103,8 +106,8 @@ def _improper(solution: Solution) -> Iterator[Diagnostic]:
         return
     sd = np.sqrt(np.where(variances > 0, variances, 1.0))
     values, vectors = np.linalg.eigh(D / np.outer(sd, sd))
-    if values[0] < -1e-8:
-        involved = ", ".join(names[i] for i in np.flatnonzero(abs(vectors[:, 0]) > 0.1))
+    if values[0] < _NEGATIVE:
+        involved = ", ".join(names[i] for i in np.flatnonzero(abs(vectors[:, 0]) > _INVOLVED))
         yield Diagnostic(
             "impossible-correlations",
             f"No variables can have the covariances that D(u) gives {involved}{solution.sample.within}, as "
@@ -123,4 +126,4 @@ def has_lone_rows(diagram: Diagram, sample: Sample) -> bool:
     chosen = ~np.isin(diagram.observed, list(explained))
     gaps = np.nan_to_num(sample.rows[:, chosen] - sample.mean[chosen])
     leverages = (np.linalg.qr(gaps)[0] ** 2).sum(axis=1) + 1 / sample.n
-    return bool(leverages.max() > 0.99)
+    return bool(leverages.max() > _FULL_LEVERAGE)

@@ -13,6 +13,9 @@ from nlmestep.models.ram.objective import ArrowMap
 from nlmestep.models.ram.sample import Sample
 from nlmestep.protocol.parameters import Parameters
 
+_ATTEMPTS = 30  # each halves the covariances, so the last leaves next to nothing of them
+_MARGIN = 0.1  # within a bound, as a share of the value or of the range
+
 
 def with_values(parameters: Parameters, values: Floats) -> Parameters:
     items = (
@@ -62,7 +65,7 @@ def towards_definite(
     variances = movable & _only_on(arrow_map, layout.variances)
     covariances = movable & _only_on(arrow_map, layout.in_d & ~layout.variances)
     paths = movable & _only_on(arrow_map, layout.in_b)
-    for attempt in range(1, 31):
+    for attempt in range(1, _ATTEMPTS + 1):
         moved = np.where(covariances | (paths & (attempt > 2)), x / 2, x)
         moved = np.where(variances, np.where(x > 0, x * (2 if attempt > 1 else 1), 1.0), moved)
         yield (x := np.where(movable, inside(parameters, moved), x))
@@ -101,5 +104,5 @@ def inside(parameters: Parameters, x: Floats) -> Floats:
     """Values on or beyond a bound, moved a little within it."""
     lower, upper = parameters.bounds
     size = np.maximum(abs(x), abs(np.clip(x, lower, upper)))
-    margin = 0.1 * np.minimum(np.where(size > 0, size, 1.0), upper - lower)
+    margin = _MARGIN * np.minimum(np.where(size > 0, size, 1.0), upper - lower)
     return np.where(x <= lower, lower + margin, np.where(x >= upper, upper - margin, x))

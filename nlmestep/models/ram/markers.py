@@ -19,6 +19,8 @@ from nlmestep.models.ram.structure import Implied
 from nlmestep.protocol.parameters import Parameters
 
 _RANDOM_STARTS = 12
+_RANDOM_SD = 0.4  # of the standardized loadings of a random start
+_GROWING = 3  # times its start: a negative variance of this size is taken to head for −∞
 _WEAK = 0.15  # the share of variance that a factor explains in its third best indicator
 
 
@@ -100,7 +102,7 @@ def other_starts(arrow_map: ArrowMap, start: Floats, end: Floats) -> Iterator[Fl
     with np.errstate(all="ignore"):
         growth = np.nan_to_num(abs(end / start), posinf=0.0).max(axis=0)
     # Where a residual variance heads for −∞, it comes back from +∞ with its factor's variance negative.
-    falling = layout.variances & (end.min(axis=0) < 0) & (growth > 3)
+    falling = layout.variances & (end.min(axis=0) < 0) & (growth > _GROWING)
     for item in layout.rows[falling]:
         paths = of_factors & (layout.rows == item)
         for factor in layout.columns[paths]:
@@ -116,5 +118,5 @@ def other_starts(arrow_map: ArrowMap, start: Floats, end: Floats) -> Iterator[Fl
     usual = sd[layout.rows] / np.where(sd > 0, sd, np.inf)[layout.columns]  # a standardized path of 1
     for _ in range(_RANDOM_STARTS if of_factors.any() else 0):
         kept = random.random(layout.n_variables) < 0.5  # so that some factors start well while others vary
-        drawn = usual * random.normal(0.0, 0.4, len(usual))
+        drawn = usual * random.normal(0.0, _RANDOM_SD, len(usual))
         yield np.where(of_factors & ~kept[layout.columns], drawn, start)

@@ -26,6 +26,9 @@ Objective = Callable[[Floats], tuple[float, Floats, Floats] | None]
 
 _OUT_OF_REACH = 6.0  # standard errors from a bound, which no profile or bootstrap is likely to cover
 _MET = 1e-4  # the violation of a constraint, in standard errors
+_SAME = 1e-4  # in −2 log L: of two rough fits this close, the earlier is taken
+_RIDGE = 1e-3  # added to the scaled information, which keeps flat directions finite
+_NO_SLOPE = 1e-6  # as a share of a constraint's steepest one
 _MOST_STARTS = 6
 
 
@@ -78,7 +81,7 @@ def with_constraints(
 def _spreads(curvature: Floats) -> Floats:
     """Standard errors, kept finite where the model is not identified."""
     sizes = np.sqrt(np.where(np.diag(curvature) > 0, np.diag(curvature), 2.0) / 2)
-    scaled = curvature / 2 / np.outer(sizes, sizes) + 1e-3 * np.eye(len(sizes))
+    scaled = curvature / 2 / np.outer(sizes, sizes) + _RIDGE * np.eye(len(sizes))
     return np.sqrt(np.diag(np.linalg.inv(scaled))) / sizes
 
 
@@ -89,7 +92,7 @@ def _pivots(slopes: Floats, room: Floats, first_slack: int, formulas: Sequence[F
     urgency = [room[is_slack & (row != 0)].min() if row[is_slack].any() else -1.0 for row in slopes]
     for k in np.argsort(urgency, kind="stable"):
         weights = abs(slopes[k])
-        usable = np.flatnonzero(weights > 1e-6 * sizes[k])
+        usable = np.flatnonzero(weights > _NO_SLOPE * sizes[k])
         if not len(usable):
             raise InputError(
                 f"the constraint {formulas[k].text} restricts nothing where the model fits best",
@@ -129,7 +132,7 @@ class _RoughFit:
                 f"no values were found that meet the constraint {worst.text}", remedy, worst.where
             )
         lowest = min(found)[0]
-        return ends[next(k for value, k in found if value < lowest + 1e-4)]
+        return ends[next(k for value, k in found if value < lowest + _SAME)]
 
     def constraints_at(self, x: Floats) -> tuple[Floats, Floats]:
         """With the signs that make the inequalities positive."""

@@ -13,6 +13,7 @@ from nlmestep.base.errors import Diagnostic, InputError, Location
 from nlmestep.models.ram.moments import Shape
 from nlmestep.models.ram.patterns import Patterns, unrestricted
 
+_INVOLVED = 0.05  # a variable's weight in a singular direction, above which it is named
 _SINGULAR = 1e-11  # an eigenvalue of a correlation matrix
 
 
@@ -123,7 +124,7 @@ def require_definite(matrix: Floats, names: Sequence[str], title: str, where: Lo
     if values[0] > _SINGULAR:
         return
     involved = ", ".join(
-        name for name, weight in zip(names, vectors[:, 0], strict=True) if abs(weight) > 0.05
+        name for name, weight in zip(names, vectors[:, 0], strict=True) if abs(weight) > _INVOLVED
     )
     if values[0] > -_SINGULAR:
         cause, remedy = f"{involved} are linearly dependent", "Leave one of them out of the model."
