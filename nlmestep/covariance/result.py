@@ -9,7 +9,7 @@ import pandas as pd
 from nlmestep.base.errors import Diagnostic
 from nlmestep.protocol.by_label import label_fields
 from nlmestep.steps.fit_table import fit_table
-from nlmestep.steps.printing import Printed, parameter_table
+from nlmestep.steps.printing import Printed, values_by_parameter
 from nlmestep.steps.results import Fit
 
 
@@ -100,5 +100,5 @@ class Covariance(Printed):
         estimates = self.fit.estimates
         se = self.se.reindex(estimates.index)
         percent = (100 * se / estimates.abs().where(estimates != 0)).round(1)
-        table = parameter_table(self.fit.model.parameters, estimate=estimates, se=se, **{"rse%": percent})
+        table = values_by_parameter(self.fit.model.parameters, estimate=estimates, se=se, **{"rse%": percent})
         return pd.concat([table, self.derived]) if len(self.derived) else table

@@ -1,7 +1,6 @@
 """Options that override a control file's $ESTIMATION records."""
 
 from dataclasses import replace
-from numbers import Integral
 from typing import Any
 
 from nlmestep.base.checks import whole
@@ -52,12 +51,11 @@ def with_sampling(
     """The steps with these in place of NITER and SEED."""
     given = {name: value for name, value in (("draws", draws), ("seed", seed)) if value is not None}
     for name, value in given.items():
-        if not (isinstance(value, Integral) and value >= (name == "draws")):
-            raise InputError(f"{name} is {value!r}", f"Give a whole number, {int(name == 'draws')} or more.")
+        whole(name, value, 1 if name == "draws" else 0)
         if not any(step.method == "bayes" for step in steps):
             raise InputError(f"{name} is given, but no step samples", 'Add method="bayes".')
-    whole: dict[str, Any] = {name: int(value) for name, value in given.items()}
-    return tuple(replace(step, sampling=replace(step.sampling, **whole)) for step in steps)
+    numbers: dict[str, Any] = {name: int(value) for name, value in given.items()}
+    return tuple(replace(step, sampling=replace(step.sampling, **numbers)) for step in steps)
 
 
 def _overridden(

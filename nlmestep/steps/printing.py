@@ -54,7 +54,7 @@ class Tabled(Printed):
         return self.table
 
 
-def parameter_table(parameters: Parameters, **columns: object) -> pd.DataFrame:
+def values_by_parameter(parameters: Parameters, **columns: object) -> pd.DataFrame:
     """These columns between each parameter's label and what holds it, without the zeros off the blocks."""
     items, dependent = parameters.items, {*parameters.copies, *parameters.ties}
     table = pd.DataFrame(

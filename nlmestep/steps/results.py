@@ -14,7 +14,7 @@ from nlmestep.control.spec import Estimation, Spec
 from nlmestep.protocol.by_label import by_label, label_fields
 from nlmestep.protocol.model import Findings, Model, Point, Slope
 from nlmestep.steps.fit_table import fit_table
-from nlmestep.steps.printing import Printed, counted, objective, paragraph, parameter_table, verdict_word
+from nlmestep.steps.printing import Printed, counted, objective, paragraph, values_by_parameter, verdict_word
 
 if TYPE_CHECKING:
     from nlmestep.bayes.posterior import Posterior
@@ -52,7 +52,9 @@ class Problem(Printed):
         parameters = self.model.parameters
         bounds = np.array([(item.lower, item.upper) for item in parameters.items]).reshape(-1, 2)
         lower, upper = np.where(np.isfinite(bounds), bounds, np.nan).T
-        return parameter_table(parameters, lower=lower, initial=parameters.expand(self.start.x), upper=upper)
+        return values_by_parameter(
+            parameters, lower=lower, initial=parameters.expand(self.start.x), upper=upper
+        )
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -137,7 +139,7 @@ class Fit(Printed):
     def _table(self) -> pd.DataFrame:
         if self.posterior:
             return self.posterior.summary
-        return parameter_table(self.model.parameters, estimate=self.estimates.to_numpy())
+        return values_by_parameter(self.model.parameters, estimate=self.estimates.to_numpy())
 
     def _figures(self) -> pd.DataFrame | None:
         return fit_table(self.findings.statistics, self.model.method)

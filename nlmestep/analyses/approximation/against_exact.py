@@ -25,7 +25,7 @@ from nlmestep.protocol.abilities import Integrated, RandomEffects, id_labels
 from nlmestep.protocol.model import Model
 from nlmestep.steps.est import fit_at
 from nlmestep.steps.minimise import minimise
-from nlmestep.steps.printing import Tabled, objective, parameter_table
+from nlmestep.steps.printing import Tabled, objective, values_by_parameter
 from nlmestep.steps.results import Fit
 from nlmestep.steps.solver_check import tightened
 
@@ -116,7 +116,7 @@ def check_approximation(result: Fit | Covariance, *, progress: Progress | None =
 
     parameters, se = model.parameters, covariance.se.reindex(model.parameters.names)
     columns = {"estimate": fit.estimates, "se": se, "exact": exact.estimates}
-    table = parameter_table(parameters, **columns).reindex(parameters.free_names)
+    table = values_by_parameter(parameters, **columns).reindex(parameters.free_names)
     table = table.drop(columns="", errors="ignore").assign(
         se=se, shift=(exact.estimates - fit.estimates) / se
     )

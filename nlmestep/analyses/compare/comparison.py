@@ -10,7 +10,7 @@ import pandas as pd
 
 from nlmestep.analyses.compare.references import HEADINGS, references
 from nlmestep.analyses.compare.scaled_difference import by_projection, by_scaling_factors, needs_scaling
-from nlmestep.analyses.shared.reference_fit import fit_of, no_maximum
+from nlmestep.analyses.shared.reference_fit import LOWER, fit_of, no_maximum
 from nlmestep.base.errors import Diagnostic, InputError
 from nlmestep.control.parent import parent_in
 from nlmestep.covariance.result import Covariance
@@ -22,6 +22,7 @@ from nlmestep.steps.results import Fit
 Result = Fit | Covariance | Mapping[str, Any]  # the last is a run's JSON record
 
 _STATISTICS = ("aic", "bic", "chisq", "cfi", "rmsea", "srmr", "chisq_scaled", "cfi_scaled", "rmsea_scaled")
+_SAME_SATURATED = 1e-3  # in −2 log L; the same data give the same value but for rounding
 _ERRORS = 2.0  # a difference of fewer standard errors may be noise
 
 
@@ -230,7 +231,7 @@ def _obstacle(a: _Run, b: _Run) -> str | None:
         )
     if a.data and b.data and a.data != b.data:
         return "the data files differ"
-    if abs(a.saturated - b.saturated) > 1e-3:
+    if abs(a.saturated - b.saturated) > _SAME_SATURATED:
         return "they describe different variables or data, since their saturated models differ"
     if a.method in ("gls", "wls", "wlsmv") and not _have_same_moments(a, b):
         return "they describe different variables or data, since their baseline models differ"
@@ -271,7 +272,7 @@ def _test_obstacle(small: _Run, large: _Run) -> str | None:
         return f"the first has {small.n_parameters} parameters and the second {large.n_parameters}"
     if not (small.at_optimum and large.at_optimum):
         return "one of them did not converge, or was only evaluated"
-    if _rise(small, large) < -0.01 - _ERRORS * _error(small, large):
+    if _rise(small, large) < -LOWER - _ERRORS * _error(small, large):
         return "the smaller model has the lower objective"
     return None
 

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from nlmestep import __version__
-from nlmestep.analyses.shared.reference_fit import reference_doubts
+from nlmestep.analyses.shared.reference_fit import LOWER, reference_doubts
 from nlmestep.base.arrays import Floats
 from nlmestep.base.checks import check_level, whole
 from nlmestep.base.errors import Diagnostic, InputError
@@ -71,7 +71,7 @@ class Centre:
         if not len(fit.point.x):
             raise InputError("every parameter is fixed", "Let at least one be estimated.")
         point = model.recheck(model.evaluate(fit.point.x))
-        if not point.ofv <= fit.ofv + 0.01 * model.dispersion(fit.point):  # only the search found its modes
+        if not point.ofv <= fit.ofv + LOWER * model.dispersion(fit.point):  # only the search found its modes
             point = fit.point
         afresh = replace(fit, point=point, slope=(slope := model.differentiate(point)))
         covariance = CovStep(afresh, matrix="R" if model.is_likelihood else "RSR")

@@ -19,6 +19,7 @@ from nlmestep.steps.results import Fit
 _LETTER, _LINE = 0.0086, 0.135  # inches: a letter's width for each point of its size, and a line's height
 _NOTE = 7  # points
 _LONGEST_NAME, _MOST_THRESHOLDS = 24, 3
+_CENTRED: dict[str, Any] = {"ha": "center", "va": "center"}
 
 
 def path_diagram(fit: Fit, *, group: int = 1, standardized: bool = False) -> Figure:
@@ -166,6 +167,3 @@ def _draw_variable(panel: Axes, name: str, lines: list[str], shape: Shape) -> No
     panel.text(x, top, plain(name, _LONGEST_NAME), size=NORMAL, color=INK, **_CENTRED)
     for number, line in enumerate(lines, 1):
         panel.text(x, top - _LINE * number - 0.01, line, size=_NOTE, color=GREY, **_CENTRED)
-
-
-_CENTRED: dict[str, Any] = {"ha": "center", "va": "center"}

@@ -35,9 +35,8 @@ from nlmestep.steps.results import Fit
 MOST_ETAS, MOST_COVARIATES = 6, 5  # in the grid of one against the other
 MOST_HISTOGRAMS = 32
 _MOST_LEVELS = 6
-_NEGLIGIBLE = (
-    0.02  # the modes' size as a share of the eta's SD. A variance that has collapsed leaves far less.
-)
+# The modes' size as a share of the eta's SD. A variance that has collapsed leaves far less.
+_NEGLIGIBLE = 0.02
 
 
 def eta_distributions(fit: Fit, *, qq: bool = False) -> Figure:
