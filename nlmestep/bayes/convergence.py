@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 import numpy as np
 
 from nlmestep.base.arrays import Floats
 from nlmestep.base.errors import Diagnostic
+from nlmestep.base.wording import listed
 from nlmestep.bayes.posterior import Posterior
 from nlmestep.bayes.priors import Priors, SDsAndCorrelations
 from nlmestep.bayes.requirements import import_arviz
@@ -48,10 +49,10 @@ def doubts_about(posterior: Posterior, failure: str) -> Iterator[Diagnostic]:
     names, table = _judged(posterior)
     if worst_rhat(posterior) > MOST_RHAT:
         order = [i for i in np.argsort(-table[:, 2]) if table[i, 2] > MOST_RHAT]
-        listed = _listed([f"{names[i]} ({table[i, 2]:.3f})" for i in order])
+        worst = listed([f"{names[i]} ({table[i, 2]:.3f})" for i in order], _MOST_NAMES)
         yield Diagnostic(
             "chains-disagree",
-            f"R-hat exceeds {MOST_RHAT} for {listed}, so the draws do not yet stand for the posterior. Just "
+            f"R-hat exceeds {MOST_RHAT} for {worst}, so the draws do not yet stand for the posterior. Just "
             "above the limit, raise NITER. Otherwise look at the traces: the posterior may have several "
             "modes or be improper, and then it needs bounds or an informative prior.",
         )
@@ -66,10 +67,12 @@ def doubts_about(posterior: Posterior, failure: str) -> Iterator[Diagnostic]:
         )
     if least_ess(posterior) < LEAST_ESS:
         sizes = table[:, :2].min(axis=1)
-        listed = _listed([f"{names[i]} ({sizes[i]:.0f})" for i in np.argsort(sizes) if sizes[i] < LEAST_ESS])
+        worst = listed(
+            [f"{names[i]} ({sizes[i]:.0f})" for i in np.argsort(sizes) if sizes[i] < LEAST_ESS], _MOST_NAMES
+        )
         yield Diagnostic(
             "few-effective-draws",
-            f"The effective sample size is below {LEAST_ESS} for {listed}, so their intervals and R-hat are "
+            f"The effective sample size is below {LEAST_ESS} for {worst}, so their intervals and R-hat are "
             "themselves uncertain. Raise NITER.",
         )
 
@@ -78,7 +81,7 @@ def doubts_about_priors(priors: Priors, n_units: int, has_no_mode: bool) -> Iter
     improper = [distribution for distribution in priors.distributions if not distribution.is_proper]
     if not improper:
         return
-    names = _listed([item.name for distribution in improper for item in distribution.free])
+    names = listed([item.name for distribution in improper for item in distribution.free], _MOST_NAMES)
     risk = (
         "It is improper if the likelihood levels off as one of them grows. Chains can then look sound, and "
         "yet wander off in a longer run."
@@ -113,9 +116,3 @@ def _where_divergent(posterior: Posterior) -> str:
     furthest = shifts.abs().nlargest(3)
     names = furthest.index[furthest >= furthest.max() / 2]
     return ", ".join(f"{'high' if shifts[name] > 0 else 'low'} {name}" for name in names)
-
-
-def _listed(names: Sequence[str]) -> str:
-    return ", ".join(names[:_MOST_NAMES]) + f" and {len(names) - _MOST_NAMES} more" * (
-        len(names) > _MOST_NAMES
-    )

@@ -6,10 +6,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from nlmestep.base.errors import Diagnostic
+from nlmestep.base.wording import counted
 from nlmestep.covariance.identifiability import Direction, Fault
 from nlmestep.covariance.r_matrix import ENOUGH_DIGITS, RMatrix
 from nlmestep.covariance.sandwich import Estimate, Sandwich
-from nlmestep.steps.printing import counted
 from nlmestep.steps.results import Fit
 
 _FAR = 0.1  # a decrease of −2 log L, which is a third of a standard error

@@ -8,6 +8,7 @@ import pandas as pd
 
 from nlmestep.base.arrays import Floats
 from nlmestep.base.errors import Diagnostic, InputError
+from nlmestep.base.wording import counted
 from nlmestep.control.spec import Estimation
 from nlmestep.jobs.execution import Execution
 from nlmestep.optimize.search_state import Progress
@@ -15,7 +16,7 @@ from nlmestep.protocol.abilities import RandomEffects
 from nlmestep.protocol.model import Model, Point
 from nlmestep.steps.flip_flop import is_flip_flop
 from nlmestep.steps.minimise import Minimum, domain_of, minimise
-from nlmestep.steps.printing import counted, objective
+from nlmestep.steps.printing import objective
 from nlmestep.steps.starting_points import in_variance_blocks, scattered
 
 # A start was rough if −2 log L fell by this much for each observation, which is what residuals of about

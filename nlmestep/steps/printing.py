@@ -89,9 +89,5 @@ def paragraph(text: str, lead: str = "") -> str:
     )
 
 
-def counted(count: int, noun: str) -> str:
-    return f"{count} {noun}{'s' * (count != 1)}"
-
-
 def _short(value: float) -> str:
     return f"{value:.6g}"

@@ -10,11 +10,12 @@ import pandas as pd
 
 from nlmestep.base.errors import Diagnostic
 from nlmestep.base.methods import METHOD_TITLES
+from nlmestep.base.wording import counted
 from nlmestep.control.spec import Estimation, Spec
 from nlmestep.protocol.by_label import by_label, label_fields
 from nlmestep.protocol.model import Findings, Model, Point, Slope
 from nlmestep.steps.fit_table import fit_table
-from nlmestep.steps.printing import Printed, counted, objective, paragraph, values_by_parameter, verdict_word
+from nlmestep.steps.printing import Printed, objective, paragraph, values_by_parameter, verdict_word
 
 if TYPE_CHECKING:
     from nlmestep.bayes.posterior import Posterior

@@ -15,6 +15,7 @@ from nlmestep.analyses.scenarios.study import Request, Study
 from nlmestep.base.arrays import Bools, Floats
 from nlmestep.base.checks import check_level
 from nlmestep.base.errors import Diagnostic, InputError
+from nlmestep.base.wording import counted
 from nlmestep.compiler import analysis
 from nlmestep.compiler.program import Program
 from nlmestep.dataset.doses import doses_given
@@ -118,7 +119,7 @@ def forecast_of(
     window = float(curves.windows.starts[0]), float(curves.windows.ends[0])
     count = int(is_sample.sum())
     summary = (
-        f"From {count} sample{'s' * (count > 1)}, with {100 * level:g}% intervals. "
+        f"From {counted(count, 'sample')}, with {100 * level:g}% intervals. "
         f"AUC, Cmax, Tmax and trough are those from time {window[0]:g} to {window[1]:g}."
     )
     if program.subpopulations > 1:

@@ -13,9 +13,10 @@ from nlmestep.analyses.shared.covariate_request import Names, request_of
 from nlmestep.analyses.shared.reference_fit import fit_of, reference_doubts
 from nlmestep.analyses.shared.score_test import ScoreTest, ScoreTests, off_boundaries, slope_at, step_of
 from nlmestep.base.errors import Diagnostic, InputError
+from nlmestep.base.wording import counted
 from nlmestep.covariance.result import Covariance
 from nlmestep.protocol.extensions import FIXED, MISSING, RESIDUAL, Candidate, Extendable
-from nlmestep.steps.printing import Printed, counted, paragraph
+from nlmestep.steps.printing import Printed, paragraph
 from nlmestep.steps.results import Fit
 
 _BATCH = 400  # candidates in one larger model, whose curvature grows with the square of that

@@ -107,11 +107,6 @@ class VPC(Tabled):
         return paragraph(self.summary)
 
 
-def ordinal(percentile: float) -> str:
-    ending = {1.0: "st", 2.0: "nd", 3.0: "rd"}.get(percentile % 10) if percentile // 10 != 1 else None
-    return f"{percentile:g}{ending or 'th'}"
-
-
 def _rough(p: float, samples: int) -> str:
     """The least p that the samples allow is only a bound."""
     return f"below {1 / samples:.2g}" if p < 1 / samples else f"{p:.2g}"

@@ -8,6 +8,7 @@ import pandas as pd
 
 from nlmestep.analyses.shared.covariate_request import request_of
 from nlmestep.analyses.suggest.suggestions import suggest
+from nlmestep.base.wording import listed
 from nlmestep.cli.analysis import Analysis
 from nlmestep.cli.job import Job
 from nlmestep.cli.progress import passing_line
@@ -24,7 +25,6 @@ _FORMATS = {
     "p_adjusted": ".2g",
     "change": ".3g",
 }
-_MOST_NAMED = 6
 
 
 def execute(arguments: Namespace) -> Status:
@@ -65,7 +65,5 @@ def _table(table: pd.DataFrame) -> str:
 def _left_out(reasons: Mapping[str, str]) -> str:
     lines = []
     for reason, group in groupby(sorted(reasons, key=reasons.__getitem__), key=reasons.__getitem__):
-        names = list(group)
-        more = f" and {len(names) - _MOST_NAMED} more" * (len(names) > _MOST_NAMED)
-        lines.append(paragraph(f"Not tested: {', '.join(names[:_MOST_NAMED])}{more} ({reason})."))
+        lines.append(paragraph(f"Not tested: {listed(list(group))} ({reason})."))
     return "\n".join(lines)

@@ -8,9 +8,9 @@ from dataclasses import replace
 from itertools import combinations, combinations_with_replacement
 
 from nlmestep.base.errors import Diagnostic, InputError
+from nlmestep.base.wording import listed
 from nlmestep.control.spec import RamRecord
 from nlmestep.models.ram.diagram import Arrow, Diagram
-from nlmestep.models.ram.doubtful_values import listed
 from nlmestep.models.ram.roles import Roles, distinct
 from nlmestep.models.ram.sharing import Sharing
 from nlmestep.models.ram.syntax import Relation, Syntax

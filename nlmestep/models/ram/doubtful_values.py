@@ -9,6 +9,7 @@ import numpy as np
 
 from nlmestep.base.arrays import Floats
 from nlmestep.base.errors import Diagnostic
+from nlmestep.base.wording import listed
 
 # What surveys write for "no answer", "refused" and the like, by their number of digits: 9, 97, 888, 9999.
 _CODES = [
@@ -16,7 +17,6 @@ _CODES = [
     for ones in (int("1" * digits) for digits in range(1, 9))
 ]
 _APART = 3.0  # the gap between a code and the nearest real value, in standard deviations of the real values
-_MOST_NAMED = 6
 _FEW = 7  # values, the most that rating scales commonly have
 
 
@@ -32,11 +32,6 @@ def missing_value_codes(names: Sequence[str], values: Floats) -> Iterator[Diagno
             f"{code:.0f} occurs {count} time(s) in {listed(columns)}, far from all other values, and was "
             f"fitted as data. If it means a missing value, add MISDAT={code:.0f} to $DATA, or make it NaN.",
         )
-
-
-def listed(names: Sequence[str]) -> str:
-    more = f" and {len(names) - _MOST_NAMED} more" * (len(names) > _MOST_NAMED)
-    return ", ".join(names[:_MOST_NAMED]) + more
 
 
 def _codes_in(column: Floats) -> list[float]:

@@ -9,6 +9,7 @@ from typing import Any
 import pandas as pd
 
 from nlmestep.base.errors import Diagnostic, InputError, Location
+from nlmestep.base.wording import listed
 from nlmestep.control.spec import RamRecord
 from nlmestep.models.ram import doubtful_values
 from nlmestep.models.ram.columns import (
@@ -122,13 +123,13 @@ def _ordered(
     record: RamRecord, relations: list[Relation], roles: Roles, frame: pd.DataFrame
 ) -> tuple[list[str], list[Diagnostic]]:
     """The ordinal variables: those listed, those with thresholds, and pandas' ordered categories."""
-    listed = [composed(name) for name in record.ordered]
-    if [name.upper() for name in listed] in (["ALL"], ["TRUE"]) and listed[0] not in frame.columns:
-        listed = [name for name in roles.observed if name not in roles.covariates]
-    require_columns(frame, listed, record.where)
-    listed += [relation.lhs for relation in relations if relation.op == "|"]
+    named = [composed(name) for name in record.ordered]
+    if [name.upper() for name in named] in (["ALL"], ["TRUE"]) and named[0] not in frame.columns:
+        named = [name for name in roles.observed if name not in roles.covariates]
+    require_columns(frame, named, record.where)
+    named += [relation.lhs for relation in relations if relation.op == "|"]
     modelled = [name for name in roles.observed if name not in roles.covariates]
-    ordered = [name for name in modelled if name in listed or is_ordered_category(frame, name)]
+    ordered = [name for name in modelled if name in named or is_ordered_category(frame, name)]
     products = [name for name in roles.observed if name not in frame.columns]
     if faulty := [name for name in products if {name, *name.split(":")} & set(ordered)]:
         cause = f"the product {faulty[0]} involves an ordinal variable, whose response is not observed"
@@ -141,10 +142,10 @@ def _ordered(
         option = "MISSING=PAIRWISE" if record.pairwise else "PARAMETERIZATION=THETA"
         remedy = "Name them with ORDERED=. For continuous data with gaps, use MISSING=FIML."
         raise InputError(f"{option} needs ordinal variables", remedy, record.where)
-    if not (numeric := [name for name in roles.covariates if name in listed]):
+    if not (numeric := [name for name in roles.covariates if name in named]):
         return ordered, []
     message = (
         f"These only predict, so they enter as numbers although ORDERED= lists them: "
-        f"{doubtful_values.listed(numeric)}. With more than two values, consider 0/1 columns."
+        f"{listed(numeric)}. With more than two values, consider 0/1 columns."
     )
     return ordered, [Diagnostic("ordered-covariate", message)]

@@ -6,6 +6,7 @@ from pathlib import Path
 import pandas as pd
 
 from nlmestep.base.errors import Diagnostic
+from nlmestep.base.wording import counted
 from nlmestep.covariance.result import Covariance
 from nlmestep.report.layout import has_errors
 from nlmestep.report.page.markup import Html, frame_table, joined, remark, table, tag
@@ -121,5 +122,5 @@ def _judgement(fit: Fit, covariance: Covariance | None, doubts: int) -> tuple[st
             f"{opening}, but the model is not identified" if fit.converged else f"{opening}; not identified",
         )
     if doubts:
-        return "doubtful", f"{opening}, with {doubts} diagnostic{'s' * (doubts > 1)} to read"
+        return "doubtful", f"{opening}, with {counted(doubts, 'diagnostic')} to read"
     return "good" if fit.converged else "neutral", opening

@@ -11,8 +11,9 @@ from matplotlib.markers import TICKUP
 from matplotlib.ticker import FuncFormatter
 from matplotlib.transforms import offset_copy
 
-from nlmestep.analyses.vpc.predictive_check import VPC, ordinal
+from nlmestep.analyses.vpc.predictive_check import VPC
 from nlmestep.base.errors import expect
+from nlmestep.base.wording import ordinal
 from nlmestep.report.plots.canvas import GREY, INK, RED, describe, dots, legend, logarithmic, panels
 from nlmestep.report.plots.labelling import Labelling, Log
 from nlmestep.report.plots.observations import suits_log

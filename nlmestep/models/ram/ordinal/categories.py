@@ -9,8 +9,8 @@ import numpy as np
 
 from nlmestep.base.arrays import Bools, Floats
 from nlmestep.base.errors import Diagnostic, InputError, Location
+from nlmestep.base.wording import listed
 from nlmestep.models.ram.columns import Column
-from nlmestep.models.ram.doubtful_values import listed
 
 _MOST = 30  # beyond this a variable is surely a measurement, and its tables would be huge
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from nlmestep.base.arrays import Floats
 from nlmestep.base.errors import Diagnostic, InputError, Location
-from nlmestep.models.ram.doubtful_values import listed
+from nlmestep.base.wording import listed
 from nlmestep.models.ram.moments import Shape
 from nlmestep.models.ram.ordinal.categories import Categories
 from nlmestep.models.ram.ordinal.margins import Margin, linear_margin, probit_margin

@@ -1,0 +1,17 @@
+"""Counts and lists as messages word them."""
+
+from collections.abc import Sequence
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count} {noun}{'s' * (count != 1)}"
+
+
+def ordinal(number: float) -> str:
+    ending = {1.0: "st", 2.0: "nd", 3.0: "rd"}.get(number % 10) if number // 10 != 1 else None
+    return f"{number:g}{ending or 'th'}"
+
+
+def listed(names: Sequence[str], most: int = 6) -> str:
+    """Such as `A, B, C and 4 more`."""
+    return ", ".join(names[:most]) + f" and {len(names) - most} more" * (len(names) > most)
