@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Sequence
+import gc
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -67,7 +69,8 @@ class Compiled:
             if key not in self._kernels:
                 system = self._traced_system
                 system = system.without_closed_form() if system and general else system
-                self._kernels[key] = kernel_of(build(self, system, *options), self.program)
+                with _no_collection():
+                    self._kernels[key] = kernel_of(build(self, system, *options), self.program)
         return self._kernels[key]
 
     def with_response(self, response: str) -> Compiled:
@@ -78,6 +81,18 @@ class Compiled:
         if not (program and program.system and self.system):
             return None
         return Compiled(program, self.response, replace(self.system, tolerance=program.system.tolerance))
+
+
+@contextmanager
+def _no_collection() -> Iterator[None]:
+    """A trace makes many objects and no garbage. Looking for some took a quarter of the time to compile."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
 
 
 def kernel_of(k: Tracer, program: Program) -> Kernel:
