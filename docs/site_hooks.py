@@ -40,7 +40,7 @@ def api_reference():
     names = sorted(nlmestep.__all__, key=str.lower)
     results = [name for name in names if isinstance(getattr(nlmestep, name), type) and name not in MODELS]
     functions = [name for name in names if name not in (*MODELS, *results)]
-    as_results = "\n    options: {members: false, merge_init_into_class: false}"
+    as_results = "\n    options: {filters: ['^(summary|to_arviz)$'], merge_init_into_class: false}"
     sections = {
         "Functions": [f"::: nlmestep.{name}" for name in functions],
         "Models": [f"::: nlmestep.{name}\n    options: {{filters: ['^from_']}}" for name in MODELS],

@@ -71,6 +71,8 @@ def is_same(shown, printed):
 
 @pytest.mark.parametrize("page", [page for page, blocks in BLOCKS.items() if blocks])
 def test_examples(page, examples, capsys):
+    if page == "bayes.md":
+        pytest.importorskip("nutpie")
     namespace, blocks = {"__name__": "manual"}, BLOCKS[page]
     for (language, file, text), following in zip(blocks, [*blocks[1:], ("", "", "")], strict=True):
         shown = following[2] if following[0] == "output" else ""
