@@ -20,7 +20,7 @@ from nlmestep.protocol.parameters import Parameters
 
 _TOTAL_ONLY = Diagnostic(
     "total-only",
-    "The function returns only a total, so there are no units to give S: the covariance is MATRIX=R, and "
+    "The function returns only a total, so there are no rows to give S: the covariance is MATRIX=R, and "
     "there is no BIC, BHHH or bootstrap. Return each row's −2 log L to have them.",
 )
 _ON_BOUND = 1e-3  # of the way from the start
@@ -118,7 +118,10 @@ class Likelihood(PythonModel):
 
     def resample(self, units: Ints) -> Model:
         if self._total_only:
-            raise InputError("a total has no units to resample", "Return each row's −2 log L.")
+            raise InputError(
+                "the function gives only a total, so there are no rows to resample",
+                "Return each row's −2 log L.",
+            )
         resampled = copy.copy(self)
         resampled._take(self._units.resample(units))
         return resampled
