@@ -74,6 +74,14 @@ def regression(folder, thetas):
     return path
 
 
+def pooled(folder, form, thetas):
+    """The same covariates without etas, by maximum likelihood."""
+    path = covariates(folder, form, thetas)
+    text = re.sub(r"\*EXP\(ETA\(\d\)\)|\$OMEGA.*", "", path.read_text())
+    (path := path.with_name(f"pooled_{path.name}")).write_text(text.replace("COND INTERACTION", "ML"))
+    return path
+
+
 def _prepared(path):
     """A function that takes one gradient, and the CPU seconds up to the first."""
     began = process_time()
@@ -102,7 +110,9 @@ def rows(folder):
         "covariates in `$PRED`": lambda thetas: covariates(folder, "pred", thetas),
         "covariates in `$PK`, closed form": lambda thetas: covariates(folder, "advan2", thetas),
         "covariates in `$PK`, ODE solver": lambda thetas: covariates(folder, "solver", thetas),
-        "covariates in `$PRED`, no etas": lambda thetas: regression(folder, thetas),
+        "covariates in `$PRED`, no etas, likelihood": lambda thetas: pooled(folder, "pred", thetas),
+        "covariates in `$PK`, no etas, likelihood": lambda thetas: pooled(folder, "advan2", thetas),
+        "covariates in `$PRED`, no etas, least squares": lambda thetas: regression(folder, thetas),
         "items under IF, Laplace": lambda thetas: items(folder, thetas),
     }
     for name, model in models.items():

@@ -8,6 +8,7 @@ import numpy as np
 from nlmestep.base.arrays import Floats, Ints
 from nlmestep.base.errors import InputError
 from nlmestep.compiler.compiled import Compiled
+from nlmestep.compiler.program import Program
 from nlmestep.control.spec import Estimation
 from nlmestep.models.fixed_effects.record_values import RecordValues
 from nlmestep.models.shared.code_model import CodeModel
@@ -36,10 +37,14 @@ def fixed_effects_model(compiled: Compiled, step: Estimation) -> Model:
     return CodeSquares(compiled.with_response("fitted"))
 
 
+def _has_subjects(program: Program) -> bool:
+    return "ID" in program.data.columns and not program.residual_etas
+
+
 def _units(records: RecordValues) -> Units:
     """The runs of one ID or, without an ID or for a single subject, each observation or L2 group."""
     program = records.compiled.program
-    if "ID" in program.data.columns and not program.residual_etas:
+    if _has_subjects(program):
         groups = program.column("NIREC").values[records.observed]
     else:
         groups = np.cumsum(program.column("NEWL2").values == 1)[records.observed]
@@ -111,9 +116,16 @@ class CodeLikelihood(_WithoutEtas):
             return Point(x, math.inf, failure=failure)
         return Point(x, float(unit_ofv.sum()) + self._penalty(x)[0], unit_ofv)
 
+    def _scores(self, x: Floats) -> Floats:
+        program = self.compiled.program
+        if _has_subjects(program) and self.source.suits_subject_gradients:
+            subjects = np.searchsorted(program.data.starts, self.first_rows(), side="right") - 1
+            return self.source.subject_gradients(x)[subjects]
+        return self.units.totals(self.source.jacobian(x)[self.units.rows])
+
     def differentiate(self, point: Point) -> Slope:
         try:
-            scores = self.units.totals(self.source.jacobian(point.x)[self.units.rows])
+            scores = self._scores(point.x)
         except Undefined:
             return Slope(point, np.full(len(point.x), math.nan))
         return Slope(point, scores.sum(axis=0) + self._penalty(point.x)[1], scores)

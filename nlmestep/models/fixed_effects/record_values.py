@@ -30,27 +30,44 @@ class RecordValues:
     def __init__(self, compiled: Compiled) -> None:
         self.compiled = compiled
         self.observed = np.flatnonzero(compiled.program.data.columns["MDV"] == 0)
-        program = compiled.program
+        program, self._n_rows = compiled.program, compiled.program.data.n_rows
+        # A slice copies nothing.
+        self._rows = slice(None) if len(self.observed) == self._n_rows else self.observed
         carries = program.system or program.carried(compiled.survey) or "L2" in program.data.columns
         self._has_separate_rows = not carries
+        # What one subject leaves behind may reach the next.
+        self.suits_subject_gradients = (
+            not program.carried(compiled.survey) and len(directions_of(compiled.survey)) > _MOST_FORWARD
+        )
 
     def residuals(self, x: Floats) -> Floats:
-        return self._run(x, [])[0]
+        return self._run(x, _build_forward, [], self._n_rows)[0][self._rows]
 
     def jacobian(self, x: Floats) -> Floats:
-        directions = directions_of(self.compiled.survey)
-        found = self._run(x, range(len(directions)))[1][:, : len(directions)]
-        if len(directions) == len(x):
-            return found
-        jacobian = np.zeros((len(self.observed), len(x)))
-        jacobian[:, directions] = found
-        return jacobian
+        count = len(directions_of(self.compiled.survey))
+        build = _build_reverse if count > _MOST_FORWARD and self._has_separate_rows else _build_forward
+        return self._along_x(self._run(x, build, range(count), self._n_rows)[1][self._rows], len(x))
 
-    def _run(self, x: Floats, wanted: Sequence[int], general: bool = False) -> tuple[Floats, Floats]:
-        build = _build_reverse if len(wanted) > _MOST_FORWARD and self._has_separate_rows else _build_forward
+    def subject_gradients(self, x: Floats) -> Floats:
+        """Of each subject's sum, in one sweep for all its rows. Only if `suits_subject_gradients`."""
+        count, subjects = len(directions_of(self.compiled.survey)), self.compiled.program.data.n_subjects
+        return self._along_x(self._run(x, _build_by_subject, range(count), subjects)[1], len(x))
+
+    def _along_x(self, lanes: Floats, size: int) -> Floats:
+        directions = directions_of(self.compiled.survey)
+        if len(directions) == size:
+            return lanes[:, :size]
+        slopes = np.zeros((len(lanes), size))
+        slopes[:, directions] = lanes[:, : len(directions)]
+        return slopes
+
+    def _run(
+        self, x: Floats, build: Callable[..., Tracer], wanted: Sequence[int], sums: int, general: bool = False
+    ) -> tuple[Floats, Floats]:
+        """The values on every row, and the lanes of each of the kernel's sums."""
         data, kernel = self.compiled.program.data, self.compiled.kernel(build, general=general)
         seeds = seed_matrix(len(directions_of(self.compiled.survey)), wanted)
-        values, lanes = np.zeros(data.n_rows), np.zeros((data.n_rows, seeds.shape[1]))
+        values, lanes = np.zeros(data.n_rows), np.zeros((sums, seeds.shape[1]))
         status = np.zeros(2, dtype=np.int64)
         x = np.ascontiguousarray(x, dtype=float)
         kernel(
@@ -63,12 +80,9 @@ class RecordValues:
             status=status,
         )
         if not status[0]:
-            rows = (
-                slice(None) if len(self.observed) == data.n_rows else self.observed
-            )  # a slice copies nothing
-            return values[rows], lanes[rows]
+            return values, lanes
         if needs_general(reason := kernel.reason(status[0])):
-            return self._run(x, wanted, general=True)
+            return self._run(x, build, wanted, sums, general=True)
         fault = fault_at(data, int(status[1]), reason)
         raise Undefined(fault.cause, fault.remedy, fault.where)
 
@@ -130,26 +144,35 @@ def _build_forward(compiled: Compiled, system: System | None) -> Tracer:
 
 def _build_reverse(compiled: Compiled, system: System | None) -> Tracer:
     """One sweep back over each row, for rows that owe nothing to each other."""
-    program, k = compiled.program, Tracer(Derivatives(lanes=True), compiled.survey)
-    count, starts = len(directions_of(compiled.survey)), k.table(program.data.starts)
-    slopes = k.array(count * padded(1))
-
-    def differentiate(index: Number, row: Number) -> None:
-        with jacobian(k, slopes, count, 1) as sums:
-            parameter = parameter_reader(k, program.layout, sums.seeds.__getitem__)
-            inputs = Inputs(parameter, {}, {"MIXNUM": 1.0})
-            subject = Subject(k, program, system, index, inputs, kept_memory(k, program))
-            subject.confine_to(row)
-            _walk(
-                k,
-                subject,
-                _observer(k, compiled, parameter, _RowOutput(k, lambda _, lanes: sums.add(0, lanes))),
-            )
-        for i in k.range(0, count):
-            k.output("lanes")[row * k.integer("width") + i] = slopes[i * padded(1)]
-
+    k = Tracer(Derivatives(lanes=True), compiled.survey)
+    starts = k.table(compiled.program.data.starts)
     for index in k.range(0, k.integer("subjects")):
         for row in k.range(starts[index], starts[index + 1]):
             with k.when(k.sound):
-                differentiate(index, row)
+                _sweep(k, compiled, system, index, row)
     return k
+
+
+def _build_by_subject(compiled: Compiled, system: System | None) -> Tracer:
+    k = Tracer(Derivatives(lanes=True), compiled.survey)
+    for index in k.range(0, k.integer("subjects")):
+        with k.when(k.sound):
+            _sweep(k, compiled, system, index, None)
+    return k
+
+
+def _sweep(k: Tracer, compiled: Compiled, system: System | None, index: Number, row: Number | None) -> None:
+    """Writes the gradient of one row of a subject, or of the sum over all its rows."""
+    program, count = compiled.program, len(directions_of(compiled.survey))
+    slopes = k.array(count * padded(1))
+    with jacobian(k, slopes, count, 1) as sums:
+        parameter = parameter_reader(k, program.layout, sums.seeds.__getitem__)
+        inputs = Inputs(parameter, {}, {"MIXNUM": 1.0})
+        subject = Subject(k, program, system, index, inputs, kept_memory(k, program))
+        if row is not None:
+            subject.confine_to(row)
+        output = _RowOutput(k, lambda _, lanes: sums.add(0, lanes))
+        _walk(k, subject, _observer(k, compiled, parameter, output))
+    first = (index if row is None else row) * k.integer("width")
+    for i in k.range(0, count):
+        k.output("lanes")[first + i] = slopes[i * padded(1)]
