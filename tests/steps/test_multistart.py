@@ -38,8 +38,9 @@ def codes(fit):
     return [doubt.code for doubt in fit.diagnostics]
 
 
-def test_a_rough_start_does_not_end_with_absorption_and_elimination_exchanged():
-    good, rough = EstStep(oral("(0,1) (0,22) (0,3)")), oral("(0,0.3) (0,4.5) (0,12)")
+@pytest.mark.parametrize("thetas", ["(0,0.3) (0,4.5) (0,12)", "(0,0.3) (0,4.5) (0,5)"])
+def test_a_rough_start_does_not_end_with_absorption_and_elimination_exchanged(thetas):
+    good, rough = EstStep(oral("(0,1) (0,22) (0,3)")), oral(thetas)
     assert good.optima is None and good.estimates["THETA2"] == pytest.approx(20, rel=0.15)
     single, fit = EstStep(rough, starts=1), EstStep(rough)
     assert single.converged and single.ofv > good.ofv + 5 and single.estimates["THETA2"] < 5
