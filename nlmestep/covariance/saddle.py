@@ -6,14 +6,13 @@ from itertools import chain, product
 from time import perf_counter
 
 import numpy as np
-import pandas as pd
 
 from nlmestep.base.arrays import Floats
 from nlmestep.base.errors import Diagnostic, InputError
 from nlmestep.covariance.identifiability import Fault
 from nlmestep.covariance.optimum import LEVEL
 from nlmestep.covariance.r_matrix import RMatrix
-from nlmestep.steps.est import fit_at
+from nlmestep.steps.est import fit_at, joined_iterations
 from nlmestep.steps.minimise import minimise
 from nlmestep.steps.results import Fit
 
@@ -43,7 +42,9 @@ def leave_saddle(fit: Fit, r_matrix: RMatrix) -> tuple[Fit, Diagnostic] | None:
                 f"resumed downhill along {names} and ended at {lower.ofv:.8g}, and all the results are from "
                 "there. Try other initial estimates too, since the other side may hold another minimum."
             )
-            return replace(lower, iterations=_joined(fit, lower)), Diagnostic("saddle-point", message)
+            return replace(lower, iterations=joined_iterations(fit, lower)), Diagnostic(
+                "saddle-point", message
+            )
     return None
 
 
@@ -87,9 +88,3 @@ def _flat_moves(fit: Fit, r_matrix: RMatrix) -> Iterator[Floats]:
             continue
         if found.point.ofv < fit.ofv - 10 * LEVEL * optimum.dispersion:
             yield found.point.x - optimum.x
-
-
-def _joined(before: Fit, after: Fit) -> pd.DataFrame:
-    resumed = after.iterations.copy()
-    resumed.iloc[:, 2] += int(before.iterations.iloc[:, 2].max())  # the evaluations
-    return pd.concat([before.iterations, resumed], ignore_index=True).rename_axis("iteration")

@@ -24,6 +24,8 @@ from nlmestep.steps.options import override, with_sampling, with_starts
 from nlmestep.steps.results import Fit, Problem
 from nlmestep.steps.solver_check import check_solver, tightened
 
+_EVALUATIONS = 2  # the place of that column of the iterations, since a parameter may have its name
+
 
 def EstStep(
     problem: Problem,
@@ -119,6 +121,13 @@ def fit_at(
     )
 
 
+def joined_iterations(first: Fit, second: Fit) -> pd.DataFrame:
+    """The iterations of two searches, of which the second went on from the first."""
+    resumed = second.iterations.copy()
+    resumed.iloc[:, _EVALUATIONS] += int(first.iterations.iloc[:, _EVALUATIONS].max())
+    return pd.concat([first.iterations, resumed], ignore_index=True).rename_axis("iteration")
+
+
 def _run(
     problem: Problem,
     model: Model,
@@ -143,7 +152,7 @@ def _run(
         further = _from_start(start, problem, check.tighter, step, began, previous, progress)
         if step.maxeval != 0:
             doubts += [doubt for doubt in fit.diagnostics if doubt.code in ABOUT_STARTS]
-            further = replace(further, iterations=_joined(fit, further), optima=fit.optima)
+            further = replace(further, iterations=joined_iterations(fit, further), optima=fit.optima)
         fit = further
 
 
@@ -246,16 +255,9 @@ def _evaluated(model: Model, x: Floats, step: Estimation) -> Point:
     return point
 
 
-def _joined(first: Fit, second: Fit) -> pd.DataFrame:
-    """The iterations of two searches, of which the second went on from the first."""
-    evaluations = second.iterations["evaluations"] + first.iterations["evaluations"].iloc[-1]
-    parts = [first.iterations, second.iterations.assign(evaluations=evaluations)]
-    return pd.concat(parts, ignore_index=True).rename_axis("iteration")
-
-
 def _table(path: Sequence[Iterate], names: Sequence[str]) -> pd.DataFrame:
     columns = ["ofv", "step", "evaluations", *names, *(f"gradient:{name}" for name in names)]
     values = np.array([[at.ofv, at.step, at.evaluations, *at.x, *at.gradient] for at in path])
     table = pd.DataFrame(values, pd.RangeIndex(len(path), name="iteration"), columns)
-    table.isetitem(2, values[:, 2].astype(np.int64))
+    table.isetitem(_EVALUATIONS, values[:, _EVALUATIONS].astype(np.int64))
     return table
