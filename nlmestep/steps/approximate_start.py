@@ -16,10 +16,8 @@ from nlmestep.jobs.execution import Execution
 from nlmestep.optimize.search_state import Iterate, Progress
 from nlmestep.optimize.transform import admits
 from nlmestep.protocol.model import Model, Point, Slope
-from nlmestep.steps.minimise import Minimum, domain_of, minimise
-from nlmestep.steps.multistart import best_of_starts
-
-ABOUT_STARTS = ("several-optima", "rough-start")  # the codes of `best_of_starts`
+from nlmestep.steps.minimise import Minimum, after_path, domain_of, minimise, numbered_on, only_evaluated
+from nlmestep.steps.multistart import ABOUT_STARTS, best_of_starts
 
 _EVALUATIONS, _EVALUATIONS_EACH = 200, 20  # for the approximation: in all, and for each parameter
 # Of its search, in −2 log L. With less, the test of convergence often needs a Hessian, which costs far more.
@@ -38,7 +36,6 @@ def minimise_by_way_of(
     progress: Progress | None,
 ) -> Minimum:
     """The path begins with the iterations on the approximation, and its objective, if they were of use."""
-    first = Iterate(start.x, start.ofv, np.full(len(start.x), math.nan), math.nan, 1)
     path: Sequence[Iterate] = ()
     counts: list[int] = []  # of the iterations up to each point that may be the start
     doubts: Sequence[Diagnostic] = ()
@@ -60,17 +57,9 @@ def minimise_by_way_of(
             best, taken = point, count
     if taken and taken == len(path) and ending.converged:
         hessian = _hessian(approximation, ending.slope)
-
-    def numbered_on(iteration: int, ofv: float, x: Floats) -> None:
-        if progress:
-            progress(taken + iteration, ofv, x)
-
-    found = minimise(model, best, step, hessian=hessian, progress=numbered_on)
+    found = minimise(model, best, step, hessian=hessian, progress=numbered_on(progress, taken))
     found = replace(found, diagnostics=(*found.diagnostics, *_passed_on(doubts, taken == len(path))))
-    if not taken:
-        return found
-    later = (replace(at, evaluations=at.evaluations + path[taken - 1].evaluations) for at in found.path)
-    return replace(found, path=(first, *path[1:taken], *later))
+    return after_path((only_evaluated(start), *path[1:taken]), found) if taken else found
 
 
 def _passed_on(doubts: Sequence[Diagnostic], is_followed: bool) -> list[Diagnostic]:

@@ -16,10 +16,10 @@ from nlmestep.jobs.execution import Execution
 from nlmestep.optimize.search_state import Iterate, Progress
 from nlmestep.protocol.abilities import Integrated
 from nlmestep.protocol.model import Model, Point
-from nlmestep.steps.approximate_start import ABOUT_STARTS, minimise_by_way_of
+from nlmestep.steps.approximate_start import minimise_by_way_of
 from nlmestep.steps.chain_starts import chain_start
-from nlmestep.steps.minimise import Minimum, minimise
-from nlmestep.steps.multistart import best_of_starts
+from nlmestep.steps.minimise import Minimum, minimise, only_evaluated
+from nlmestep.steps.multistart import ABOUT_STARTS, best_of_starts
 from nlmestep.steps.options import override, with_sampling, with_starts
 from nlmestep.steps.results import Fit, Problem
 from nlmestep.steps.solver_check import check_solver, tightened
@@ -179,7 +179,6 @@ def _from_start(
     if progress:
         progress(0, start.ofv, start.x)
     findings = model.findings(start)
-    only = Iterate(start.x, start.ofv, np.full(len(start.x), math.nan), math.nan, 1)
     return Fit(
         problem=problem,
         model=model,
@@ -188,7 +187,7 @@ def _from_start(
         slope=None,
         converged=None,
         message="the objective was evaluated, not minimised",
-        iterations=_table([only], model.parameters.free_names),
+        iterations=_table([only_evaluated(start)], model.parameters.free_names),
         findings=findings,
         diagnostics=findings.diagnostics,
         seconds=perf_counter() - began,

@@ -1,7 +1,7 @@
 """Minimising a model from any point, for EstStep and for everything that refits."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import cast
 
@@ -73,6 +73,27 @@ def minimise(
     )
     diagnostics = _diagnostics(outcome, model.parameters) + _failed_trials(outcome, converged) + remarks
     return Minimum(cast(Slope, outcome.slope), converged, outcome.status.value, outcome.path, diagnostics)
+
+
+def only_evaluated(point: Point) -> Iterate:
+    """A point of a path at which no gradient was taken."""
+    return Iterate(point.x, point.ofv, np.full(len(point.x), math.nan), math.nan, 1)
+
+
+def numbered_on(progress: Progress | None, earlier: int) -> Progress:
+    """The progress of a search that follows so many earlier iterations."""
+
+    def advance(iteration: int, ofv: float, x: Floats) -> None:
+        if progress:
+            progress(earlier + iteration, ofv, x)
+
+    return advance
+
+
+def after_path(earlier: Sequence[Iterate], found: Minimum) -> Minimum:
+    """The minimum with an earlier path before its own, whose evaluations then count on from there."""
+    later = (replace(at, evaluations=at.evaluations + earlier[-1].evaluations) for at in found.path)
+    return replace(found, path=(*earlier, *later))
 
 
 def domain_of(parameters: Parameters, held: Mapping[int, float] | None = None) -> Domain:

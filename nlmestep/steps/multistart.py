@@ -15,9 +15,11 @@ from nlmestep.optimize.search_state import Progress
 from nlmestep.protocol.abilities import RandomEffects
 from nlmestep.protocol.model import Model, Point
 from nlmestep.steps.flip_flop import is_flip_flop
-from nlmestep.steps.minimise import Minimum, domain_of, minimise
+from nlmestep.steps.minimise import Minimum, after_path, domain_of, minimise, numbered_on
 from nlmestep.steps.printing import objective
 from nlmestep.steps.starting_points import in_variance_blocks, scattered
+
+ABOUT_STARTS = ("several-optima", "rough-start")  # the codes of `best_of_starts`
 
 # A start was rough if −2 log L fell by this much for each observation, which is what residuals of about
 # two SDs give, or by a quarter of that while a parameter changed fourfold.
@@ -189,16 +191,8 @@ def _continued(
     model: Model, first: Minimum, x: Floats, step: Estimation, progress: Progress | None
 ) -> Minimum:
     """The search from a better optimum to full accuracy, with its iterations after those of the first."""
-
-    def numbered_on(iteration: int, ofv: float, x: Floats) -> None:
-        if progress:
-            progress(len(first.path) + iteration, ofv, x)
-
-    found = minimise(model, x, step, progress=numbered_on)
-    if not found.point.ofv < first.point.ofv:
-        return first
-    further = (replace(at, evaluations=at.evaluations + first.path[-1].evaluations) for at in found.path)
-    return replace(found, path=(*first.path, *further))
+    found = minimise(model, x, step, progress=numbered_on(progress, len(first.path)))
+    return after_path(first.path, found) if found.point.ofv < first.point.ofv else first
 
 
 def _table(model: Model, optima: list[list[_End]]) -> pd.DataFrame:
