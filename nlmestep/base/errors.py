@@ -11,6 +11,11 @@ class Location:
     file: str
     line: int | None = None
 
+    @property
+    def index(self) -> int:
+        """The line's place in a list of the file's lines."""
+        return (self.line or 0) - 1
+
     def __str__(self) -> str:
         return self.file if self.line is None else f"{self.file}:{self.line}"
 

@@ -61,10 +61,8 @@ def _without_model_file(lines: list[str], spec: Spec) -> list[str]:
     own, lines = first_problem(lines), list(lines)
     declared = first_problem(["$PROBLEM", *spec.declarations.split("\n")])
     names = {record.name for record in declared.items} - {record.name for record in own.items} - {"PROBLEM"}
-    places = [
-        (line.where.line or 0) - 1 for record in own.named("MSFI") for line in record.lines if line.text
-    ]
-    places.append((own.named("MSFI")[0].where.line or 0) - 1)
+    places = [line.where.index for record in own.named("MSFI") for line in record.lines if line.text]
+    places.append(own.named("MSFI")[0].where.index)
     for index in set(places):
         lines[index] = f"; {lines[index]}"
     lines[max(places)] += "\n" + declared.text_of(*names).rstrip()
@@ -73,7 +71,7 @@ def _without_model_file(lines: list[str], spec: Spec) -> list[str]:
 
 def _apply(lines: list[str], record: Record, edits: list[Edit]) -> None:
     """Edits from the last to the first, so that the places of the others hold. No line changes its index."""
-    scanner, indices = Scanner(record), [(line.where.line or 0) - 1 for line in record.lines]
+    scanner, indices = Scanner(record), [line.where.index for line in record.lines]
     # A line's text is the last thing before its comment, and only blanks or the record's name precede it.
     margins = [
         len(lines[index].partition(";")[0].rstrip()) - len(line.text)

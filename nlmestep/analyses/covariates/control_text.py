@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 
-from nlmestep.base.errors import InputError, Location
+from nlmestep.base.errors import InputError
 from nlmestep.compiler.analysis import evaluated, statements, subexpressions
 from nlmestep.control import parse_control
 from nlmestep.control.rewriting import first_problem, number_text, with_estimates
@@ -42,14 +42,14 @@ def with_effects(
     for change in edits.changes.values():
         _change(lines, change, plain)
     for first, texts in edits.definitions.items():
-        _put_before(lines, _index(first.outermost.where), texts)
+        _put_before(lines, first.outermost.where.index, texts)
     thetas = [replace(theta, initial=_PLACEHOLDER * min(theta.upper, 1.0)) for theta in edits.thetas]
     if thetas:
         # After the model's last theta, since any others are those of a prior in the old style.
         last = plain.thetas[-1].where if plain.thetas else None
-        lines[_index(last) if last else _index(records.items[-1].lines[-1].where)] += _theta_records(thetas)
+        lines[last.index if last else records.items[-1].lines[-1].where.index] += _theta_records(thetas)
         for line in (line for record in records.named("PRIOR") for line in record.lines):
-            index, total = _index(line.where), len(plain.thetas) + len(thetas)
+            index, total = line.where.index, len(plain.thetas) + len(thetas)
             lines[index] = re.sub(r"(?i)(\bNTHE\w*\s*=?\s*)\d+", rf"\g<1>{total}", lines[index])
     written = parse_control("\n".join(lines), path)
     if _limits(written.thetas) != _limits([*plain.thetas, *thetas]) or written.prior != plain.prior:
@@ -71,7 +71,7 @@ def _reads_prior(spec: Spec) -> bool:
 
 def _change(lines: list[str], change: Change, spec: Spec) -> None:
     """No line changes its index."""
-    first = last = _index(change.assignment.statement.where)
+    first = last = change.assignment.statement.where.index
     while not (code := _code(lines[last]).strip()) or code.endswith("&"):
         last += 1
     code, text = ("\n".join(map(form, lines[first : last + 1])) for form in (_code, str))
@@ -138,7 +138,3 @@ def _limits(thetas: Sequence[Theta]) -> list[tuple[float, float, bool]]:
 def _code(line: str) -> str:
     """With blanks in the place of any comment."""
     return re.split("[;!]", line)[0].ljust(len(line))
-
-
-def _index(where: Location) -> int:
-    return (where.line or 0) - 1

@@ -161,7 +161,7 @@ def study_of_regimens(
         draws_of(program, own, replication, [*subjects["SUBJECT"]] * len(regimens) if is_fitted else None),
         twins=twins,
     )
-    effects = request.model.effects_to_simulate(request.point)
+    effects = request.model.typical_effects(request.point)
     setting = Setting(program, effects, likelihoods, draws, [*notes, *doubts, *more])
     groups = {regimen.name: size * i + np.arange(size) for i, regimen in enumerate(regimens)}
     return Study(request, design, setting, groups, lacking)

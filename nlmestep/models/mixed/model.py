@@ -278,9 +278,9 @@ class PopulationModel(CodeModel, RandomEffects):
     def _effects(self, point: Point) -> Effects:
         individuals = None if point.unit_ofv is None else self.findings(point).individuals
         if individuals is None:
-            return self._typical(point)
+            return self.typical_effects(point)
         return replace(
-            self._typical(point),
+            self.typical_effects(point),
             subjects=self.subjects,
             etas=individuals.etas if individuals.estimated else None,
             covariances=individuals.covariances if individuals.estimated else None,

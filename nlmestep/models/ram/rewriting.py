@@ -31,12 +31,12 @@ def with_starts(text: str, diagram: Diagram, estimates: Mapping[str, float], dig
     starts = _Starts(dict(arrows), estimates, digits)
     for statement in _statements(record.statements):
         for (old, where), new in zip(statement, starts.rewritten(statement), strict=True):
-            index, (own, *further) = (where.line or 0) - 1, new.split("\n")
+            index, (own, *further) = where.index, new.split("\n")
             margin = re.match(r"\s*(?:\$\w+)?", lines[index])
             assert margin is not None
             rest = lines[index][margin.end() :].replace(old, own, 1)
             lines[index] = "\n  ".join([margin[0] + rest, *further])
-    last = (record.statements[-1][1].line or 0) - 1
+    last = record.statements[-1][1].index
     lines[last] = "\n  ".join([lines[last], *starts.unstated()])
     return "\n".join(lines)
 

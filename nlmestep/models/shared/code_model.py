@@ -98,7 +98,7 @@ class CodeModel(Model, Simulates, Extendable):
 
         program = self.compiled.program.unabridged
         if tables and not replication and program.spec.simulation and program.spec.simulation.resampling:
-            return resampled_tables(program, self._typical(point), tables)
+            return resampled_tables(program, self.typical_effects(point), tables)
         setting = self.setting(point, replication)
         replicates = Replicates(setting, (item.name for table in tables for item in table.items))
         frames = simulate_tables(replicates, tables, self.threads, progress)
@@ -117,16 +117,13 @@ class CodeModel(Model, Simulates, Extendable):
         own, hazard = self.compiled.program, replication.hazard if replication else None
         likelihoods = to_draw_from(own.unabridged, point.x, self.compiled.response, hazard)
         if replication is None:
-            return Setting(own.unabridged, self._typical(point), likelihoods, Draws())
+            return Setting(own.unabridged, self.typical_effects(point), likelihoods, Draws())
         frame = replication.data
         frame = self.renamed(frame) if self.renamed and frame is not None else frame
         program, doubts = requested(own, replace(replication, data=frame), likelihoods)
         return Setting(
-            program, self._typical(point), likelihoods, draws_of(program, own, replication), doubts
+            program, self.typical_effects(point), likelihoods, draws_of(program, own, replication), doubts
         )
-
-    def effects_to_simulate(self, point: Point) -> Effects:
-        return self._typical(point)
 
     def endpoints(self, point: Point, hazard: str | None = None) -> Endpoints:
         from nlmestep.simulation.plan import endpoints_of
@@ -151,7 +148,7 @@ class CodeModel(Model, Simulates, Extendable):
         other.compiled = Compiled(program, self.compiled.response, program.system)
         return other.for_step(replace(step, integration=replace(step.integration, anchor=None)))
 
-    def _typical(self, point: Point) -> Effects:
+    def typical_effects(self, point: Point) -> Effects:
         from nlmestep.tables.columns import Effects
 
         subjects, response = np.arange(self.compiled.program.data.n_subjects), self.compiled.response
@@ -159,7 +156,7 @@ class CodeModel(Model, Simulates, Extendable):
         return Effects(point.x, subjects, response=response, added_variance=variance)
 
     def _effects(self, point: Point) -> Effects:
-        program, typical = self.compiled.program, self._typical(point)
+        program, typical = self.compiled.program, self.typical_effects(point)
         if point.unit_ofv is None:
             return typical
         subjects = np.searchsorted(program.data.starts, self.first_rows(), side="right") - 1
