@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, TypeAlias
@@ -23,6 +24,7 @@ from nlmestep.analyses.sir.importance_resampling import SIR, sir
 from nlmestep.base.checks import whole
 from nlmestep.base.errors import InputError
 from nlmestep.covariance.result import Covariance
+from nlmestep.dataset.frames import frame_of
 from nlmestep.steps.results import Fit, Problem
 from nlmestep.steps.tab import named_items, with_doubts
 
@@ -36,7 +38,7 @@ def simulate(
     *,
     seed: int | None = None,
     items: str | Iterable[str] | None = None,
-    data: pd.DataFrame | None = None,
+    data: pd.DataFrame | str | os.PathLike[str] | None = None,
     progress: Callable[[int, int], None] | None = None,
     uncertainty: Source = None,
     subjects: str = "new",
@@ -55,7 +57,7 @@ def simulate(
     items : str or iterable of str, optional
         Named as in $TABLE; DV is the simulated observation. By default they are ID, TIME, DV, MDV, the
         etas, and the table items of a control file with ONLYSIMULATION.
-    data : DataFrame, optional
+    data : DataFrame or path, optional
         Records to use in place of the model's own. They need no DV.
     progress : callable, optional
         Called as `progress(done, total)` after each replicate.
@@ -80,7 +82,7 @@ def simulate(
     (1320, 4)
     """
     request = request_of(source, samples, seed, uncertainty, subjects, hazard)
-    return with_doubts(*all_records(request, items, data, progress))
+    return with_doubts(*all_records(request, items, frame_of(data), progress))
 
 
 def exposure(

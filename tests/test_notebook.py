@@ -106,6 +106,17 @@ def test_a_wrong_sign_or_factor_gets_a_hint(scale):
         assert (" sign" in told, "factor 2" in told) == (scale == 1, scale == -1)
 
 
+def test_the_covariance_step_survives_an_objective_that_overflows():
+    random = np.random.default_rng(0)
+    y, x = random.normal(5, 2, 30), random.normal(size=30)
+    initial = {"mean": 0, "slope": 0, "log_sd": 0}
+    model = Likelihood(
+        lambda p: stats.norm.logpdf(y, p["mean"] + p["slope"] * x, np.exp(p["log_sd"])), initial
+    )
+    for matrix in ("R", "RSR", "S"):
+        assert "covariance-unconverged" in [d.code for d in CovStep(fitted(model), matrix=matrix).diagnostics]
+
+
 def test_a_nan_in_the_data_is_told_from_a_bad_start():
     y = np.array([1.0, 2.0, np.nan, 4.0])
     for kind in (Likelihood, LeastSquares):

@@ -43,7 +43,8 @@ class Optimum:
     def s(self) -> Floats | None:
         scores = self.slope.scores
         products = self.slope.score_products if scores is None else scores.T @ scores
-        return None if products is None else products / 4
+        # The squares overflow where an objective has fallen without limit.
+        return products / 4 if products is not None and np.isfinite(products).all() else None
 
     @cached_property
     def sizes(self) -> Floats:

@@ -38,7 +38,7 @@ def has_date_times(cells: Cells) -> bool:
 def hours_from_date_times(sheet: Sheet, cells: Cells, restarts: Bools) -> Floats:
     """Hours since the latest row that restarts the clock. Unlike clock times, they are not rounded."""
     places, rows = np.unique(cells.codes, return_inverse=True)
-    texts = cells.pool[places].tolist()
+    texts = cells.pool.astype(object)[places].tolist()  # NumPy 2.0 cannot pick among long texts
     moments = list(map(_moment, texts))
     # A date alone stands for an unknown hour, and a time without a zone for an unknown offset.
     kinds = np.array(

@@ -79,7 +79,10 @@ class Table(_TakesLabels, pd.DataFrame):
     """A DataFrame by the names of parameters, which takes their labels too."""
 
     def __repr__(self) -> str:
-        return "\n".join(filter(None, [super().__repr__(), self._note]))
+        if not self._note:
+            return super().__repr__()
+        table = self.to_string(na_rep="", float_format="{:.5g}".format)  # pandas would leave out columns
+        return f"{table}\n{self._note}"
 
     def _repr_html_(self) -> str | None:
         table = super()._repr_html_()

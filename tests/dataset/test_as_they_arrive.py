@@ -9,7 +9,18 @@ import pytest
 from helpers.sas_transport import write_transport
 from helpers.workspace import ROOT
 
-from nlmestep import RAM, EstStep, InitStep, InputError, PostHocEta, TabStep, exposure, simulate, vpc
+from nlmestep import (
+    RAM,
+    EstStep,
+    InitStep,
+    InputError,
+    PostHocEta,
+    TabStep,
+    covariate_search,
+    exposure,
+    simulate,
+    vpc,
+)
 
 openpyxl = pytest.importorskip("openpyxl")
 pytest.importorskip("pyarrow")
@@ -190,3 +201,13 @@ def test_stray_punctuation_and_unformatted_dates_get_warnings():
     rows.loc[rows.index[rows.APGR == "Very low"][0], "APGR"] = "Very low."
     problem = InitStep(WITH_TEXT, data=rows.assign(TIME=45352 + CLEAN.TIME / 24))
     assert [doubt.code for doubt in problem.diagnostics] == ["text-unmatched", "time-serial"]
+
+
+def test_the_covariate_search_writes_text_as_text():
+    rows = as_it_arrives().assign(
+        APGR=np.select([CLEAN.APGR < 5, CLEAN.WGT < 1.5], ["very low", "it's small"], "big")
+    )
+    fit = EstStep(InitStep(WITH_TEXT.replace("THETA(1)*WGT", "THETA(1)"), data=rows))
+    search = covariate_search(fit, on="CL", test="APGR", forward=0.05, backward=0.05)
+    assert "IF (APGR.EQ.'BIG')" in search.control
+    assert InitStep(search.control, data=rows).ofv == pytest.approx(search.fit.ofv, abs=1e-3)

@@ -33,6 +33,7 @@ class Covariate:
     time_varying: bool
     fewest: int  # the units in its smallest category, or all that have a value
     diagnostics: tuple[Diagnostic, ...]
+    texts: tuple[tuple[str, float], ...] = ()  # if the item holds text, each with its number
 
 
 def likely_covariates(program: Program) -> list[str]:
@@ -60,13 +61,14 @@ def covariate_of(program: Program, name: str, request: CovariateRequest) -> Cova
         raise InputError(f"{name} does not vary", "Leave it out.", program.spec.where)
     doubts = [_about_missing(name, units, known)] if codes else []
     are_codes = len(levels) <= _MOST_GUESSED_LEVELS and bool((levels % 1 == 0).all())
-    if name in request.categorical or len(levels) == 2 or (are_codes and request.covariates is None):
+    texts = tuple(data.levels.get(name, {}).items())
+    if texts or name in request.categorical or len(levels) == 2 or (are_codes and request.covariates is None):
         reference, others, fewest = _categories(name, levels, counts, doubts)
     else:
         reference, others, fewest = _median(owners, held), (), len(np.unique(owners))
     time_varying = bool(((np.diff(values) != 0) & (np.diff(subjects) == 0)).any())
     span = float(levels[0]), float(levels[-1])
-    return Covariate(name, reference, others, *span, codes, time_varying, fewest, tuple(doubts))
+    return Covariate(name, reference, others, *span, codes, time_varying, fewest, tuple(doubts), texts)
 
 
 def _require_item(program: Program, name: str) -> None:
@@ -82,7 +84,7 @@ def _require_item(program: Program, name: str) -> None:
     try:
         data.require(name)
     except InputError as error:
-        remedy = "NONMEM reads numbers alone. Number the categories, and write -99 for a missing value."
+        remedy = "Number the categories, and write -99 for a missing value."
         raise InputError(error.cause, remedy, error.where) from None
 
 

@@ -12,6 +12,7 @@ from nlmestep.compiler.analysis import assigned_in, read_in
 from nlmestep.control.abbreviations import Abbreviations
 from nlmestep.control.code import read_code
 from nlmestep.control.notes import Notes
+from nlmestep.control.quoted_values import QuotedValues
 from nlmestep.control.records import Line, Record
 from nlmestep.control.spec import Spec, Theta
 from nlmestep.control.substitution import substituted
@@ -79,7 +80,7 @@ class Effect:
         formula = _FORMULAS[operator, form]
         if its.levels:
             return [
-                (f"IF ({its.name}.EQ.{number(level)}) ", formula.format(theta=f"THETA({n})"))
+                (f"IF ({its.name}.EQ.{_as_compared(its, level)}) ", formula.format(theta=f"THETA({n})"))
                 for n, level in enumerate(its.levels, first_theta)
             ]
         known = ".AND.".join(f"{its.name}.NE.{number(code)}" for code in its.missing)
@@ -138,6 +139,7 @@ class Edits:
     def __init__(self, spec: Spec, effects: Sequence[Effect], items: Sequence[str]) -> None:
         """`items` are the names of the data items."""
         self.thetas = [theta for effect in effects for theta in effect.thetas()]
+        self._levels = {effect.covariate.name: dict(effect.covariate.texts) for effect in effects}
         self.changes: dict[int, Change] = {}  # by the `id` of the assignment's statement
         self.definitions: dict[Assignment, list[str]] = {}  # the lines to put before its outermost statement
         code = sum((record.code for record in spec.code.values()), ())
@@ -169,7 +171,9 @@ class Edits:
         for first, texts in self.definitions.items():
             where = first.statement.where
             record = Record(first.block, where, [Line(text, "", where) for text in texts])
-            found[id(first.outermost)] = read_code(record, Abbreviations(), Notes()).code
+            found[id(first.outermost)] = read_code(
+                record, Abbreviations(quoted=QuotedValues(self._levels)), Notes()
+            ).code
         return found
 
 
@@ -180,6 +184,12 @@ def starting_from(spec: Spec, values: Sequence[float]) -> tuple[Theta, ...]:
 
 def number(value: float) -> str:
     return repr(float(value)).removesuffix(".0").upper()
+
+
+def _as_compared(covariate: Covariate, level: float) -> str:
+    for text in (text for text, its in covariate.texts if its == level):
+        return f'"{text}"' if "'" in text else f"'{text}'"
+    return number(level)
 
 
 def _word(level: float) -> str:
