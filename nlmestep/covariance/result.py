@@ -30,7 +30,7 @@ class Covariance(Printed):
     r : DataFrame
         The R matrix, with NaN for parameters that are held on a boundary.
     s : DataFrame or None
-        The S matrix; None if the model has no units.
+        The S matrix; None if the model gives only a total.
     eigenvalues : Series
         Those of the correlation matrix, ascending.
     condition_number, condition_number_sqrt : float
@@ -40,7 +40,7 @@ class Covariance(Printed):
     derived : DataFrame
         The `estimate` and `se` of the model's defined parameters.
     influence : DataFrame or None
-        Units × parameters: the change in each estimate without that unit.
+        A row for each subject, cluster or row of data: the change in each estimate without it.
     sections : dict
         Further tables for the report, by title.
     diagnostics : tuple of Diagnostic

@@ -105,7 +105,7 @@ def _require_parts(matrix: str, slope: Slope) -> None:
         return
     if matrix in ("RSR", "S") and slope.scores is None and slope.score_products is None:
         raise InputError(
-            f"MATRIX={matrix} needs the score of each independent unit, and this model has no units",
+            f"MATRIX={matrix} needs the gradient of each subject or row, and this model has none",
             "Use MATRIX=R, or give the data row by row.",
         )
     if matrix == "EXPECTED" and slope.curvature is None:

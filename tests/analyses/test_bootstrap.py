@@ -154,11 +154,11 @@ def test_another_file_is_not_taken_for_a_journal(tmp_path):
 @pytest.mark.parametrize(
     ("source", "options", "cause"),
     [
-        (lambda: normal(lambda p: normal_rows(p).sum()), {}, "no units"),
+        (lambda: normal(lambda p: normal_rows(p).sum()), {}, "no rows to resample"),
         (lambda: ROOT / "controlfiles/ram_mimic.ctl", {}, "matrix has no rows"),
         (lambda: trees(clusters=np.zeros(31)), {}, "only one unit"),
-        (trees, {"stratify": np.arange(31)}, "alone in its stratum"),
-        (trees, {"stratify": [1, 2]}, "do not label each of the 31"),
+        (trees, {"stratify": np.arange(31)}, "has a single member"),
+        (trees, {"stratify": [1, 2]}, "do not have 31 labels"),
         (trees, {"stratify": "SEX"}, "no data item SEX"),
         (trees, {"samples": 1}, "cannot be 1 samples"),
         (trees, {"seed": -1}, "seed is -1"),

@@ -101,7 +101,7 @@ def test_the_control_file_chooses_the_matrix_unless_it_is_overridden():
     [
         (False, "T", "no matrix called T"),
         (False, "EXPECTED", "expected information"),
-        (True, "S", "no units"),
+        (True, "S", "this model has none"),
     ],
 )
 def test_a_matrix_that_the_model_lacks_is_refused_before_or_after_the_search(total, matrix, cause):

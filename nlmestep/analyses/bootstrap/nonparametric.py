@@ -95,7 +95,7 @@ def bootstrap(
     journal: str | os.PathLike[str] | None = None,
     progress: Callable[[int, int], None] | None = None,
 ) -> Bootstrap:
-    """Percentile intervals and standard errors from refits on resampled units.
+    """Percentile intervals and standard errors from refits on resampled subjects, clusters or rows.
 
     Each refit starts at the estimates. Replicate i depends only on `seed` and i, wherever it runs.
 
@@ -108,7 +108,7 @@ def bootstrap(
     seed : int, default 1
         The seed of the random numbers.
     stratify : str or array_like, optional
-        A data item, or a label for each unit. Units are then drawn within each value.
+        A data item, or a label for each subject or row. They are then drawn within each value.
     level : float, default 0.95
         The confidence level of the intervals.
     jobs : int or None, default 1
@@ -185,11 +185,11 @@ def strata_of(model: Model, stratify: str | ArrayLike | None) -> list[Ints]:
     labels = unit_values(model, stratify) if isinstance(stratify, str) else stratify
     labels = np.zeros(model.n_units) if labels is None else np.asarray(labels)
     if labels.shape != (model.n_units,) or pd.isna(labels).any():
-        remedy = "Give one value for each unit, with none missing."
-        raise InputError(f"the strata do not label each of the {model.n_units} units", remedy)
+        remedy = "Give one value for each subject, cluster or row, with none missing."
+        raise InputError(f"the strata do not have {model.n_units} labels", remedy)
     codes = pd.factorize(labels)[0]
     if codes.max() + 1 == model.n_units:
-        cause = "there is only one unit" if model.n_units == 1 else "each unit is alone in its stratum"
+        cause = "there is only one unit" if model.n_units == 1 else "each stratum has a single member"
         remedy = "Use SIR or a profile." if model.n_units == 1 else "Stratify by an item with few values."
         raise InputError(f"{cause}, so every resample would equal the data", remedy)
     return np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
@@ -265,7 +265,7 @@ def _doubts(plan: _Plan, kept: int, failures: pd.Series, level: float) -> Iterat
         within = f" in {n_strata} strata" if n_strata > 1 else ""
         yield Diagnostic(
             "few-units-to-resample",
-            f"Resamples of {n_units} units{within} vary less than new studies would, so the intervals are "
+            f"Resamples of only {n_units}{within} vary less than new studies would, so the intervals are "
             "too narrow, most of all for variances. Compare with SIR or a profile.",
         )
     if plan.model.has_prior:

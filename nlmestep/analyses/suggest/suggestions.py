@@ -25,7 +25,7 @@ _COLUMNS = ["kind", "statistic", "df", "p", "p_adjusted", "change", "robust", "t
 _SHOWN = 20
 _OBSERVED = Diagnostic(
     "scores-rough",
-    "There are too few subjects or units to estimate the information from their scores, so the tests use the "
+    "There are too few subjects or rows to estimate the information from their scores, so the tests use the "
     "observed information. It can be near 0 by chance, which inflates a statistic. Trust only a refit.",
 )
 
