@@ -10,12 +10,13 @@ from nlmestep.base.arrays import Bools, Floats
 from nlmestep.base.errors import Diagnostic, InputError
 from nlmestep.compiler.dependency_marks import refusals_of
 from nlmestep.compiler.program import Program
+from nlmestep.compiler.reserved import LIMITS
 from nlmestep.dataset.faults import fault_at
 from nlmestep.dataset.items import synonyms
 from nlmestep.simulation.checks import changed_items, streams_of
 from nlmestep.simulation.draws import Draws
 from nlmestep.simulation.from_likelihood import DRAWN, HAZARD_STEP, DrawingSubject
-from nlmestep.simulation.likelihoods import OWN_BLOCK, Likelihoods
+from nlmestep.simulation.likelihoods import OWN_BLOCK, Likelihoods, has_own_block
 from nlmestep.simulation.plan import Plan
 from nlmestep.simulation.prior import from_prior
 from nlmestep.simulation.streams import EFFECTS, LIKELIHOODS, seeded
@@ -26,6 +27,12 @@ from nlmestep.tables.subject import Request, Varies
 from nlmestep.tables.whitening import roots_of
 
 _MOST_DRAWS = 100_000_000  # from one source in one replicate
+_UNLIMITED = Diagnostic(
+    "simulation-unlimited",
+    "YLO and YUP condition the likelihood, but the simulated observations are not held to them. So these can "
+    "lie where the data cannot, which shifts a predictive check and biases a fit to them. Leave out those "
+    "beyond the limits, or draw again under IF (ICALL.EQ.4) until Y is within them.",
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,12 +89,21 @@ class Simulator:
             program.require_items(survey)
 
     def doubts(self) -> list[Diagnostic]:
+        of_grid = self._plan.grid.doubts if self._plan and self._plan.grid else []
+        return [*self._likelihoods.doubts, *of_grid, *self._if_limited(), *self._if_dv_is_read()]
+
+    def _if_limited(self) -> list[Diagnostic]:
+        program = self.program
+        if LIMITS.keys().isdisjoint(program.facts.assigned) or has_own_block(program):
+            return []
+        return [_UNLIMITED] if self._draws.has_errors else []
+
+    def _if_dv_is_read(self) -> list[Diagnostic]:
         program, names = self.program, synonyms(self.program.data, "DV")
-        doubts = self._likelihoods.doubts + (self._plan.grid.doubts if self._plan and self._plan.grid else [])
         if self._likelihoods.endpoints or any(
             way.item == "DV" or way.limit_is_dv for way in self._likelihoods.censorings
         ):
-            return doubts  # such a likelihood reads the DV that is drawn
+            return []  # such a likelihood reads the DV that is drawn
         if self._sets_dv or "Y" not in program.facts.assigned or program.facts.read.isdisjoint(names):
             return []
         survey = Pass(program, Request(("Y",), changing=self.changing), SimulatedSubject).survey
