@@ -17,6 +17,16 @@ def fields_of(line: str) -> list[str]:
     return _FIELD.findall(line)
 
 
+def names_of(fields: list[str]) -> list[str]:
+    """The columns of an .ext file's header, with THETA(1) spelled THETA1."""
+    return [re.sub(r"^THETA\((\d+)\)$", r"THETA\1", name) for name in fields]
+
+
+def is_iteration(field: str) -> bool:
+    """Whether a row of an .ext file can begin so."""
+    return bool(re.fullmatch(r"-?\d{1,10}", field))
+
+
 def number_of(field: str) -> float:
     """NaN if the field is no number."""
     try:

@@ -45,6 +45,14 @@ def read_text(path: Path, max_bytes: int, where: Location | None = None) -> str:
     return tidy(text)
 
 
+def is_file(path: Path) -> bool:
+    """False also for a name that the system refuses, as it does one that is too long."""
+    try:
+        return path.is_file()
+    except OSError:
+        return False
+
+
 def find_file(path: Path) -> Path:
     """A control file from Windows may spell another file's name in another case."""
     try:

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import math
-import re
 from collections.abc import Mapping
 from pathlib import Path
 
 from nlmestep.base.errors import InputError, Location
 from nlmestep.base.limits import MAX_DATA_BYTES
-from nlmestep.base.nonmem_tables import fields_of, number_of, table_number
-from nlmestep.base.text import find_file, read_text
+from nlmestep.base.nonmem_tables import fields_of, names_of, number_of, table_number
+from nlmestep.base.text import find_file, is_file, read_text
 from nlmestep.control.scanner import Option
 from nlmestep.control.spec import Chain
 
@@ -57,11 +56,8 @@ def read_chain(given: Mapping[str, Option], where: Location) -> Chain:
 
 def _rows(path: Path, table: int, first: int, last: int) -> dict[int, dict[str, float]] | None:
     """Those with these numbers, from this table or else the first that has any. None without the file."""
-    try:
-        if not path.is_file():
-            return None  # which matters only once the model is run
-    except OSError:
-        return None
+    if not is_file(path):
+        return None  # which matters only once the model is run
     names: list[str] = []
     rows: dict[int, dict[str, float]] = {}
     current = 1
@@ -71,7 +67,7 @@ def _rows(path: Path, table: int, first: int, last: int) -> dict[int, dict[str, 
             break
         current = title or current
         if fields[:1] == ["ITERATION"]:
-            names = [re.sub(r"^THETA\((\d+)\)$", r"THETA\1", name) for name in fields[1:]]
+            names = names_of(fields[1:])
         elif names and fields and table in (0, current) and first <= number_of(fields[0]) <= last:
             values = dict(zip(names, map(number_of, fields[1:]), strict=False))
             values = {name: value for name, value in values.items() if not name.endswith("OBJ")}

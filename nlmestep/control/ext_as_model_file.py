@@ -9,7 +9,7 @@ from typing import Any
 
 from nlmestep.base.errors import InputError, Location
 from nlmestep.base.limits import MAX_CONTROL_BYTES, MAX_DATA_BYTES
-from nlmestep.base.nonmem_tables import FINAL_ROW, fields_of, number_of, table_number
+from nlmestep.base.nonmem_tables import FINAL_ROW, fields_of, is_iteration, names_of, number_of, table_number
 from nlmestep.base.text import find_file, read_text
 from nlmestep.control.later_problems import PARAMETER_RECORDS, saved_names
 from nlmestep.control.notes import Notes
@@ -94,9 +94,9 @@ def _tables(ext: Path) -> list[_Table]:
         if table_number(line) is not None:
             title = line
         elif fields[:1] == ["ITERATION"]:
-            names = [re.sub(r"^THETA\((\d+)\)$", r"THETA\1", name) for name in fields[1:-1]]
+            names = names_of(fields[1:-1])
             tables.append(_Table(title))
-        elif tables and len(fields) == len(names) + 2 and re.fullmatch(r"-?\d{1,10}", fields[0]):
+        elif tables and len(fields) == len(names) + 2 and is_iteration(fields[0]):
             tables[-1].rows[int(fields[0])] = dict(zip(names, map(number_of, fields[1:-1]), strict=True))
     return tables
 

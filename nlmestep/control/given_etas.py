@@ -7,7 +7,7 @@ from pathlib import Path
 from nlmestep.base.errors import InputError, Location
 from nlmestep.base.limits import MAX_DATA_BYTES
 from nlmestep.base.nonmem_tables import fields_of, number_of, table_number
-from nlmestep.base.text import find_file, read_text
+from nlmestep.base.text import find_file, is_file, read_text
 from nlmestep.control.notes import Notes
 from nlmestep.control.records import Records
 from nlmestep.control.scanner import Scanner, Vocabulary
@@ -40,11 +40,7 @@ def read_given_etas(records: Records, folder: Path, notes: Notes) -> GivenEtas |
         columns = {f"{kind}({n})": [value] for n, value in enumerate(values, 1)}
         return GivenEtas(f"${record.name}", columns, where=record.where)
     path = find_file(folder / options["FILE"].value.replace("\\", "/"))
-    try:
-        is_there = path.is_file()
-    except OSError:
-        is_there = False
-    if not is_there:  # which matters only once the model is run
+    if not is_file(path):  # which matters only once the model is run
         return GivenEtas(path.name, None, where=record.where)
     table = options["TBLN"].integer(1) if "TBLN" in options else 1
     iteration = options["ITERATION"].integer(-(2**31)) if "ITERATION" in options else None

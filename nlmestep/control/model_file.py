@@ -16,7 +16,7 @@ import numpy as np
 
 from nlmestep.base.errors import InputError, Location
 from nlmestep.base.limits import MAX_DATA_BYTES, MAX_RANDOM_EFFECTS, MAX_THETAS
-from nlmestep.base.text import find_file, read_text
+from nlmestep.base.text import find_file, is_file, read_text
 from nlmestep.control.code import statement_lines
 from nlmestep.control.ext_as_model_file import content_from_ext
 from nlmestep.control.notes import Notes
@@ -40,13 +40,13 @@ def read_name(record: Record, notes: Notes) -> str:
 def read_model_file(name: str, control: Path, where: Location, notes: Notes) -> ModelFile:
     """Its content is None if there is no such file, which matters only once the model is run."""
     path = find_file(control.parent / name)
-    if not _is_file(path) and (found := _in_results_folders(name, control, where)):
+    if not is_file(path) and (found := _in_results_folders(name, control, where)):
         notes.warn(
             "model-file-found", where, f"there is no {name} beside the control file, so {found} is read."
         )
         path = found
     content = _ours(path, where) or content_from_ext(path, control, where, notes)
-    if content is None and _is_file(path):
+    if content is None and is_file(path):
         remedy = f"Put that run's .ext file beside it as {path.stem}.ext, or run its model with nlmestep."
         raise InputError(f"nlmestep did not write {name}, and cannot read NONMEM's own", remedy, where)
     return ModelFile(name, where, content=content)
@@ -123,10 +123,3 @@ def _are_covariances(matrices: dict[str, Any], estimates: Mapping[str, float]) -
         np.shape(matrix) == (len(names),) * 2 and np.isfinite(np.linalg.cholesky(matrix)).all()
         for matrix in matrices.values()
     )
-
-
-def _is_file(path: Path) -> bool:
-    try:
-        return path.is_file()
-    except OSError:
-        return False

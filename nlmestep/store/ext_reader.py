@@ -1,12 +1,11 @@
 """Reading a starting point from NONMEM's or our own .ext file."""
 
 import math
-import re
 from pathlib import Path
 
 from nlmestep.base.errors import InputError, Location
 from nlmestep.base.limits import MAX_DATA_BYTES
-from nlmestep.base.nonmem_tables import FINAL_ROW, fields_of, number_of, table_number
+from nlmestep.base.nonmem_tables import FINAL_ROW, fields_of, is_iteration, names_of, number_of, table_number
 from nlmestep.base.text import read_text
 
 _REMEDY = "Give --init the .ext file of a run of this model, with its line of names."
@@ -25,7 +24,7 @@ def read_last_table(path: Path) -> tuple[int | None, dict[str, float]]:
         fields = fields_of(line)
         table = table_number(line) or table
         if fields[:1] == ["ITERATION"]:
-            names = [re.sub(r"^THETA\((\d+)\)$", r"THETA\1", name) for name in fields[1:-1]]
+            names = names_of(fields[1:-1])
         elif names and _is_point(fields):
             if len(fields) == len(names) + 2:
                 latest = number, table, names, fields[1:-1]
@@ -40,7 +39,7 @@ def read_last_table(path: Path) -> tuple[int | None, dict[str, float]]:
 
 
 def _is_point(fields: list[str]) -> bool:
-    return bool(fields and re.fullmatch(r"-?\d{1,10}", fields[0])) and int(fields[0]) >= FINAL_ROW
+    return bool(fields and is_iteration(fields[0])) and int(fields[0]) >= FINAL_ROW
 
 
 def _value(name: str, field: str, where: Location) -> float:
