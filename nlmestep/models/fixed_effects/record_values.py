@@ -83,8 +83,7 @@ class RecordValues:
             return values, lanes
         if needs_general(reason := kernel.reason(status[0])):
             return self._run(x, build, wanted, sums, general=True)
-        fault = fault_at(data, int(status[1]), reason)
-        raise Undefined(fault.cause, fault.remedy, fault.where)
+        raise fault_at(data, int(status[1]), reason, Undefined)
 
 
 class _RowOutput:

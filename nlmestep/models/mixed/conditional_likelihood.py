@@ -64,8 +64,7 @@ class ConditionalLikelihood:
             first[task] = reasons[int(worst)]
             if worst < 0:
                 data = self._engine.program.data
-                fault = fault_at(data, int(data.starts[tasks.subjects[task]]), first[task])
-                raise Undefined(fault.cause, fault.remedy, fault.where)
+                raise fault_at(data, int(data.starts[tasks.subjects[task]]), first[task], Undefined)
         l[failed], slopes[failed] = np.inf, 0.0
         split = len(self._engine.directions) * self._gradients
         return Likelihoods(l, failed, slopes[..., split:], slopes[..., :split], first)

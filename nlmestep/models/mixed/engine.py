@@ -213,8 +213,7 @@ class Engine:
             if needs_general(reason):
                 return again(tasks, start, hessians, known=known, general=True)
             if not patient:
-                fault = fault_at(self.program.data, max(int(failed["row"]), 0), reason)
-                raise Undefined(fault.cause, fault.remedy, fault.where)
+                raise fault_at(self.program.data, max(int(failed["row"]), 0), reason, Undefined)
         return modes
 
     def tangents(self, outer: OuterParameters, *, only_etas: bool = False) -> Tangents:

@@ -192,8 +192,7 @@ class Searches:
         if (failed := (modes["z"] != z).any(axis=1)).any():  # the kernel went back to η = 0
             data = self.engine.program.data
             reason = InputError("the model fails at the given etas", "Give the etas of a run of this model.")
-            fault = fault_at(data, int(data.starts[self.tasks.subjects[failed.argmax()]]), reason)
-            raise Undefined(fault.cause, fault.remedy, fault.where)
+            raise fault_at(data, int(data.starts[self.tasks.subjects[failed.argmax()]]), reason, Undefined)
         return modes
 
     def from_given(self) -> np.ndarray:

@@ -73,7 +73,8 @@ def with_exact_curvature(
         data = engine.program.data
         row = data.starts[tasks.subjects[np.isfinite(log_det).argmin()]]
         cause = "the likelihood has no smooth peak in the etas, so Laplace's approximation fails"
-        fault = fault_at(data, int(row), InputError(cause, "Change the initial estimates, or try MCETA."))
-        raise Undefined(fault.cause, fault.remedy, fault.where)
+        raise fault_at(
+            data, int(row), InputError(cause, "Change the initial estimates, or try MCETA."), Undefined
+        )
     modes["log_det"], modes["inverse"] = log_det, np.linalg.inv(whitened)
     return modes

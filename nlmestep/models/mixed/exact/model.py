@@ -147,8 +147,7 @@ class ExactModel(PopulationModel, Integrated):
             searches.require_sound()
             task, data = int(np.isfinite(integrals.ofv).argmin()), self.compiled.program.data
             reason = integrals.reasons.get(task) or self._not_a_number()
-            fault = fault_at(data, int(data.starts[self._tasks.subjects[task]]), reason)
-            raise Undefined(fault.cause, fault.remedy, fault.where)
+            raise fault_at(data, int(data.starts[self._tasks.subjects[task]]), reason, Undefined)
         return Anchor(
             Integrand(self._engine, self._tasks, searches.outer),
             integrals,
