@@ -32,7 +32,7 @@ _NOT_FINITE = InputError("the likelihood is not a number", "Guard the expression
 
 
 @dataclass(frozen=True, eq=False)
-class Likelihoods:
+class LikelihoodValues:
     """Arrays of tasks × points. l is infinite where the model fails, and where it was not wanted."""
 
     l: Floats
@@ -54,7 +54,7 @@ class ConditionalLikelihood:
             origin, wanted = np.zeros((everyone, 1, engine.n)), np.ones((everyone, 1), dtype=bool)
             self._run(Tasks.of(np.arange(everyone)), origin, wanted, chain=True)
 
-    def __call__(self, tasks: Tasks, etas: Floats, wanted: Bools | None = None) -> Likelihoods:
+    def __call__(self, tasks: Tasks, etas: Floats, wanted: Bools | None = None) -> LikelihoodValues:
         """`etas` is tasks × points × the etas that vary. Raises `Undefined` for a fatal failure."""
         wanted = np.ones(etas.shape[:2], dtype=bool) if wanted is None else wanted
         l, slopes, codes, reasons = self._run(tasks, etas, wanted)
@@ -67,7 +67,7 @@ class ConditionalLikelihood:
                 raise fault_at(data, int(data.starts[tasks.subjects[task]]), first[task], Undefined)
         l[failed], slopes[failed] = np.inf, 0.0
         split = len(self._engine.directions) * self._gradients
-        return Likelihoods(l, failed, slopes[..., split:], slopes[..., :split], first)
+        return LikelihoodValues(l, failed, slopes[..., split:], slopes[..., :split], first)
 
     @staticmethod
     def bound(

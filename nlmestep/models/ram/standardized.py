@@ -35,9 +35,8 @@ def _gradients(solution: Solution) -> Floats:
     """Arrows × free parameters. The covariates' moments count as known."""
     implied, layout, J = solution.implied, solution.implied.layout, solution.jacobian
     i, j = layout.rows, layout.columns
-    of_total = (
-        implied.variance_tangents() @ J / (2 * np.diag(implied.C)[:, None])
-    )  # of the logarithm of an SD
+    # The derivatives of the logarithm of each variable's SD.
+    of_total = implied.variance_tangents() @ J / (2 * np.diag(implied.C)[:, None])
     of_own = np.zeros_like(of_total)
     of_own[i[layout.variances]] = J[layout.variances] / (2 * implied.values[layout.variances, None])
     kinds = [layout.in_b[:, None], layout.variances[:, None], layout.in_d[:, None]]

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nlmestep.base.arrays import Bools, Floats, Ints
-from nlmestep.models.mixed.conditional_likelihood import Likelihoods
+from nlmestep.models.mixed.conditional_likelihood import LikelihoodValues
 from nlmestep.models.mixed.engine import OuterParameters
 from nlmestep.models.mixed.exact.drift import Motion, Quadratic, coordinates
 from nlmestep.models.mixed.exact.integration import Integrals, Integrand, objective_and_weights
@@ -36,7 +36,7 @@ _EDGE = 1e-4  # where the model fails at such a share of the probable etas, l in
 _WEIGHTLESS = 1e-14  # a node with less of its task's weight at the anchor is dropped
 
 
-class Block(NamedTuple):
+class MovingNodes(NamedTuple):
     tasks: Ints
     quadratic: Quadratic
     v: Floats  # as `Motion.standardised` gives them
@@ -62,12 +62,12 @@ class Gradients(NamedTuple):
 class _Moving:
     sizes: Ints
     quadratic: Quadratic
-    blocks: list[Block]
+    blocks: list[MovingNodes]
     values: Values  # at the anchor
     gradients: Gradients
 
     @classmethod
-    def of(cls, sizes: Ints, results: list[tuple[Block, tuple[Floats, ...]]]) -> _Moving:
+    def of(cls, sizes: Ints, results: list[tuple[MovingNodes, tuple[Floats, ...]]]) -> _Moving:
         blocks = [block for block, _ in results]
         arrays = _joined(blocks, [arrays for _, arrays in results])
         return cls(sizes, Quadratic(*arrays[:3]), blocks, Values(*arrays[3:6]), Gradients(*arrays[6:]))
@@ -100,7 +100,7 @@ class Anchor:
         moving, terms_at = self._moving, integrand.likelihood(gradients=False)
         change, factor = coordinates(integrand.engine, self.outer, integrand.outer)
 
-        def work(block: Block) -> Values:
+        def work(block: MovingNodes) -> Values:
             motion = Motion(block.quadratic, change, factor)
             return _values(terms_at(block.tasks, *motion.placed(block.v, block.log_weights))[0])
 
@@ -119,7 +119,7 @@ class Anchor:
             terms_at, root = integrand.likelihood(gradients=True), self.outer.root
             change, factor = coordinates(integrand.engine, self.outer, integrand.outer)
 
-            def work(block: Block) -> Gradients:
+            def work(block: MovingNodes) -> Gradients:
                 motion = Motion(block.quadratic, change, factor)
                 terms, found = terms_at(block.tasks, *motion.placed(block.v, block.log_weights))
                 return _gradients(root, motion, block.v, terms, found)
@@ -139,7 +139,7 @@ class Anchor:
         moving, terms_at = self._moving, integrand.likelihood(gradients=False)
         change, factor = coordinates(integrand.engine, self.outer, integrand.outer)
 
-        def work(block: Block) -> tuple[Floats, Floats]:
+        def work(block: MovingNodes) -> tuple[Floats, Floats]:
             z, log_weights = Motion(block.quadratic, change, factor).placed(block.v, block.log_weights)
             weights = objective_and_weights(terms_at(block.tasks, z, log_weights)[0])[1].reshape(len(z), -1)
             return moments(z.reshape(*weights.shape, len(factor)), weights)
@@ -170,7 +170,7 @@ class Anchor:
         # The search for jumps can miss one, so where any task has one, all may.
         is_rigid = (self.integrals.excluded > _EDGE) | (self.jumps > JUMP).any()
 
-        def work(tasks: Ints, nodes: Nodes) -> tuple[Block, tuple[Floats, ...]]:
+        def work(tasks: Ints, nodes: Nodes) -> tuple[MovingNodes, tuple[Floats, ...]]:
             terms, found = terms_at(tasks, nodes.z, nodes.log_weights)
             weights = objective_and_weights(terms)[1]
             is_kept = weights > _WEIGHTLESS
@@ -188,7 +188,7 @@ class Anchor:
             motion = Motion(quadratic, *still)
             # A node at which the model fails here may work elsewhere, so it stays.
             is_kept |= found.failed.reshape(is_kept.shape)
-            block = Block(
+            block = MovingNodes(
                 tasks, quadratic, *motion.standardised(nodes.z, np.where(is_kept, nodes.log_weights, -np.inf))
             )
             gradients = _gradients(root, motion, block.v, terms, found)
@@ -232,7 +232,7 @@ class Anchor:
         return np.zeros(len(engine.directions)), np.identity(engine.n)
 
 
-def _gradients(root: Floats, motion: Motion, v: Floats, terms: Floats, found: Likelihoods) -> Gradients:
+def _gradients(root: Floats, motion: Motion, v: Floats, terms: Floats, found: LikelihoodValues) -> Gradients:
     weights = objective_and_weights(terms)[1]
     g, by_direction = (a.reshape(*weights.shape, a.shape[-1]) for a in (found.by_eta, found.by_direction))
     if not (np.isfinite(g).all() and np.isfinite(by_direction).all()):
@@ -243,9 +243,11 @@ def _gradients(root: Floats, motion: Motion, v: Floats, terms: Floats, found: Li
     return Gradients((shares * each).sum(axis=1), (each[:, 0] - each[:, 1]) / 2)
 
 
-def _without(tasks: Bools, block: Block, arrays: tuple[Floats, ...]) -> tuple[Block, tuple[Floats, ...]]:
+def _without(
+    tasks: Bools, block: MovingNodes, arrays: tuple[Floats, ...]
+) -> tuple[MovingNodes, tuple[Floats, ...]]:
     kept = np.flatnonzero(~tasks[block.tasks])
-    rest = Block(block.tasks[kept], block.quadratic[kept], block.v[kept], block.log_weights[kept])
+    rest = MovingNodes(block.tasks[kept], block.quadratic[kept], block.v[kept], block.log_weights[kept])
     return rest, tuple(array[kept] for array in arrays)
 
 
@@ -255,7 +257,7 @@ def _values(terms: Floats) -> Values:
     return Values(ofv, logs[:, 1] - logs[:, 0], squares(weights).sum(axis=1))
 
 
-def _joined(blocks: list[Block], results: list) -> list[Floats]:
+def _joined(blocks: list[MovingNodes], results: list) -> list[Floats]:
     """The blocks' arrays in the order of the tasks."""
     order = np.argsort(np.concatenate([block.tasks for block in blocks]))
     return [np.concatenate(parts)[order] for parts in zip(*results, strict=True)]

@@ -12,9 +12,8 @@ from nlmestep.models.mixed.exact.integration import Integrals
 from nlmestep.models.mixed.exact.jumps import JUMP
 from nlmestep.models.mixed.mode_doubts import listed
 
-_NOTABLE = (
-    1e-3  # a share of a subject's probable etas. Had they counted, its objective might fall by twice that.
-)
+# A share of a subject's probable etas. Had they counted, its objective might fall by twice that.
+_NOTABLE = 1e-3
 
 
 def about_error(label: Callable[[int], str], errors: Floats, limit: float) -> Iterator[Diagnostic]:

@@ -12,7 +12,7 @@ import numpy as np
 
 from nlmestep.base.arrays import Bools, Floats, Ints
 from nlmestep.base.errors import InputError
-from nlmestep.models.mixed.conditional_likelihood import ConditionalLikelihood, Likelihoods
+from nlmestep.models.mixed.conditional_likelihood import ConditionalLikelihood, LikelihoodValues
 from nlmestep.models.mixed.engine import Engine, OuterParameters, Tasks
 from nlmestep.models.mixed.exact.lattice import SIZES, log_sum, size_for, squares
 from nlmestep.models.mixed.exact.proposal import MOST_MODES, Nodes, Proposal, moments
@@ -88,11 +88,13 @@ class Integrand:
     def work(self, sizes: Ints, proposal: Proposal) -> float:
         return float(sizes @ proposal.counts) * self.replicates * self._cost
 
-    def likelihood(self, *, gradients: bool) -> Callable[[Ints, Floats, Floats], tuple[Floats, Likelihoods]]:
+    def likelihood(
+        self, *, gradients: bool
+    ) -> Callable[[Ints, Floats, Floats], tuple[Floats, LikelihoodValues]]:
         """Gives the log of each term of these tasks' sums, from their nodes and the logs of their weights."""
         conditional = ConditionalLikelihood(self.engine, self.outer, gradients=gradients)
 
-        def terms(tasks: Ints, z: Floats, log_weights: Floats) -> tuple[Floats, Likelihoods]:
+        def terms(tasks: Ints, z: Floats, log_weights: Floats) -> tuple[Floats, LikelihoodValues]:
             etas = z.reshape(len(tasks), log_weights[0].size, self.engine.n) @ self.outer.root.T
             found = conditional(self.tasks[tasks], etas, np.isfinite(log_weights).reshape(len(tasks), -1))
             return log_weights - 0.5 * (found.l.reshape(log_weights.shape) + squares(z)), found
@@ -193,9 +195,8 @@ def _sizes_for(variances: Floats, sizes: Ints, allowed: float, rate: float) -> I
     largest = np.minimum(sizes * _LARGEST_GROWTH, SIZES[-1])
     # Tasks that cannot get there must not make all the others grow in vain.
     allowed = max(allowed, 2 * float(variances @ (sizes / SIZES[-1]) ** rate))
-    best = (variances * sizes.astype(float) ** rate) ** (
-        1 / (1 + rate)
-    )  # Lagrange's solution, but for a factor
+    # Lagrange's solution, but for a factor.
+    best = (variances * sizes.astype(float) ** rate) ** (1 / (1 + rate))
     if not best.any():
         return sizes
     low, high = 1 / best.max(), 1e6 * SIZES[-1] / best.max()
