@@ -27,7 +27,7 @@ from nlmestep.jobs.workers import workers
 from nlmestep.models.shared.additions.covariates import covariate_of
 from nlmestep.models.shared.additions.effects import FORMS, Effect, effects_of
 from nlmestep.models.shared.additions.offer import extended_spec
-from nlmestep.models.shared.additions.sites import Sites
+from nlmestep.models.shared.additions.placements import Placements
 from nlmestep.models.shared.code_model import CodeModel
 from nlmestep.protocol.extensions import MISSING, Candidate, CovariateRequest
 from nlmestep.protocol.model import Model
@@ -205,7 +205,7 @@ def checked_effects(
         cause = "with $SIMULATION, the final control file would simulate other data"
         raise InputError(cause, "Write the simulated data to a table, and fit that.", spec.simulation.where)
     program, effects = model.compiled.program, list[Effect]()
-    sites = Sites(program.spec)
+    placements = Placements(program.spec)
     covariates = [
         covariate_of(program, name, request)
         for name in dict.fromkeys(request.covariates + request.categorical)
@@ -213,12 +213,12 @@ def checked_effects(
     for covariate in covariates:
         places: dict[tuple[object, ...], str] = {}
         for parameter in request.parameters:
-            site = sites.of(parameter, covariate.time_varying)
-            if (other := places.setdefault((site.variable, site.beside), parameter)) != parameter:
+            placement = placements.of(parameter, covariate.time_varying)
+            if (other := places.setdefault((placement.variable, placement.beside), parameter)) != parameter:
                 raise InputError(
                     f"an effect on {parameter} is the same as one on {other}", "Name one of them."
                 )
-            if not (own := effects_of(sites, parameter, covariate, forms)):
+            if not (own := effects_of(placements, parameter, covariate, forms)):
                 cause = f"{covariate.name} is not always positive, so it cannot have a power"
                 raise InputError(cause, "Allow another form, or say what stands for a missing value.")
             effects += own

@@ -18,14 +18,14 @@ from nlmestep.control.spec import Spec, Theta
 from nlmestep.control.substitution import substituted
 from nlmestep.control.syntax import Call, Code, Expression, Name, Number
 from nlmestep.models.shared.additions.covariates import Covariate
-from nlmestep.models.shared.additions.sites import Assignment, Site, Sites
+from nlmestep.models.shared.additions.placements import Assignment, Placement, Placements
 from nlmestep.models.shared.additions.trees import combined
 
 FORMS = ("power", "exponential", "linear")  # of a continuous covariate
 CATEGORICAL = "categorical"
 
 _LONGEST_NAME = 20  # in NM-TRAN
-# By the site's operator and the form. Where the parameter is not multiplied, linear is "exponential".
+# By the placement's operator and the form. Where the parameter is not multiplied, linear is "exponential".
 _FORMULAS = {
     ("*", "power"): "({ratio})**{theta}",
     ("*", "exponential"): "EXP({theta}*{difference})",
@@ -43,7 +43,7 @@ class Effect:
     parameter: str
     covariate: Covariate
     form: str
-    is_log: bool  # as `Site.is_log`
+    is_log: bool  # as `Placement.is_log`
 
     @property
     def name(self) -> str:
@@ -57,8 +57,8 @@ class Effect:
     def df(self) -> int:
         return len(self.covariate.levels) or 1
 
-    def site(self, sites: Sites) -> Site:
-        return sites.of(self.parameter, self.covariate.time_varying)
+    def placement(self, placements: Placements) -> Placement:
+        return placements.of(self.parameter, self.covariate.time_varying)
 
     def thetas(self) -> list[Theta]:
         """At 0, where there is no effect. The bounds of a linear one keep the parameter positive."""
@@ -91,14 +91,14 @@ class Effect:
         )
         return [(f"IF ({known}) " * bool(known), text)]
 
-    def advice(self, site: Site, first_theta: int) -> str:
+    def advice(self, placement: Placement, first_theta: int) -> str:
         """What a user would write after the variable's assignment."""
-        name, lines = site.variable, []
-        for condition, formula in self.cases(site.operator, first_theta):
-            if site.beside:
-                eta = _spelt(site.beside[0])
+        name, lines = placement.variable, []
+        for condition, formula in self.cases(placement.operator, first_theta):
+            if placement.beside:
+                eta = _spelt(placement.beside[0])
                 lines.append(f"{condition}in {name}, write ({eta} + {formula}) for {eta}")
-            elif site.operator == "+":
+            elif placement.operator == "+":
                 lines.append(f"{condition}{name} = {name} + {formula}")
             else:
                 factor = f"({formula})" if formula.startswith("1 +") else formula
@@ -106,9 +106,11 @@ class Effect:
         return "\n".join(lines)
 
 
-def effects_of(sites: Sites, parameter: str, covariate: Covariate, forms: Sequence[str]) -> list[Effect]:
+def effects_of(
+    placements: Placements, parameter: str, covariate: Covariate, forms: Sequence[str]
+) -> list[Effect]:
     """One for each of these forms that suits the covariate and differs from the others."""
-    is_log = sites.of(parameter, covariate.time_varying).is_log
+    is_log = placements.of(parameter, covariate.time_varying).is_log
     suited = [form for form in forms if form != "power" or covariate.low > 0]
     suited = ["linear" if form == "exponential" and not is_log else form for form in suited]
     chosen = [CATEGORICAL] if covariate.levels else list(dict.fromkeys(suited))
@@ -143,23 +145,23 @@ class Edits:
         self.changes: dict[int, Change] = {}  # by the `id` of the assignment's statement
         self.definitions: dict[Assignment, list[str]] = {}  # the lines to put before its outermost statement
         code = sum((record.code for record in spec.code.values()), ())
-        taken, sites = {*items, *assigned_in(code), *read_in(code)}, Sites(spec)
+        taken, placements = {*items, *assigned_in(code), *read_in(code)}, Placements(spec)
         first_theta, firsts = len(spec.thetas) + 1, dict[int, Assignment]()
         for effect in effects:
-            site = effect.site(sites)
+            placement = effect.placement(placements)
             taken.add(name := next(name for name in _names(effect) if name not in taken))
-            cases = effect.cases(site.operator, first_theta)
-            first = firsts.setdefault(id(site.assignments[0].outermost), site.assignments[0])
+            cases = effect.cases(placement.operator, first_theta)
+            first = firsts.setdefault(id(placement.assignments[0].outermost), placement.assignments[0])
             lines = self.definitions.setdefault(first, [])
-            lines += [f"{name} = {int(site.operator == '*')}"] * bool(cases[0][0])
+            lines += [f"{name} = {int(placement.operator == '*')}"] * bool(cases[0][0])
             lines += [f"{condition}{name} = {formula}" for condition, formula in cases]
             first_theta += effect.df
-            for n, assignment in enumerate(site.assignments):
+            for n, assignment in enumerate(placement.assignments):
                 change = self.changes.setdefault(id(assignment.statement), Change(assignment))
-                if site.beside:
-                    change.beside.setdefault(site.beside[n], []).append(name)
+                if placement.beside:
+                    change.beside.setdefault(placement.beside[n], []).append(name)
                 else:
-                    (change.factors if site.operator == "*" else change.terms).append(name)
+                    (change.factors if placement.operator == "*" else change.terms).append(name)
 
     @property
     def values(self) -> dict[int, Expression]:

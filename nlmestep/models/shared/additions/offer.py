@@ -14,9 +14,9 @@ from nlmestep.control.spec import Spec, Theta
 from nlmestep.control.syntax import Call, Expression, Number
 from nlmestep.models.shared.additions.covariates import Covariate, covariate_of, likely_covariates
 from nlmestep.models.shared.additions.effects import FORMS, Edits, Effect, effects_of, starting_from
+from nlmestep.models.shared.additions.placements import Placements
 from nlmestep.models.shared.additions.random_effects import Elements, Skew, offer_random_effects, with_cells
 from nlmestep.models.shared.additions.residual_forms import ResidualForm, offer_residual_forms
-from nlmestep.models.shared.additions.sites import Sites
 from nlmestep.models.shared.additions.trees import combined, element, rewritten
 from nlmestep.models.shared.fixed_parameters import to_free
 from nlmestep.protocol.extensions import Candidate, CovariateRequest, Offer
@@ -33,8 +33,8 @@ def offer_of(program: Program, response: str, request: CovariateRequest) -> Offe
 
 def _offer_effects(program: Program, request: CovariateRequest, offer: Offer) -> None:
     """In one form each. What the user named is refused if it cannot serve; anything else is left out."""
-    sites, covariates = Sites(program.spec), list[Covariate]()
-    parameters = request.parameters or ([] if program.residual_etas else sites.with_etas())
+    placements, covariates = Placements(program.spec), list[Covariate]()
+    parameters = request.parameters or ([] if program.residual_etas else placements.with_etas())
     if (request.covariates or request.categorical) and not parameters:
         raise InputError(
             "no parameter has an eta", "Name those to test the covariates on.", program.spec.where
@@ -53,10 +53,10 @@ def _offer_effects(program: Program, request: CovariateRequest, offer: Offer) ->
     for parameter in parameters:
         try:
             for covariate in covariates:
-                effect = effects_of(sites, parameter, covariate, FORMS)[0]
+                effect = effects_of(placements, parameter, covariate, FORMS)[0]
                 if not effect.is_log:  # a straight line is the usual first try on such a scale
-                    effect = effects_of(sites, parameter, covariate, ["linear"])[0]
-                text = effect.advice(effect.site(sites), len(program.spec.thetas) + 1)
+                    effect = effects_of(placements, parameter, covariate, ["linear"])[0]
+                text = effect.advice(effect.placement(placements), len(program.spec.thetas) + 1)
                 offer.candidates.append(Candidate(effect.name, "covariate", text, recipe=effect))
         except InputError as error:
             if request.parameters:

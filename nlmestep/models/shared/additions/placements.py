@@ -49,7 +49,7 @@ class Assignment:
 
 
 @dataclass(frozen=True, eq=False)
-class Site:
+class Placement:
     variable: str  # whose assignments change
     operator: str  # "*" or "+"
     is_log: bool  # whether the parameter ends up multiplied
@@ -57,7 +57,7 @@ class Site:
     beside: tuple[Expression, ...] = ()  # for each, the eta that gets the effect, if the whole value does not
 
 
-class Sites:
+class Placements:
     def __init__(self, spec: Spec) -> None:
         self._spec, self._own, self._readers = spec, dict[str, list[Assignment]](), dict[str, set[str]]()
         self._all: list[Assignment] = []
@@ -90,7 +90,7 @@ class Sites:
                 found.append(outer if outer != "Y" and self._transformed(outer) == name else name)
         return found
 
-    def of(self, parameter: str, time_varying: bool) -> Site:
+    def of(self, parameter: str, time_varying: bool) -> Placement:
         """Raises `InputError` if no place is known to be right."""
         eta = re.fullmatch(r"ETA\(?(\d+)\)?", self._traced.get(parameter, parameter))
         if eta and (parameter not in self._own or parameter in self._traced):
@@ -101,22 +101,24 @@ class Sites:
             raise InputError(f"the model has no parameter {parameter}", remedy, self._spec.where)
         return self._checked(parameter, self._find(parameter, time_varying))
 
-    def _checked(self, name: str, site: Site) -> Site:
-        blocks = {each.block for each in site.assignments}
+    def _checked(self, name: str, placement: Placement) -> Placement:
+        blocks = {each.block for each in placement.assignments}
         if len(blocks) > 1 or "DES" in blocks or name in self._spec.integers:
             cause = f"no effect can be added to {name}, which is an integer, or is in $DES or two records"
-            raise InputError(cause, _BY_HAND, site.assignments[0].statement.where)
-        return site
+            raise InputError(cause, _BY_HAND, placement.assignments[0].statement.where)
+        return placement
 
-    def _beside_eta(self, number: int) -> Site:
+    def _beside_eta(self, number: int) -> Placement:
         eta = element("ETA", number)
         own = tuple(each for each in self._all if eta in subexpressions(each.value))
         if not own:
             raise InputError(f"no assignment reads ETA({number})", _BY_HAND, self._spec.where)
         is_log = all(self._is_multiplied(each.value) and each.value != eta for each in own)
         variable = ", ".join(dict.fromkeys(each.statement.target.name for each in own))
-        site = Site("the function" if self._traced else variable, "+", is_log, own, (eta,) * len(own))
-        return self._checked(f"ETA({number})", site)
+        placement = Placement(
+            "the function" if self._traced else variable, "+", is_log, own, (eta,) * len(own)
+        )
+        return self._checked(f"ETA({number})", placement)
 
     def _named_etas(self) -> dict[str, str]:
         """A Python function's variables have no names, so an eta takes that of a value it alone reaches."""
@@ -135,7 +137,7 @@ class Sites:
             for n in sorted(set().union(*etas.values()))
         }
 
-    def _find(self, name: str, time_varying: bool) -> Site:
+    def _find(self, name: str, time_varying: bool) -> Placement:
         direct = self._with_eta(name)
         if not direct:
             return self._without_eta(name, time_varying)
@@ -148,9 +150,9 @@ class Sites:
         if all(any(map(self._is_deviation, operands(each.value, "+")[0])) for each in direct):
             return self._in_typical_value(name, "+", time_varying)
         bases = [each for each in direct if name not in names_in(each.value)] or direct[:1]
-        return Site(name, "+", False, tuple(bases), tuple(self._first_eta(each.value) for each in bases))
+        return Placement(name, "+", False, tuple(bases), tuple(self._first_eta(each.value) for each in bases))
 
-    def _without_eta(self, name: str, time_varying: bool) -> Site:
+    def _without_eta(self, name: str, time_varying: bool) -> Placement:
         odds = [part for each in self._own[name] for part in self._odds_in(each.value)]
         if odds:
             inner = names_in(*odds) & self._own.keys()
@@ -165,23 +167,23 @@ class Sites:
             return replace(self._find(source, time_varying), is_log=is_log)
         return self._in_typical_value(name, "*", time_varying)
 
-    def _in_mu(self, mu: str, is_log: bool) -> Site:
+    def _in_mu(self, mu: str, is_log: bool) -> Placement:
         match [each.value for each in self._own[mu]]:
             case [Call("LOG", (Name(typical),))] if is_log and self._serves_only(typical, mu, False):
                 with suppress(InputError):
                     return self._whole(typical, "*")
         return replace(self._whole(mu, "+"), is_log=is_log)
 
-    def _in_typical_value(self, name: str, operator: str, time_varying: bool) -> Site:
-        site = self._whole(name, operator)
-        for typical in sorted(names_in(site.assignments[0].value)):
-            is_part = all(_is_operand(typical, each.value, operator) for each in site.assignments)
+    def _in_typical_value(self, name: str, operator: str, time_varying: bool) -> Placement:
+        placement = self._whole(name, operator)
+        for typical in sorted(names_in(placement.assignments[0].value)):
+            is_part = all(_is_operand(typical, each.value, operator) for each in placement.assignments)
             if typical.startswith("TV") and is_part and self._serves_only(typical, name, time_varying):
                 with suppress(InputError):
                     return self._whole(typical, operator)
-        return site
+        return placement
 
-    def _whole(self, name: str, operator: str) -> Site:
+    def _whole(self, name: str, operator: str) -> Placement:
         """Each assignment that starts the variable afresh. Updates then pass the effect on, once."""
         following = dependents(self._code, {name})
         # A limit, such as IF (CL.GT.100) CL = 100, holds for the value with the effect.
@@ -193,9 +195,9 @@ class Sites:
             if each not in bases
         )
         if bases and passed_on:
-            return Site(name, operator, operator == "*", tuple(bases))
+            return Placement(name, operator, operator == "*", tuple(bases))
         if bases and all(each.outermost is each.statement for each in (bases[0], own[-1])):
-            return Site(name, operator, operator == "*", (own[-1],))
+            return Placement(name, operator, operator == "*", (own[-1],))
         raise self._refusal(name, "is updated from its own value in a way that would distort an effect")
 
     def _mu(self, name: str, direct: list[Assignment]) -> str | None:
