@@ -7,10 +7,12 @@ from dataclasses import dataclass, field
 import pandas as pd
 
 from nlmestep.base.errors import Diagnostic
+from nlmestep.estimates.table import table_of
 from nlmestep.protocol.by_label import label_fields
 from nlmestep.steps.fit_table import fit_table
 from nlmestep.steps.printing import Printed, values_by_parameter
-from nlmestep.steps.results import Fit
+from nlmestep.steps.results import Fit, estimates_of
+from nlmestep.steps.summary_frame import summary_frame
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -83,9 +85,7 @@ class Covariance(Printed):
         and the 95% interval (`lower`, `upper`). A mixed model adds `sd`, `cv` and `shrinkage`, and has no
         test of a variance. The sentence is shown below the table, and is in its `attrs["standard_errors"]`.
         """
-        from nlmestep.report.summary_frame import summary_frame
-
-        return summary_frame(self.fit, self)
+        return summary_frame(estimates_of(self.fit), self.fit.converged, self.matrix, _errors(self))
 
     def _heading(self) -> str:
         if self.se.isna().all():
@@ -102,3 +102,12 @@ class Covariance(Printed):
         percent = (100 * se / estimates.abs().where(estimates != 0)).round(1)
         table = values_by_parameter(self.fit.model.parameters, estimate=estimates, se=se, **{"rse%": percent})
         return pd.concat([table, self.derived]) if len(self.derived) else table
+
+
+def estimates_table(fit: Fit, covariance: Covariance | None) -> pd.DataFrame:
+    return table_of(estimates_of(fit), _errors(covariance) if covariance else {})
+
+
+def _errors(covariance: Covariance) -> dict[str, float]:
+    """Of the estimated parameters and the defined ones."""
+    return {**covariance.se.to_dict(), **covariance.derived["se"].to_dict()}

@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from nlmestep.covariance.result import Covariance
-from nlmestep.covariance.wald import wald_table
+from nlmestep.estimates.wald import wald_table
 from nlmestep.protocol.parameters import Parameters
 from nlmestep.report.text import number, text_table
 from nlmestep.store.analysis_record import interval_record

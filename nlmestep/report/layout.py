@@ -1,59 +1,18 @@
-"""Where THETA, OMEGA and SIGMA lie among a model's parameters, and what NONMEM calls things."""
+"""What NONMEM's files and the listing take from a fit, in the order and under the names that they have."""
 
 from __future__ import annotations
 
 import math
-import re
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from nlmestep.base.arrays import Floats, Ints
+from nlmestep.base.arrays import Floats
 from nlmestep.covariance.result import Covariance
+from nlmestep.estimates import sd_scale
 from nlmestep.protocol.parameters import Parameters
 from nlmestep.steps.results import Fit, method_run
-
-Triangle = dict[tuple[int, int], int]  # (row, column), from 1, to the index of the parameter
-
-
-@dataclass(frozen=True)
-class Layout:
-    """All three are empty for a model whose parameters have other names."""
-
-    thetas: list[int]
-    omega: Triangle
-    sigma: Triangle
-
-    @classmethod
-    def of(cls, parameters: Parameters) -> Layout:
-        layout = cls([], {}, {})
-        for index, name in enumerate(parameters.names):
-            if element := re.fullmatch(r"(OMEGA|SIGMA)\((\d+),(\d+)\)", name):
-                triangle = layout.omega if element[1] == "OMEGA" else layout.sigma
-                triangle[int(element[2]), int(element[3])] = index
-            elif re.fullmatch(r"THETA\d+", name):
-                layout.thetas.append(index)
-            else:
-                return cls([], {}, {})
-        return layout
-
-    @property
-    def is_nonmem(self) -> bool:
-        return bool(self.thetas or self.omega or self.sigma)
-
-    @property
-    def by_columns(self) -> list[int]:
-        """The order of NONMEM's listing: THETA, then OMEGA and SIGMA column by column."""
-        triangles = (self.omega, self.sigma)
-        return self.thetas + [
-            part[place] for part in triangles for place in sorted(part, key=lambda p: p[::-1])
-        ]
-
-    def searched(self, parameters: Parameters) -> Ints:
-        """The places in x, in the order in which NONMEM shows a search."""
-        order = [index for index in self.by_columns or parameters.free if index in parameters.free]
-        return np.searchsorted(parameters.free, order)
 
 
 @dataclass(frozen=True)
@@ -118,38 +77,8 @@ def on_sd_scale(fit: Fit, covariance: Covariance | None) -> tuple[Floats, Floats
 
     For a Bayesian fit, the posterior means and SDs of the SDs and correlations.
     """
+    parameters = fit.model.parameters
     if fit.posterior:
-        return _draws_on_sd_scale(fit.posterior.all_items, Layout.of(fit.model.parameters))
-    parameters, values = fit.model.parameters, fit.estimates.to_numpy()
-    layout = Layout.of(parameters)
-    scaled, errors = np.full((2, len(values)), np.nan)
-    spread = over_all(covariance.cov, parameters) if covariance else np.full((len(values),) * 2, np.nan)
-    for triangle in (layout.omega, layout.sigma):
-        for (row, column), index in triangle.items():
-            involved = [index, triangle[row, row], triangle[column, column]]
-            value, first, second = values[involved]
-            if first * second <= 0:
-                scaled[index] = 0.0
-                continue
-            if row == column:
-                scaled[index], slope = np.sqrt(value), np.array([0.5 / np.sqrt(value), 0, 0])
-            else:
-                scale = 1 / np.sqrt(first * second)
-                scaled[index] = value * scale
-                slope = scale * np.array([1, -value / first / 2, -value / second / 2])
-            block = spread[np.ix_(involved, involved)]
-            # A fixed variance adds no uncertainty, but one without a standard error leaves it unknown.
-            unknown = np.isnan(np.diag(block)) & np.isin(involved, parameters.free)
-            if np.isfinite(block[0, 0]) and not unknown.any():
-                errors[index] = np.sqrt(max(slope @ np.nan_to_num(block) @ slope, 0))
-    return scaled, errors
-
-
-def _draws_on_sd_scale(draws: Floats, layout: Layout) -> tuple[Floats, Floats]:
-    means, sds = np.full((2, draws.shape[1]), np.nan)
-    for triangle in (layout.omega, layout.sigma):
-        for (row, column), index in triangle.items():
-            scale = np.sqrt(draws[:, triangle[row, row]] * draws[:, triangle[column, column]])
-            values = np.sqrt(scale) if row == column else draws[:, index] / np.where(scale > 0, scale, 1.0)
-            means[index], sds[index] = values.mean(), values.std(ddof=1) if np.ptp(values) else np.nan
-    return means, sds
+        return sd_scale.of_draws(parameters, fit.posterior.all_items)
+    spread = over_all(covariance.cov, parameters) if covariance else None
+    return sd_scale.of_estimates(parameters, fit.estimates.to_numpy(), spread)

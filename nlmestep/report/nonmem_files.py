@@ -9,12 +9,12 @@ from nlmestep.base.arrays import Floats
 from nlmestep.base.methods import METHOD_TITLES
 from nlmestep.base.nonmem_tables import FINAL_ROW
 from nlmestep.covariance.result import Covariance
+from nlmestep.estimates.layout import Layout
 from nlmestep.models.mixed.subpopulations import Subpopulations, subpopulations_of
 from nlmestep.protocol.model import Individuals, Model
 from nlmestep.protocol.parameters import Parameters, as_one_word
 from nlmestep.report.eta_summaries import SHK_TYPES, eta_summaries
 from nlmestep.report.layout import (
-    Layout,
     SearchPath,
     correlations,
     has_errors,

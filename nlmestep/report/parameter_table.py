@@ -10,9 +10,10 @@ from scipy.special import expit
 
 from nlmestep.analyses.shared.reference_fit import any_fit_of
 from nlmestep.control.spec import Spec
-from nlmestep.covariance.result import Covariance
+from nlmestep.covariance.result import Covariance, estimates_table
+from nlmestep.estimates.table import in_order
 from nlmestep.protocol.by_label import by_label
-from nlmestep.report.estimates import column_cells, estimates_table
+from nlmestep.report.estimates import column_cells
 from nlmestep.report.text import digits, number, span
 from nlmestep.report.theta_scales import theta_scales
 from nlmestep.steps.results import Fit
@@ -67,10 +68,6 @@ def parameter_table(result: Fit | Covariance) -> pd.DataFrame:
                 for source, column in _NATURAL.items():
                     table.loc[name, column] = _INVERSES[scale](table.loc[name, source])
     return by_label(in_order(table, _ORDER), fit.model.parameters)
-
-
-def in_order(table: pd.DataFrame, first: list[str]) -> pd.DataFrame:
-    return table[[*(name for name in first if name in table), *table.columns.drop(first, errors="ignore")]]
 
 
 def with_labels(table: pd.DataFrame, labels: Mapping[str, str]) -> pd.DataFrame:

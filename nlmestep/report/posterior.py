@@ -4,8 +4,6 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-import pandas as pd
-
 from nlmestep.base.methods import METHOD_TITLES
 from nlmestep.covariance.of_draws import COMPARISON
 from nlmestep.covariance.result import Covariance
@@ -14,14 +12,6 @@ from nlmestep.steps.printing import paragraph
 
 if TYPE_CHECKING:
     from nlmestep.bayes.posterior import Posterior
-
-_COLUMNS = ["se", "median", "lower", "upper", "ess_bulk", "ess_tail", "rhat"]
-
-
-def with_summary(table: pd.DataFrame, posterior: Posterior) -> pd.DataFrame:
-    """A table of estimates with the posterior's SD as `se`, its central interval and its convergence."""
-    summary = posterior.summary.rename(columns={"sd": "se"})
-    return table.drop(columns="se").join(summary[_COLUMNS])
 
 
 def posterior_text(posterior: Posterior, covariance: Covariance | None) -> str:

@@ -2,8 +2,8 @@
 
 import pandas as pd
 
-from nlmestep.covariance.result import Covariance
-from nlmestep.report.estimates import estimates_table, estimates_text
+from nlmestep.covariance.result import Covariance, estimates_table
+from nlmestep.report.estimates import estimates_text
 from nlmestep.report.further_problems import further_text
 from nlmestep.report.layout import has_errors
 from nlmestep.report.posterior import posterior_text

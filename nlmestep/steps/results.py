@@ -12,10 +12,12 @@ from nlmestep.base.errors import Diagnostic
 from nlmestep.base.methods import METHOD_TITLES
 from nlmestep.base.wording import counted
 from nlmestep.control.spec import Estimation, Spec
+from nlmestep.estimates.table import Estimates
 from nlmestep.protocol.by_label import by_label, label_fields
 from nlmestep.protocol.model import Findings, Model, Point, Slope
 from nlmestep.steps.fit_table import fit_table
 from nlmestep.steps.printing import Printed, objective, paragraph, values_by_parameter, verdict_word
+from nlmestep.steps.summary_frame import summary_frame
 
 if TYPE_CHECKING:
     from nlmestep.bayes.posterior import Posterior
@@ -130,9 +132,7 @@ class Fit(Printed):
 
     def summary(self) -> pd.DataFrame:
         """The table of estimates that the command line prints. That of `CovStep` has standard errors too."""
-        from nlmestep.report.summary_frame import summary_frame
-
-        return summary_frame(self, None)
+        return summary_frame(estimates_of(self), self.converged, None, {})
 
     def _heading(self) -> str:
         return f"{heading(self.problem)}\n{verdict(self)}"
@@ -147,6 +147,10 @@ class Fit(Printed):
 
     def _doubts(self) -> tuple[Diagnostic, ...]:
         return tuple(dict.fromkeys((*self.problem.diagnostics, *self.diagnostics)))
+
+
+def estimates_of(fit: Fit) -> Estimates:
+    return Estimates(fit.model, fit.problem.spec, fit.estimates, fit.findings, fit.posterior)
 
 
 def heading(problem: Problem) -> str:

@@ -8,7 +8,7 @@ import pytest
 from helpers.workspace import ROOT, edit, furnish, nlmestep, record
 
 from nlmestep.control import parse_control
-from nlmestep.report.lognormal import lognormal_etas
+from nlmestep.estimates.lognormal import lognormal_etas
 
 
 @pytest.fixture(scope="module")

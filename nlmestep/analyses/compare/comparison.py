@@ -14,7 +14,7 @@ from nlmestep.analyses.shared.reference_fit import LOWER, fit_of, no_maximum
 from nlmestep.base.errors import Diagnostic, InputError
 from nlmestep.control.parent import parent_in
 from nlmestep.covariance.result import Covariance
-from nlmestep.covariance.wald import chi_squared_test
+from nlmestep.estimates.wald import chi_squared_test
 from nlmestep.protocol.abilities import observed_totals
 from nlmestep.steps.printing import Tabled
 from nlmestep.steps.results import Fit

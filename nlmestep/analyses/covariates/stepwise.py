@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 from nlmestep.analyses.covariates.refits import Chosen, Refit, Refitter
 from nlmestep.analyses.shared.score_test import ScoreTest
-from nlmestep.covariance.wald import chi_squared_test
+from nlmestep.estimates.wald import chi_squared_test
 from nlmestep.models.shared.additions.effects import Effect
 
 # Statistics are compared as shares of their critical value. A score is refitted if it reaches both 0.4 of

@@ -13,7 +13,7 @@ from nlmestep.base.checks import check_level
 from nlmestep.base.errors import Diagnostic, InputError
 from nlmestep.bayes.posterior import summary_of
 from nlmestep.covariance.result import Covariance
-from nlmestep.covariance.wald import wald_table
+from nlmestep.estimates.wald import wald_table
 from nlmestep.steps.printing import Tabled
 from nlmestep.steps.results import Fit
 

@@ -14,7 +14,7 @@ from nlmestep.analyses.shared.reference_fit import LOWER, caveats, covariance_of
 from nlmestep.base.arrays import Floats
 from nlmestep.base.errors import Diagnostic, InputError
 from nlmestep.covariance.result import Covariance
-from nlmestep.covariance.wald import chi_squared_test
+from nlmestep.estimates.wald import chi_squared_test
 from nlmestep.optimize import matrices
 from nlmestep.optimize.search_state import SearchState, Settings
 from nlmestep.protocol.model import Slope

@@ -13,7 +13,7 @@ from nlmestep.analyses.shared.reference_fit import fit_of, hessian_of, reference
 from nlmestep.base.errors import Diagnostic, InputError
 from nlmestep.covariance.result import Covariance
 from nlmestep.covariance.step import CovStep
-from nlmestep.covariance.wald import critical_value
+from nlmestep.estimates.wald import critical_value
 from nlmestep.jobs.workers import map_tasks
 from nlmestep.protocol.by_label import label_fields
 from nlmestep.steps.est import fit_at

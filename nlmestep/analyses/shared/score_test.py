@@ -21,7 +21,7 @@ from nlmestep.base.errors import InputError
 from nlmestep.control.spec import Estimation, GivenEtas
 from nlmestep.covariance.boundary import find_boundaries
 from nlmestep.covariance.optimum import Optimum
-from nlmestep.covariance.wald import chi_squared_test
+from nlmestep.estimates.wald import chi_squared_test
 from nlmestep.protocol.extensions import Extension
 from nlmestep.protocol.model import Model, Point, Slope
 from nlmestep.steps.results import Fit

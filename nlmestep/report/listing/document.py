@@ -9,11 +9,12 @@ import pandas as pd
 
 from nlmestep import __version__
 from nlmestep.base.methods import METHOD_TITLES
-from nlmestep.covariance.result import Covariance
+from nlmestep.covariance.result import Covariance, estimates_table
+from nlmestep.estimates.layout import Layout
 from nlmestep.models.shared.code_model import CodeModel
 from nlmestep.protocol.model import Model
-from nlmestep.report.estimates import estimates_table, estimates_text
-from nlmestep.report.layout import Layout, has_errors, reported_constant
+from nlmestep.report.estimates import estimates_text
+from nlmestep.report.layout import has_errors, reported_constant
 from nlmestep.report.listing.blocks import Lines, banner, indented, setting
 from nlmestep.report.listing.matrices import covariance_lines, estimate_lines, variance_lines
 from nlmestep.report.listing.search import search_lines

@@ -7,16 +7,9 @@ import pandas as pd
 
 from nlmestep.base.arrays import Floats
 from nlmestep.covariance.result import Covariance
+from nlmestep.estimates.layout import Layout, Triangle
 from nlmestep.protocol.parameters import Parameters
-from nlmestep.report.layout import (
-    Layout,
-    Triangle,
-    correlations,
-    has_errors,
-    on_sd_scale,
-    over_all,
-    standard_errors,
-)
+from nlmestep.report.layout import correlations, has_errors, on_sd_scale, over_all, standard_errors
 from nlmestep.report.listing.blocks import Lines, banner, setting, triangle, vector
 from nlmestep.steps.results import Fit
 

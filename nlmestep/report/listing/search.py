@@ -6,9 +6,10 @@ import numpy as np
 
 from nlmestep.covariance.ending import Ending
 from nlmestep.covariance.result import Covariance
+from nlmestep.estimates.layout import Layout
 from nlmestep.protocol.model import Individuals
 from nlmestep.report.eta_summaries import eta_summaries
-from nlmestep.report.layout import Layout, SearchPath, has_errors, method_title, reported_constant
+from nlmestep.report.layout import SearchPath, has_errors, method_title, reported_constant
 from nlmestep.report.listing.blocks import Lines, indented, labelled_row, setting, wrapped
 from nlmestep.steps.printing import paragraph
 from nlmestep.steps.results import Fit

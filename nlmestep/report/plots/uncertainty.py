@@ -14,7 +14,7 @@ from nlmestep.analyses.profile.profile_likelihood import Profile
 from nlmestep.analyses.sir.importance_resampling import SIR
 from nlmestep.base.errors import expect
 from nlmestep.covariance.result import Covariance
-from nlmestep.covariance.wald import wald_table
+from nlmestep.estimates.wald import wald_table
 from nlmestep.report.intervals import INTERVAL_TITLES
 from nlmestep.report.plots import canvas
 from nlmestep.steps.results import Fit

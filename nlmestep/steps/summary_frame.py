@@ -1,15 +1,13 @@
 """The summary's table of estimates as a DataFrame."""
 
+from collections.abc import Mapping
+
 import pandas as pd
 
-from nlmestep.covariance.result import Covariance
-from nlmestep.covariance.wald import wald_table
+from nlmestep.estimates.table import Estimates, in_order, table_of
+from nlmestep.estimates.wald import wald_table
 from nlmestep.protocol.by_label import by_label
-from nlmestep.report.estimates import estimates_table
-from nlmestep.report.layout import has_errors
-from nlmestep.report.parameter_table import in_order
 from nlmestep.steps.printing import is_covariance, paragraph
-from nlmestep.steps.results import Fit
 
 _KINDS = {
     "RSR": "The standard errors are robust: they come from the sandwich of the R and S matrices.",
@@ -23,21 +21,24 @@ _KINDS = {
 _ORDER = ["label", "estimate", "fixed", "se", "rse", "z", "t", "p", "lower", "upper"]
 
 
-def summary_frame(fit: Fit, covariance: Covariance | None) -> pd.DataFrame:
-    table = estimates_table(fit, covariance).astype({"fixed": bool}).rename_axis("parameter")
-    if "p" not in table and not fit.posterior:
+def summary_frame(
+    found: Estimates, converged: bool | None, matrix: str | None, errors: Mapping[str, float]
+) -> pd.DataFrame:
+    """`matrix` is that of the covariance step which gave the `errors`, or None if there was none."""
+    table = table_of(found, errors).astype({"fixed": bool}).rename_axis("parameter")
+    if "p" not in table and not found.posterior:
         # A variance of 0 lies on a boundary, where this test does not hold.
         tested = [name for name in table.index if name.startswith("THETA") or is_covariance(name)]
         table = table.join(wald_table(table["estimate"], table.loc[tested, "se"])[["z", "p"]])
     table = in_order(table, _ORDER)
-    if fit.posterior:
+    if found.posterior:
         words = f"{_KINDS['DRAWS']} The intervals hold the central 95% of the draws."
-    elif covariance and has_errors(covariance):
-        words = f"{_KINDS[covariance.matrix]} The intervals are 95% Wald intervals."
-    elif covariance:
+    elif matrix and any(pd.notna(errors.get(name)) for name in found.model.parameters.free_names):
+        words = f"{_KINDS[matrix]} The intervals are 95% Wald intervals."
+    elif matrix:
         words = "The covariance step gave no standard errors, and its diagnostics say why."
     else:
         words = "There are no standard errors yet. CovStep(fit).summary() has them."
     table.attrs["standard_errors"] = words
-    verdict = "The search did not converge. " * (fit.converged is False)
-    return by_label(table, fit.model.parameters, paragraph(verdict + words))
+    verdict = "The search did not converge. " * (converged is False)
+    return by_label(table, found.model.parameters, paragraph(verdict + words))

@@ -1,0 +1,1 @@
+"""The table of estimates, with the scales, tests and intervals in it. Start reading at `table`."""
