@@ -121,7 +121,7 @@ def _collinearity(sandwich: Sandwich, estimate: Estimate) -> Iterator[Diagnostic
         yield Diagnostic(
             "ill-conditioned",
             f"{lead}. From R alone it is {from_r.condition_number:.3g}, so the cause is S, which rests on "
-            f"{optimum.model.n_units} units for {len(moving)} parameters. Compare with MATRIX=R.",
+            f"{optimum.counted_units} for {len(moving)} parameters. Compare with MATRIX=R.",
         )
     elif sorted(behind.tolist(), reverse=True) not in pairs:
         yield Diagnostic(

@@ -6,7 +6,6 @@ from collections.abc import Iterator
 import numpy as np
 
 from nlmestep.base.errors import Diagnostic
-from nlmestep.base.wording import counted
 from nlmestep.covariance.identifiability import Direction, Fault
 from nlmestep.covariance.r_matrix import ENOUGH_DIGITS, RMatrix
 from nlmestep.covariance.sandwich import Estimate, Sandwich
@@ -118,7 +117,7 @@ def _falling(fit: Fit, r_matrix: RMatrix, estimate: Estimate) -> Iterator[Diagno
 
 def _about_s(sandwich: Sandwich, asked: str, estimate: Estimate) -> Iterator[Diagnostic]:
     optimum, active_set = sandwich.r_matrix.optimum, sandwich.r_matrix.active_set
-    count = f"{counted(optimum.model.n_units, 'independent unit')} for {len(active_set.moving)} parameters"
+    count = f"{optimum.counted_units} for {len(active_set.moving)} parameters"
     if estimate.matrix != asked:
         reason = (
             f"there are only {count}" if sandwich.few_units else "some direction has no first derivatives"

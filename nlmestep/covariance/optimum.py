@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from nlmestep.base.arrays import Floats
+from nlmestep.base.wording import counted
 from nlmestep.optimize.objective import Domain
 from nlmestep.optimize.transform import admits
 from nlmestep.protocol.model import Model, Point, Slope
@@ -25,6 +26,11 @@ class Optimum:
     model: Model
     slope: Slope
     units: pd.Index  # what the user calls each of the model's units
+
+    @property
+    def counted_units(self) -> str:
+        """Such as "12 subjects", for messages."""
+        return counted(len(self.units), "subject" if self.units.name == "ID" else "independent unit")
 
     @property
     def x(self) -> Floats:
