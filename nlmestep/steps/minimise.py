@@ -130,9 +130,7 @@ def _first_slope(model: Model, start: Floats | Point, near: Slope | None) -> Slo
 def _settings(model: Model, step: Estimation, slope: Slope, progress: Progress | None) -> Settings:
     optimizer = step.optimizer or model.default_optimizer
     if optimizer == "bhhh" and slope.scores is None:
-        raise InputError(
-            "bhhh needs the score of each unit, and this model has none", "Use bfgs.", step.where
-        )
+        raise InputError("bhhh needs each row's gradient, and this model has none", "Use bfgs.", step.where)
     if optimizer == "gauss-newton" and slope.curvature is None:
         raise InputError(
             "gauss-newton needs residuals or expected information, and this model has neither",

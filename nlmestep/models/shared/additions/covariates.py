@@ -105,7 +105,7 @@ def _missing_codes(data: Dataset, name: str, code: float) -> tuple[float, ...]:
 def _about_missing(name: str, units: Ints, known: Bools) -> Diagnostic:
     lacking = np.unique(units[~known])
     message = (
-        f"{name} is missing for {len(lacking)} of {units[-1] + 1} subjects or units. Where it is missing, it "
+        f"{name} is missing for {len(lacking)} of {units[-1] + 1} subjects or rows. Where it is missing, it "
         "has no effect, as if it had its reference value."
     )
     if partly := len(np.intersect1d(lacking, units[known])):
