@@ -9,6 +9,8 @@ from nlmestep.optimize.search_state import SearchState
 
 _FLAT = 1e-14  # eigenvalues of a matrix with unit diagonal are raised to this
 ERROR_SHARE = 0.1  # of the error of a numerical integral; a smaller gain is not worth proving
+# Of the decrease that errors alone promise. A point found with other errors shows twice that on average.
+_NOISE_MULTIPLE = 3.0
 
 
 def in_coordinates(state: SearchState, hessian: Floats) -> Floats:
@@ -105,15 +107,14 @@ def lost_in_noise(state: SearchState, matrix: Floats) -> float:
 
     At the true minimum, independent errors eᵢ of the scores promise ½ Σ eᵢᵀH⁻¹eᵢ, which grows with the number
     of parameters. A search that went for it would end no nearer the minimum, and its objective would be too
-    low. The result is 0 where that is too little to matter, and never over half the objective's error.
+    low. The result is 0 where that is too little to matter, and never over the objective's error.
     """
     errors, error = state.slope.score_errors, state.slope.point.error
     if errors is None or not error:
         return 0.0
     scale, values, vectors = _spectrum(matrix)
     promised = float(((errors @ state.jacobian / scale @ vectors) ** 2 / values).sum()) / 2
-    # Twice that, because a point that was found on other nodes is off by as much again.
-    return min(2 * promised, error / 2) if promised > ERROR_SHARE * error else 0.0
+    return min(_NOISE_MULTIPLE * promised, error) if promised > ERROR_SHARE * error else 0.0
 
 
 def solve(matrix: Floats, right: Floats) -> Floats:

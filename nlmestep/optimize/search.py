@@ -74,29 +74,41 @@ def search(
 
 
 def _settle(state: SearchState, hessian: Floats | None) -> tuple[Status, float]:
-    """Descends until the verdict survives a fresh start of the objective's inner searches."""
-    rises = 0
+    """Descends until the verdict survives a fresh start of the objective's inner searches.
+
+    An integral is rechecked on new nodes, the first time to gain accuracy. After that the search may have
+    been fitting their errors, so it ends as soon as nodes that it has not yet used promise too little.
+    """
+    rises = rechecks = 0
     while rises < _MOST_RISES:
         try:
             verdict = _descend(state, hessian)
         except Diverging:
             verdict = Status.RUNAWAY, 0.0  # the gains have dwindled
             state.recentre()
-        before = state.ofv
-        if not _moves_on_recheck(state):
+        if verdict and not _moves_on_recheck(state):
             return verdict
-        rises += state.ofv > before
+        rises, rechecks = rises + (state.ofv > state.path[-2].ofv), rechecks + 1
+        error = state.slope.point.error
+        measured = _measured(state, hessian) if error and rechecks > 1 else None
+        if error and measured is not None and (remaining := _remaining(state, measured)) <= error:
+            return Status.WITHIN_ERROR, remaining
     return Status.STALLED, _remaining(state, matrices.fresh(state))
 
 
-def _descend(state: SearchState, hessian: Floats | None) -> tuple[Status, float]:
-    """When a descent gains nothing, BFGS is tried from the true Hessian, and then a kink is looked for."""
+def _descend(state: SearchState, hessian: Floats | None) -> tuple[Status, float] | None:
+    """When a descent gains nothing, BFGS is tried from the true Hessian, and then a kink is looked for.
+
+    None if noise ended a descent and a recheck has moved the objective: its old nodes need no verdict.
+    """
     first = None if hessian is None else matrices.in_coordinates(state, hessian)
     while True:
         gained, first = _gains(state, state.settings.optimizer, first), None
         if falls_without_limit(state) or falls_at_bound(state):
             return Status.NO_LOWER_LIMIT, math.inf
-        if (measured := _measured_under_noise(state, hessian)) is not None:
+        if (is_noisy := _is_noisy(state, hessian)) and _moves_on_recheck(state):
+            return None
+        if is_noisy and (measured := _measured(state, hessian)) is not None:
             if (remaining := _remaining(state, measured)) <= (state.slope.point.error or 0.0):
                 return Status.WITHIN_ERROR, remaining
             if _gains(state, "bfgs", measured):
@@ -135,16 +147,18 @@ def _tested(state: SearchState) -> float:
     return remaining
 
 
-def _measured_under_noise(state: SearchState, hessian: Floats | None) -> Floats | None:
-    """The matrix that judges a descent which noise has ended, with its curvature measured along its step.
+def _is_noisy(state: SearchState, hessian: Floats | None) -> bool:
+    has_errors = state.slope.score_errors is not None
+    return has_errors and matrices.lost_in_noise(state, _estimate(state, hessian)) > 0
 
-    None if the noise does not matter, or if the objective fails or curves downwards along that step.
-    """
-    if state.slope.score_errors is None:
-        return None
-    matrix = matrices.fresh(state) if hessian is None else matrices.in_coordinates(state, hessian)
-    if not matrices.lost_in_noise(state, matrix):
-        return None
+
+def _estimate(state: SearchState, hessian: Floats | None) -> Floats:
+    return matrices.fresh(state) if hessian is None else matrices.in_coordinates(state, hessian)
+
+
+def _measured(state: SearchState, hessian: Floats | None) -> Floats | None:
+    """The estimate, with its curvature measured along its step. None if that fails or curves downwards."""
+    matrix = _estimate(state, hessian)
     for count, corrected in enumerate(matrices.corrections(state, matrix), 1):
         before, now = _remaining(state, matrix), _remaining(state, corrected)
         if count == _CORRECTIONS or (count > 1 and abs(now - before) <= _STEADY * now):

@@ -12,6 +12,7 @@ from scipy.optimize import minimize
 
 import nlmestep as api
 from nlmestep import CovStep, EstStep, InitStep, InputError, MixedModel, PostHocEta, TabStep
+from nlmestep.cli.progress import Watcher
 from nlmestep.models.mixed.exact import integration
 
 TOENAIL = ROOT / "controlfiles" / "toenail.ctl"
@@ -156,6 +157,25 @@ def test_saem_and_imp_run_unchanged_and_say_what_was_run(here, capsys):
     assert phi["PHI(1)"].to_numpy() == pytest.approx(etas["MEAN1"] + math.log(fit.point.x[0]), abs=1e-5)
     assert phi["PHI(2)"].to_numpy() == pytest.approx(etas["MEAN2"], abs=1e-5)
     assert phi["PHC(3,3)"].to_numpy() == pytest.approx(etas["VAR3"], rel=1e-5)
+
+
+def test_an_interrupted_fit_goes_on_to_the_same_optimum(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    follow = Watcher.iteration
+
+    def interrupt(watcher, iteration, ofv, x):
+        follow(watcher, iteration, ofv, x)
+        if 1250.8 < ofv < 1251.5 and x[0] > -1.8:  # on the exact likelihood, short of its minimum
+            raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Watcher, "iteration", interrupt)
+        assert nlmestep("run", TOENAIL, "--no-cov") == 130
+    assert "--init" in capsys.readouterr().err
+    assert nlmestep("run", TOENAIL, "--no-cov", "--init", "toenail_results/toenail.ext") == 0
+    fit = api.load_fit("toenail_results")
+    assert fit.converged and fit.ofv == pytest.approx(1250.7950, abs=2e-3)
+    assert fit.iterations["ofv"].max() < 1251.5
 
 
 def test_the_approximation_command_stores_its_figures(tmp_path, monkeypatch):
