@@ -5,12 +5,14 @@ from collections.abc import Iterator
 import numpy as np
 
 from nlmestep.base.arrays import Floats
+from nlmestep.optimize.objective import Derivatives
 from nlmestep.optimize.search_state import SearchState
 
 _FLAT = 1e-14  # eigenvalues of a matrix with unit diagonal are raised to this
 ERROR_SHARE = 0.1  # of the error of a numerical integral; a smaller gain is not worth proving
 # Of the decrease that errors alone promise. A point found with other errors shows twice that on average.
 _NOISE_MULTIPLE = 3.0
+_SURE = 2.0  # standard errors by which a measured curvature must fall short to count
 
 
 def in_coordinates(state: SearchState, hessian: Floats) -> Floats:
@@ -69,7 +71,8 @@ def differenced(state: SearchState) -> Floats:
 def corrections(state: SearchState, matrix: Floats) -> Iterator[Floats]:
     """The matrix, corrected again and again by the measured curvature along the step that it proposes.
 
-    They end where the objective fails or curves downwards.
+    They end where the objective fails or curves downwards. A measurement that is lower than expected only
+    by the noise of a numerical integral leaves the matrix as it is, or the next step would seek that noise.
     """
     matrix, longest = definite(matrix), _difference_steps(state)
     while True:
@@ -78,10 +81,18 @@ def corrections(state: SearchState, matrix: Floats) -> Iterator[Floats]:
         if (beyond := state.differentiate(state.probe(step))) is None:
             return
         change = beyond.gradient @ state.transform.jacobian(state.u + step) - state.gradient
-        if not step @ change > 0:
-            return
-        matrix = updated(matrix, step, change)
+        if not 0 < step @ (matrix @ step - change) < _SURE * _curvature_error(state.slope, beyond):
+            if not step @ change > 0:
+                return
+            matrix = updated(matrix, step, change)
         yield matrix
+
+
+def _curvature_error(here: Derivatives, there: Derivatives) -> float:
+    """The standard error of a step times the change in the gradient along it."""
+    if here.score_errors is None or there.score_errors is None:
+        return 0.0
+    return float(np.linalg.norm((there.score_errors - here.score_errors) @ (there.point.x - here.point.x)))
 
 
 def updated(matrix: Floats, s: Floats, y: Floats) -> Floats:
