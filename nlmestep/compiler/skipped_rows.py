@@ -1,10 +1,8 @@
 """Rows with MDV=100 or 101, which estimation skips and tables and simulations take as MDV=0 and 1."""
 
-from dataclasses import replace
-
 import numpy as np
 
-from nlmestep.dataset.items import with_items
+from nlmestep.dataset.items import on_rows, with_items
 from nlmestep.dataset.table import Dataset
 
 SKIPPED = 100  # what such a row has added to its MDV
@@ -17,14 +15,8 @@ def for_estimation(data: Dataset) -> Dataset:
         return data
     firsts = data.starts[:-1]
     kept[firsts[~np.logical_or.reduceat(kept, firsts)]] = True
-    data = with_items(data, {"MDV": np.minimum(mdv, 1.0)})
-    return replace(
-        data,
-        columns={name: values[kept] for name, values in data.columns.items()},
-        starts=np.concatenate(([0], np.cumsum(kept)))[data.starts],
-        lines=data.lines[kept],
-        written={name: cells.select(kept) for name, cells in data.written.items()},
-    )
+    starts = np.concatenate(([0], np.cumsum(kept)))[data.starts]
+    return on_rows(with_items(data, {"MDV": np.minimum(mdv, 1.0)}), np.flatnonzero(kept), starts)
 
 
 def for_tables(data: Dataset) -> Dataset:

@@ -10,6 +10,7 @@ from helpers.workspace import ROOT, nlmestep, record
 from scipy import stats
 
 from nlmestep import RAM, EstStep, InitStep, InputError, LeastSquares, Likelihood, MixedModel, suggest
+from nlmestep.control import parse_control
 
 FACTORS = "visual =~ x1 + x2 + x3\ntextual =~ x4 + x5 + x6\nspeed =~ x7 + x8 + x9"
 SCORES = pd.read_csv(ROOT / "data" / "holzinger.csv")
@@ -228,3 +229,17 @@ def test_a_wrong_name_is_refused_before_any_fit(tmp_path, capsys):
     assert nlmestep("suggest", ROOT / "controlfiles" / "pheno_base.ctl", "--out", tmp_path, "--on", "KA") == 2
     assert "Those with an eta are CL, V" in capsys.readouterr().err
     assert not list(tmp_path.iterdir())
+
+
+def test_a_synonym_of_the_observation_is_no_covariate_where_rows_are_skipped():
+    rng = np.random.default_rng(1)
+    ids = np.repeat(np.arange(1, 31), 4)
+    values = 10 + rng.standard_normal(30)[ids - 1] + rng.standard_normal(120)
+    data = pd.DataFrame({"ID": ids, "DV": values, "MDV": np.tile([0, 0, 0, 101], 30), "WT": 60 + ids})
+    text = (
+        "$PROBLEM\n$INPUT ID CONC=DV MDV WT\n$DATA rows.csv\n"
+        "$PRED\nA = THETA(1)*EXP(ETA(1))\nY = A + EPS(1)\n"
+        "$THETA 10\n$OMEGA 0.01\n$SIGMA 1\n$ESTIMATION METHOD=COND"
+    )
+    table = suggest(EstStep(InitStep(parse_control(text, "model.ctl"), data=data))).table
+    assert list(table.index[table["kind"] == "covariate"]) == ["A~WT"]
