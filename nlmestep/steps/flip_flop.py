@@ -4,7 +4,8 @@ from nlmestep.control.spec import Table, TableItem
 from nlmestep.protocol.abilities import Tables
 from nlmestep.protocol.model import Model, Point
 
-_VOLUMES = ("V", "V2", "VC", "V1")  # the customary names of the central volume beside a depot
+# The customary names of the central volume. V2 is that beside a depot, but is peripheral beside V1 or VC.
+_VOLUMES = ("V", "VC", "V1", "V2")
 
 
 def is_flip_flop(model: Model, point: Point) -> bool:

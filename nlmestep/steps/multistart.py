@@ -33,6 +33,8 @@ _SAME = 0.05  # in −2 log L: two ends this close, with no ridge this high betw
 _BETTER = 0.5  # unasked, the first optimum is left only for one that is lower by this much
 # Unless that one is a flip-flop, which modellers rule out beforehand and which may fit better by chance.
 _BETTER_FLIP_FLOP = 20.0
+_SAME_SHARE, _SAME_NEAR_ZERO = 0.02, 1e-6  # estimates so close have no ridge between them
+_SPARE_EVALUATIONS = 100  # an unasked search gets these, and twice as many as the first one took
 _ON_BOUND = 1e-4  # of the initial distance from it
 _MOST_NAMED = 5
 
@@ -80,7 +82,7 @@ def best_of_starts(
     is_rough, is_exchanged = (False, False) if is_asked else _reasons_to_doubt(model, first)
     if not (is_rough or is_exchanged or (step.starts or 1) > 1) or not len(first.point.x):
         return first, None
-    limit = step.maxeval if is_asked else 100 + 2 * first.path[-1].evaluations
+    limit = step.maxeval if is_asked else _SPARE_EVALUATIONS + 2 * first.path[-1].evaluations
     quick = replace(step, maxeval=limit)
     searches, ends = _Searches(model, quick, first.path[0].x, first.point.x), [_End.of(first)]
     if step.starts:
@@ -98,8 +100,8 @@ def best_of_starts(
         tried = _while_affordable(searches, ends[0])
     optima = _optima(model, ends + [end for end in tried if end])
     best = first
-    if optima and _is_preferred(model, optima[0][0], first, is_asked):
-        best = _continued(model, first, optima[0][0].x, step, progress)
+    if preferred := _preferred(model, [ends[0] for ends in optima], first, is_asked):
+        best = _continued(model, first, preferred.x, step, progress)
     doubts = _several_optima(first, best, optima, 1 + len(tried), is_asked)
     if is_rough and best.converged and not _is_confirmed(model, optima):
         doubts.append(_unconfirmed(len(tried)))
@@ -107,13 +109,19 @@ def best_of_starts(
     return replace(best, diagnostics=(*best.diagnostics, *doubts)), table
 
 
-def _is_preferred(model: Model, end: _End, first: Minimum, is_asked: bool) -> bool:
-    gain = (first.point.ofv - end.ofv) / model.dispersion(first.point)
-    if gain <= (_SAME if is_asked else _BETTER) * first.converged:
-        return False
-    if is_asked or gain > _BETTER_FLIP_FLOP or not first.converged:
-        return True
-    return not is_flip_flop(model, model.evaluate(end.x)) or is_flip_flop(model, first.point)
+def _preferred(model: Model, optima: list[_End], first: Minimum, is_asked: bool) -> _End | None:
+    """The optimum to leave the first one for, if any. They come from the lowest."""
+    least_gain = (_SAME if is_asked else _BETTER) * first.converged * model.dispersion(first.point)
+    better = [end for end in optima if first.point.ofv - end.ofv > least_gain]
+    if not better:
+        return None
+    if is_asked or not first.converged or is_flip_flop(model, first.point):
+        return better[0]
+    limit = better[0].ofv + _BETTER_FLIP_FLOP
+    for end in better:
+        if end.ofv <= limit and not is_flip_flop(model, model.evaluate(end.x)):
+            return end
+    return better[0] if first.point.ofv > limit else None
 
 
 def _reasons_to_doubt(model: Model, first: Minimum) -> tuple[bool, bool]:
@@ -157,7 +165,7 @@ def _optima(model: Model, ends: list[_End]) -> list[list[_End]]:
     def is_one(a: _End, b: _End) -> bool:
         # Equal objectives alone would hide exact ties, and equal estimates alone would split a ridge.
         return abs(a.ofv - b.ofv) <= same and (
-            np.allclose(a.x, b.x, rtol=0.02, atol=1e-6)
+            np.allclose(a.x, b.x, rtol=_SAME_SHARE, atol=_SAME_NEAR_ZERO)
             or model.evaluate((a.x + b.x) / 2).ofv <= max(a.ofv, b.ofv) + same
         )
 
@@ -210,9 +218,15 @@ def _several_optima(
         return []
     listed = [f"{objective(ends[0].ofv)} ({counted(len(ends), 'time')})" for ends in optima[:_MOST_NAMED]]
     listed += ["..."] * (len(optima) > _MOST_NAMED)
-    if best is not first:
+    passed_over = not is_asked and optima[0][0].ofv < best.point.ofv - _BETTER
+    if best is not first and passed_over:
+        whence = (
+            f"Your initial values led to {objective(first.point.ofv)}. The lowest has absorption slower than "
+            f"elimination, so the one at {objective(best.point.ofv)} is reported."
+        )
+    elif best is not first:
         whence = f"Your initial values led to {objective(first.point.ofv)}, and the lowest is reported."
-    elif optima[0][0].ofv < best.point.ofv - _BETTER and not is_asked:
+    elif passed_over:
         whence = "The lowest has absorption slower than elimination, so the one from your values is reported."
     else:
         whence = "The one from your initial values is reported."

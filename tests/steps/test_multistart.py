@@ -1,5 +1,7 @@
 """Several starts, on objectives whose optima are known without a search of ours."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,6 +10,8 @@ from helpers.workspace import nlmestep, record
 from scipy.optimize import minimize_scalar
 
 from nlmestep import EstStep, InitStep, InputError, LeastSquares, Likelihood, load_fit
+from nlmestep.steps.flip_flop import is_flip_flop
+from nlmestep.steps.multistart import _preferred
 
 TIMES = np.array([0.25, 0.5, 1, 2, 4, 8, 12, 24])
 ORAL = """$PRED
@@ -56,6 +60,33 @@ def test_a_flip_flop_is_taken_unasked_only_if_it_is_much_better(monkeypatch, lim
     ka, v, cl = fit.estimates.iloc[:3]
     assert (ka < cl / v) == is_exchanged and "several-optima" in codes(fit)
     assert (fit.ofv < fit.optima["ofv"].min() + 0.01) == is_exchanged
+
+
+@pytest.mark.parametrize(
+    ("first", "usual", "chosen"),
+    [(100, 92, 92), (200, 92, 92), (200, 115, 90), (100, 99.8, None), (115, 115, 90)],
+)
+def test_a_flip_flop_has_to_beat_the_best_other_optimum(monkeypatch, first, usual, chosen):
+    """Each point is its own objective, and the flip-flop is at 90."""
+
+    def at(ofv):
+        return SimpleNamespace(x=ofv, ofv=ofv)
+
+    monkeypatch.setattr("nlmestep.steps.multistart.is_flip_flop", lambda model, point: point.ofv == 90)
+    model = SimpleNamespace(evaluate=at, dispersion=lambda point: 1.0)
+    minimum = SimpleNamespace(point=at(first), converged=True)
+    found = _preferred(model, [at(90), at(usual), at(first)], minimum, is_asked=False)
+    assert (found and found.ofv) == chosen
+
+
+@pytest.mark.parametrize(
+    ("volumes", "is_exchanged"),
+    [("V1 = 1\nV2 = 100", True), ("VC = 100\nV2 = 1", False), ("V2 = 1\nV3 = 100", True)],
+)
+def test_a_flip_flop_is_judged_by_the_central_volume(volumes, is_exchanged):
+    code = f"$PRED\nKA = THETA(1)\nCL = 2\n{volumes}\nY = KA + ETA(1) + EPS(1)\n$THETA 1\n$OMEGA 1\n$SIGMA 1"
+    problem = problem_of(code, pd.DataFrame({"ID": [1, 1, 2, 2], "DV": [1.0, 2.0, 0.5, 1.5]}))
+    assert is_flip_flop(problem.model, problem.start) == is_exchanged
 
 
 def test_a_rough_start_that_is_too_costly_to_check_is_named(monkeypatch):
