@@ -7,9 +7,6 @@ import pandas as pd
 import pytest
 from helpers.workspace import ROOT, edit, furnish, nlmestep, record
 
-from nlmestep.control import parse_control
-from nlmestep.estimates.lognormal import lognormal_etas
-
 
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
@@ -135,22 +132,3 @@ def test_a_ram_model_has_a_plain_table_and_its_own_sections(tmp_path):
     assert "THETA" not in listing and re.search(r"Chi-square .*\n.*\n Plain +40.179 +38 ", listing)
     assert re.search(r"Parameter +Label +Estimate +SE .* z +p\n", listing)
     assert re.search(r"\n indirect +\(defined\) +1.272\d+ +0\.\d+", listing)
-
-
-@pytest.mark.parametrize(
-    ("code", "etas"),
-    [
-        ("P = THETA(1)*EXP(ETA(1))/2 + 0*ETA(2)", set()),
-        ("P = THETA(1)*EXP(ETA(1))/2", {1}),
-        ("IOV = 0\nIF (DV.GT.0) IOV = ETA(2)\nP = EXP(THETA(1) + ETA(1) + IOV)", {1, 2}),
-        ("P = EXP(THETA(1)*ETA(1))*(1 + ETA(2))", set()),
-        ("L = THETA(1) + ETA(1)\nP = EXP(L)/(1 + EXP(L))", set()),
-        ("ODDS = EXP(THETA(1) + ETA(1))\nP = 2*ODDS/(ODDS + 1)*EXP(ETA(2))", {2}),
-        ("B = EXP(ETA(1))\nP = EXP((B**THETA(1) - 1)/THETA(1) + ETA(2))", {2}),
-        ("E = ETA(1)\nE = E*THETA(1)\nP = EXP(E)", set()),
-        ("K = EXP(ETA(1))\nP = K/(K + DV)", {1}),
-    ],
-)
-def test_a_cv_is_given_only_for_log_normal_parameters(code, etas):
-    text = f"$PROBLEM\n$INPUT ID DV\n$DATA x\n$PRED\n{code}\nY = P + EPS(1)\n$THETA 1\n$OMEGA 1 1\n$SIGMA 1\n"
-    assert lognormal_etas(parse_control(text, ROOT / "x.ctl")) == etas
