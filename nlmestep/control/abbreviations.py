@@ -11,6 +11,7 @@ from nlmestep.control.notes import Notes
 from nlmestep.control.quoted_values import QuotedValues
 from nlmestep.control.records import Record
 from nlmestep.control.scanner import GROUP, NAME, QUOTED, Scanner, Vocabulary, number_list, unquote
+from nlmestep.control.substitution import substituted
 from nlmestep.control.syntax import Call, Choice, Expression, Name, Number, Operation
 
 _OPTIONS = Vocabulary(
@@ -51,14 +52,13 @@ class Abbreviations:
         return text
 
     def resolve(self, node: Expression) -> Expression:
+        return substituted(node, self._meaning)
+
+    def _meaning(self, node: Expression) -> Expression | None:
         match node:
-            case Name() | Call(_, (Name(),)) if node in self.meanings:
-                return self.meanings[node]
-            case Call(name, arguments):
-                return Call(name, tuple(map(self.resolve, arguments)))
-            case Operation(operator, operands):
-                return Operation(operator, tuple(map(self.resolve, operands)))
-        return node
+            case Name() | Call(_, (Name(),)):
+                return self.meanings.get(node)
+        return None
 
 
 def read_abbreviations(

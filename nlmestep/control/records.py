@@ -74,7 +74,7 @@ def _spellings(names: str) -> list[tuple[str, str]]:
     return [(each, entry.split("|")[0]) for entry in names.split() for each in entry.split("|")]
 
 
-def suggest(word: str, names: str) -> str:
+def spelling_remedy(word: str, names: str) -> str:
     """The remedy for a word that is not among the names."""
     word = word.upper()
 
@@ -114,7 +114,7 @@ def split_problems(lines: Iterable[tuple[str, Location]], file: str) -> list[Rec
 def _record_name(word: str, where: Location) -> str:
     name = complete(word, _NAMES)
     if name is None:
-        raise InputError(f"there is no record called ${word}", suggest(word, _NAMES), where)
+        raise InputError(f"there is no record called ${word}", spelling_remedy(word, _NAMES), where)
     return name
 
 

@@ -10,7 +10,7 @@ from itertools import accumulate
 from nlmestep.base.errors import InputError, Location
 from nlmestep.base.text import UNSIGNED_NUMBER, to_float
 from nlmestep.control.notes import Notes
-from nlmestep.control.records import Line, Record, complete, suggest
+from nlmestep.control.records import Line, Record, complete, spelling_remedy
 
 NAME = r"[A-Z][A-Z0-9_]*"
 QUOTED = r"""'[^'\n]+'|"[^"\n]+\""""
@@ -172,7 +172,9 @@ class Vocabulary:
                 scanner.take(pattern)
                 return entry
         unknown = scanner.expect(NAME, "an option")[0]
-        raise scanner.error(f"${scanner.record.name} has no option {unknown}", suggest(unknown, self.names))
+        raise scanner.error(
+            f"${scanner.record.name} has no option {unknown}", spelling_remedy(unknown, self.names)
+        )
 
 
 def unquote(text: str) -> str:

@@ -15,6 +15,8 @@ from nlmestep.dataset.spec import DataSpec
 
 Matrix = tuple[tuple[float, ...], ...]
 
+_SEED = 11456  # NONMEM's default, wherever an option SEED may be left out
+
 
 @dataclass(frozen=True)
 class Theta:
@@ -147,7 +149,7 @@ class Sampling:
     """What a Bayesian step is asked for. Its `Integration` says whether there is interaction."""
 
     draws: int = 4000  # NITER: the fewest, in all the chains together
-    seed: int = 11456
+    seed: int = _SEED
     # OLKJDF and its kin: one value for all, or a value for each theta or for each row of the matrix.
     prior_options: Mapping[str, float | tuple[float, ...]] = field(default_factory=dict, hash=False)
     theta_scales: tuple[ThetaScale, ...] = ()  # under $THETAI, those on which the priors hold
@@ -166,7 +168,7 @@ class Chain:
     width: float = 0.5  # IACCEPT, as a share of a theta's initial value
     omega_degrees: int = 0  # DF of a Wishart distribution. 0 is the matrix's size, and −1 means `width`.
     sigma_degrees: int = -1
-    seed: int = 11456
+    seed: int = _SEED
 
 
 @dataclass(frozen=True)
@@ -249,7 +251,7 @@ class Table:
     format: str = "s1PE11.4"
     cholesky: bool = False  # WRESCHOL
     samples: int = 300  # ESAMPLE
-    seed: int = 11456
+    seed: int = _SEED
     id_format: str | None = None  # IDFORMAT
     label_format: str | None = None  # LFORMAT and RFORMAT, Fortran's formats for a whole line
     row_format: str | None = None

@@ -16,17 +16,14 @@ from nlmestep.control.code import statement_lines
 from nlmestep.control.grammar import parse_line
 from nlmestep.control.records import Record, Records
 from nlmestep.control.spec import Estimation, Prior, Spec, Theta
-from nlmestep.control.substitution import Rule, substituted
+from nlmestep.control.substitution import Rule, rewritten_code, substituted
 from nlmestep.control.syntax import (
     Assign,
     Call,
     Code,
     Expression,
-    If,
     Name,
     Number,
-    Statement,
-    While,
 )
 from nlmestep.control.theta_scale import ARGUMENT, ThetaScale
 from nlmestep.control.variances import as_matrix
@@ -154,22 +151,11 @@ def _with_value(expression: Expression, name: Name, value: Expression) -> Expres
 
 
 def _in_code(code: Code, replacement: Rule) -> Code:
-    def changed(statement: Statement) -> Statement:
-        match statement:
-            case Assign(target, value, where):
-                if target.name == "THETA":
-                    raise InputError("$THETAI is not supported with code that assigns THETA", _REMEDY, where)
-                return replace(statement, value=substituted(value, replacement))
-            case While(condition, body, where):
-                return While(substituted(condition, replacement), _in_code(body, replacement), where)
-            case If(arms, otherwise, where):
-                arms = tuple(
-                    replace(
-                        a, condition=substituted(a.condition, replacement), body=_in_code(a.body, replacement)
-                    )
-                    for a in arms
-                )
-                return If(arms, _in_code(otherwise, replacement), where)
-        return statement
+    def value_of(assignment: Assign) -> Expression:
+        if assignment.target.name == "THETA":
+            raise InputError(
+                "$THETAI is not supported with code that assigns THETA", _REMEDY, assignment.where
+            )
+        return assignment.value
 
-    return tuple(map(changed, code))
+    return rewritten_code(code, replacement, value_of, {})

@@ -6,17 +6,14 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 from nlmestep.control.spec import Spec
-from nlmestep.control.substitution import Rule, substituted
+from nlmestep.control.substitution import Rule, rewritten_code
 from nlmestep.control.syntax import (
     Assign,
     Call,
     Code,
     Expression,
-    If,
     Number,
     Operation,
-    Statement,
-    While,
 )
 
 
@@ -40,30 +37,14 @@ def operands(expression: Expression, operator: str) -> tuple[list[Expression], l
     return left[0] + right[0], left[1] + right[1]
 
 
-def rewritten(
-    spec: Spec,
-    values: Mapping[int, Expression],
-    before: Mapping[int, Code],
-    rule: Rule = lambda node: None,
-) -> Spec:
-    """With new `values` for assignments and new statements `before` others, and then `rule` everywhere.
+def rewritten(spec: Spec, values: Mapping[int, Expression], before: Mapping[int, Code], rule: Rule) -> Spec:
+    """With `rewritten_code` in each record of code. New `values` go by the `id` of their assignment."""
 
-    Both go by the `id` of a statement, since two statements can be equal.
-    """
+    def value_of(assignment: Assign) -> Expression:
+        return values.get(id(assignment), assignment.value)
 
-    def block(code: Code) -> Code:
-        return tuple(new for old in code for new in (*before.get(id(old), ()), statement(old)))
-
-    def statement(old: Statement) -> Statement:
-        if isinstance(old, Assign):
-            return replace(old, value=substituted(values.get(id(old), old.value), rule))
-        if isinstance(old, If):
-            arms = (
-                replace(a, condition=substituted(a.condition, rule), body=block(a.body)) for a in old.arms
-            )
-            return replace(old, arms=tuple(arms), otherwise=block(old.otherwise))
-        if isinstance(old, While):
-            return replace(old, condition=substituted(old.condition, rule), body=block(old.body))
-        return old
-
-    return replace(spec, code={name: replace(its, code=block(its.code)) for name, its in spec.code.items()})
+    code = {
+        name: replace(record, code=rewritten_code(record.code, rule, value_of, before))
+        for name, record in spec.code.items()
+    }
+    return replace(spec, code=code)
