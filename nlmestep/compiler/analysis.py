@@ -1,5 +1,6 @@
 """What can be told about abbreviated code without running it."""
 
+import operator
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
 
@@ -9,6 +10,7 @@ from nlmestep.control.syntax import (
     Call,
     Choice,
     Code,
+    Exit,
     Expression,
     If,
     Invoke,
@@ -19,6 +21,14 @@ from nlmestep.control.syntax import (
     While,
 )
 
+COMPARISONS = {
+    "==": operator.eq,
+    "/=": operator.ne,
+    "<": operator.lt,
+    "<=": operator.le,
+    ">": operator.gt,
+    ">=": operator.ge,
+}
 # These start afresh at each call. So does the array P, but not a variable of that name.
 _CLEARED = frozenset({"DADT", "A_0", "F_FLAG", "MDVRES", "DV_LOQ", "DV_LAQ", "YLO", "YUP"})
 
@@ -80,6 +90,22 @@ def assigned_in(code: Code) -> dict[str, Location]:
 
 def read_in(code: Code) -> set[str]:
     return names_in(*(expression for statement in statements(code) for expression in evaluated(statement)))
+
+
+def subscripts_read(code: Code, array: str) -> Iterator[Expression]:
+    """The first subscript wherever the code reads an element of this array."""
+    values = (value for statement in statements(code) for value in evaluated(statement))
+    for node in (node for value in values for node in subexpressions(value)):
+        if isinstance(node, Call) and node.name == array:
+            yield node.arguments[0]
+
+
+def has_return(code: Code) -> bool:
+    return any(isinstance(each, Invoke) and each.name == "RETURN" for each in statements(code))
+
+
+def has_exit(code: Code) -> bool:
+    return any(isinstance(each, Exit) for each in statements(code))
 
 
 def dependents(code: Code, roots: Collection[str]) -> set[str]:

@@ -9,8 +9,6 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
-import numpy as np
-
 from nlmestep.base.errors import Diagnostic, InputError
 from nlmestep.compiler.dependency_marks import diagnostics_of, refusals_of
 from nlmestep.compiler.earlier_values import updated_from_zero
@@ -19,6 +17,7 @@ from nlmestep.compiler.program import Program
 from nlmestep.compiler.seeding import parameter_reader
 from nlmestep.compiler.solved_once import depends_on_data_alone, solved
 from nlmestep.compiler.subject import Inputs, Subject, Values, kept_memory
+from nlmestep.dataset.items import event_count
 from nlmestep.jit.columns import Row
 from nlmestep.jit.dual import plain
 from nlmestep.jit.flow import may_depend
@@ -97,8 +96,7 @@ def _no_collection() -> Iterator[None]:
 
 def kernel_of(k: Tracer, program: Program) -> Kernel:
     """Optimised from the start if a fit will run it on enough events to repay that, or if it has a solver."""
-    data, free = program.data, len(program.layout.parameters.free)
-    events = data.n_rows + np.nansum(data.columns.get("ADDL", 0.0))
+    events, free = event_count(program.data), len(program.layout.parameters.free)
     calls = (_ITERATIONS + 2 * free) * (2 if k.derivatives.laplacian else 1)  # the search, and then R
     return Kernel(k, optimise=bool(k.labels) or bool(events * calls > _MANY_EVENTS))
 

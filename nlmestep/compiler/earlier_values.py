@@ -12,25 +12,16 @@ from nlmestep.compiler import analysis
 from nlmestep.compiler.program import Program
 from nlmestep.control import syntax
 
-_COMPARISONS = {
-    "==": np.equal,
-    "/=": np.not_equal,
-    "<": np.less,
-    "<=": np.less_equal,
-    ">": np.greater,
-    ">=": np.greater_equal,
-}
 _EVERY_ROW, _NO_ROW = np.array(True), np.array(False)
 
 
 def never_read_from_earlier(program: Program) -> frozenset[str]:
     """For the likelihood, which reads nothing of the last block but Y on the observed rows."""
-    statements = list(analysis.statements(program.code))
-    if any(isinstance(s, syntax.Invoke) and s.name == "RETURN" for s in statements):
+    if analysis.has_return(program.code):
         return frozenset()
     last = analysis.assigned_in(program.blocks[program.last_block])
     stale = _Walk(program, program.data.columns["MDV"] == 0).stale & program.facts.kept
-    if not stale.isdisjoint(last) or any(isinstance(s, syntax.Exit) for s in statements):
+    if not stale.isdisjoint(last) or analysis.has_exit(program.code):
         stale = _Walk(program, _EVERY_ROW).stale  # the last block cannot be skipped on the other rows
     return frozenset(program.facts.kept - stale - program.language.shapes.keys())
 
@@ -117,9 +108,9 @@ class _Walk:
             case syntax.Operation("AND" | "OR" as symbol, (left, right)):
                 (a, not_a), (b, not_b) = self._test(left), self._test(right)
                 return (a & b, not_a | not_b) if symbol == "AND" else (a | b, not_a & not_b)
-            case syntax.Operation(symbol, (left, right)) if symbol in _COMPARISONS:
+            case syntax.Operation(symbol, (left, right)) if symbol in analysis.COMPARISONS:
                 if (x := self._values(left)) is not None and (y := self._values(right)) is not None:
-                    holds = _COMPARISONS[symbol](x, y)
+                    holds = analysis.COMPARISONS[symbol](x, y)
                     return holds, ~holds
         return self._unknown
 

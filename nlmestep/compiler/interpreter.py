@@ -14,7 +14,7 @@ from functools import reduce
 from nlmestep.base.errors import InputError, Location
 from nlmestep.base.limits import MAX_LOOP_ITERATIONS, MAX_SELECTED_ELEMENTS
 from nlmestep.compiler import intrinsics
-from nlmestep.compiler.analysis import assigned_in, statements
+from nlmestep.compiler.analysis import assigned_in, has_return
 from nlmestep.compiler.dependency_marks import LostDerivative
 from nlmestep.compiler.memory import EPSILON, Memory
 from nlmestep.compiler.underflow import is_ordinary, origins_of
@@ -229,7 +229,7 @@ class Interpreter:
         memory, outer = self._language.memory(k, f"loop at {loop.where}", names), self._run_turns
         turns = self._run_turns = outer or k.cell(0.0)
         memory.store(self.values, keys)
-        keys = keys if _returns(loop.body) else keys[:-1]
+        keys = keys if has_return(loop.body) else keys[:-1]
         with k.loop() as require:
             self.values |= memory.load(keys)
             require(self.active & self._continues(loop) & k.sound)
@@ -331,10 +331,6 @@ def merge(
 
 def _all(flags: Iterable[Number]) -> Number:
     return reduce(operator.and_, flags, True)
-
-
-def _returns(code: syntax.Code) -> bool:
-    return any(isinstance(s, syntax.Invoke) and s.name == "RETURN" for s in statements(code))
 
 
 def _missing_remedy(name: str, shape: tuple[int, ...]) -> str:

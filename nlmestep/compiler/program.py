@@ -23,7 +23,7 @@ from nlmestep.jit.variables import Survey
 from nlmestep.pk.compartments import System
 from nlmestep.pk.events import Events
 from nlmestep.pk.ode import MOST_TIGHTENINGS, Tolerance
-from nlmestep.pk.structure import Structure, structure_of
+from nlmestep.pk.structure import DIFFERENTIAL_ADVANS, Structure, structure_of
 
 # The ODE solver is never looser than this, whatever TOL says: the covariance step needs it.
 _LEAST_DIGITS = 6
@@ -134,7 +134,7 @@ class Program:
     def _check_blocks(self) -> None:
         spec, blocks = self.spec, set(self.blocks)
         needed = {"PK", "ERROR"} if spec.kinetics or blocks & {"PK", "ERROR"} else {"PRED"}
-        if spec.kinetics and spec.kinetics.advan in (6, 8, 9, *range(13, 19)):
+        if spec.kinetics and spec.kinetics.advan in DIFFERENTIAL_ADVANS:
             needed.add("DES")
         if blocks != needed or ("PK" in needed and not spec.kinetics):
             raise InputError(
@@ -334,10 +334,9 @@ class Program:
     def is_stateless(self, block: str, survey: Survey | None) -> bool:
         """Whether a call of the block can be left out where its results are not wanted."""
         code = self.blocks[block]
-        exits = any(isinstance(statement, syntax.Exit) for statement in analysis.statements(code))
         return (
             survey is not None
-            and not exits
+            and not analysis.has_exit(code)
             and analysis.assigned_in(code).keys().isdisjoint(self.carried(survey))
         )
 

@@ -137,6 +137,4 @@ def _holds(test: syntax.Expression, icall: int) -> bool | None:
 
 
 def _compare(symbol: str, gap: float) -> bool | None:
-    return {"==": gap == 0, "/=": gap != 0, "<": gap < 0, "<=": gap <= 0, ">": gap > 0, ">=": gap >= 0}.get(
-        symbol
-    )
+    return analysis.COMPARISONS[symbol](gap, 0) if symbol in analysis.COMPARISONS else None

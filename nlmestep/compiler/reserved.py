@@ -8,6 +8,7 @@ import numpy as np
 
 from nlmestep.base.errors import InputError
 from nlmestep.compiler.analysis import Facts
+from nlmestep.dataset.items import dose_rows
 from nlmestep.dataset.table import Dataset
 
 # Assigning one of these changes NONMEM's result in a way that we do not reproduce.
@@ -79,7 +80,7 @@ def _restarts(data: Dataset) -> np.ndarray:
 
 def _counter(end: str, kind: str, data: Dataset) -> np.ndarray:
     """The number of a subject's first or last record, observation or dose; -1 if it has none."""
-    is_dose = np.isin(data.columns.get("EVID", 0), (1, 4))
+    is_dose = dose_rows(data)
     counts = {"REC": True, "OBS": data.columns["MDV"] == 0, "DOS": is_dose}[kind]
     numbers = np.where(counts, _record_number(data), np.nan)
     found = (np.fmin if end == "FIRST" else np.fmax).reduceat(numbers, data.starts[:-1])

@@ -15,9 +15,10 @@ from typing import Any
 import numpy as np
 
 from nlmestep.base.errors import Diagnostic, InputError, Location
-from nlmestep.base.limits import MAX_DATA_BYTES, MAX_DATA_CELLS
+from nlmestep.base.limits import MAX_DATA_BYTES
 from nlmestep.base.text import tidy
 from nlmestep.dataset.cells import text_of
+from nlmestep.dataset.spec import check_cell_count
 
 Columns = list[list[str]]  # the cells as text, each column from its first row
 
@@ -74,13 +75,6 @@ def _quoted(cell: str) -> str:
     return '"' + " ".join(tidy(cell).replace("\0", "").split()).replace('"', '""') + '"'
 
 
-def _check_size(frame: Any, path: Path) -> None:
-    if frame.size > MAX_DATA_CELLS:
-        raise InputError(
-            f"the data have more than {MAX_DATA_CELLS:,} cells", "Use fewer.", Location(str(path))
-        )
-
-
 def _excel(path: Path, doubts: list[Diagnostic]) -> Columns:
     """An empty cell is a null. One whose formula has failed is NA, which no model can use."""
     import pandas as pd
@@ -94,7 +88,7 @@ def _excel(path: Path, doubts: list[Diagnostic]) -> Columns:
         doubts.append(
             Diagnostic("several-sheets", f"{message} Put the data on the first, or in a file of their own.")
         )
-    _check_size(frame, path)
+    check_cell_count(frame.size, Location(str(path)))
     return [_texts(column, "NA") for _, column in frame.items()]
 
 
@@ -145,7 +139,7 @@ def _decoded(text: bytes | str) -> str:
 
 
 def _with_header(frame: Any, path: Path) -> Columns:
-    _check_size(frame, path)
+    check_cell_count(frame.size, Location(str(path)))
     return [[str(name), *_texts(column, "")] for name, column in frame.items()]
 
 

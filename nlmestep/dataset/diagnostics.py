@@ -9,6 +9,7 @@ import numpy as np
 from nlmestep.base.arrays import Bools
 from nlmestep.base.errors import Diagnostic
 from nlmestep.dataset.cells import Cells, fortran_number, plain_number
+from nlmestep.dataset.items import dose_rows
 from nlmestep.dataset.labels import LABEL_ITEMS
 from nlmestep.dataset.sheet import Sheet
 from nlmestep.dataset.spec import DATE_ITEMS, DataSpec
@@ -139,7 +140,7 @@ def _implied_exponents(cells: Cells) -> Bools:
 
 def _in_doses(dataset: Dataset, sheet: Sheet) -> Traps:
     columns = dataset.columns
-    is_dose = np.isin(columns["EVID"], (1, 4))
+    is_dose = dose_rows(dataset)
     if "AMT" in columns:
         empty = is_dose & (columns.get("SS", 0) == 0) & (columns["AMT"] == 0)
         if columns["AMT"].any():  # among real doses, a 0 that is typed is a placebo
@@ -164,7 +165,7 @@ def _unread(dataset: Dataset, sheet: Sheet, events: bool) -> Traps:
         values = np.nan_to_num(cells.numbers())
         rows = values != dataset.columns.get(name, 0)
         if name == "CMT":  # one for all doses and one for all observations are most likely the defaults
-            kinds = (np.isin(dataset.columns["EVID"], (1, 4)), dataset.columns["MDV"] == 0)
+            kinds = (dose_rows(dataset), dataset.columns["MDV"] == 0)
             rows = np.any([kind & (values != values[kind.argmax()]) for kind in kinds], axis=0)
         message = (
             f"the data have a column {name}, but $INPUT has no item of that name, so it has no effect. "

@@ -23,6 +23,21 @@ def dose_rows(data: Dataset) -> Bools:
     return np.isin(data.columns.get("EVID", np.zeros(data.n_rows)), (1, 4))
 
 
+def event_count(data: Dataset) -> float:
+    """The records, and the doses that ADDL adds to them."""
+    return data.n_rows + float(np.nansum(data.columns.get("ADDL", 0.0)))
+
+
+def offsets_of(starts: Ints, subjects: Ints) -> Ints:
+    """Where each subject's rows begin if they are laid end to end, and then their number."""
+    return np.concatenate(([0], np.cumsum(starts[subjects + 1] - starts[subjects])))
+
+
+def rows_of(starts: Ints, subjects: Ints) -> Ints:
+    offsets = offsets_of(starts, subjects)
+    return np.arange(offsets[-1]) + np.repeat(starts[subjects] - offsets[:-1], np.diff(offsets))
+
+
 def with_items(data: Dataset, items: dict[str, Floats]) -> Dataset:
     changed = {name: values for item, values in items.items() for name in synonyms(data, item)}
     return replace(data, columns={**data.columns, **changed})

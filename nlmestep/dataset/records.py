@@ -8,6 +8,7 @@ from nlmestep.base.arrays import Bools, Floats
 from nlmestep.base.errors import InputError
 from nlmestep.dataset.diagnostics import find_traps
 from nlmestep.dataset.filters import apply_filters
+from nlmestep.dataset.items import dose_rows
 from nlmestep.dataset.labels import LABEL_ITEMS, label_numbers
 from nlmestep.dataset.levels import level_numbers
 from nlmestep.dataset.sheet import Sheet, check_no_summary, read_sheet
@@ -161,7 +162,7 @@ def _complete_events(draft: Dataset, columns: dict[str, Floats], data: DataSpec)
         is_other = columns["MDV"] % 100 == 1 if "MDV" in columns else False
         columns["EVID"] = np.where(is_dose, 1.0, np.where(is_other, 2.0, 0.0))
     _require_among(draft, "EVID", (0, 1, 2, 3, 4))
-    is_dose = np.isin(columns["EVID"], (1, 4))
+    is_dose = dose_rows(draft)
     for name in DOSE_ITEMS:
         if name in columns:
             columns[name][draft.written[name].missing() & ~is_dose] = 0  # NA where no dose is given

@@ -9,12 +9,11 @@ import numpy as np
 
 from nlmestep.base.arrays import Bools, Ints
 from nlmestep.base.errors import Diagnostic, InputError, Location
-from nlmestep.base.limits import MAX_DATA_CELLS
 from nlmestep.dataset.cells import DATE_TIME, MISSING, NULLS, Cells, fortran_number
 from nlmestep.dataset.dialect import DECIMAL_COMMA, Splitter, split_as_nonmem
 from nlmestep.dataset.layout import Layout, read_layout
 from nlmestep.dataset.rows import Rows
-from nlmestep.dataset.spec import Column, DataSpec, check_distinct, column_named
+from nlmestep.dataset.spec import Column, DataSpec, check_cell_count, check_distinct, column_named
 
 _CHUNK = 100_000  # cells held as Python strings at one time
 _DECISIVE = ("AMT", "RATE", "SS", "ADDL", "EVID", "MDV", "CMT")  # they say what a record is
@@ -143,10 +142,7 @@ def check_no_summary(sheet: Sheet, cells: Cells) -> None:
 def cut_rows(layout: Layout, split: Splitter, width: int) -> tuple[list[Cells], Ints]:
     """The first `width` columns, and how many cells each row has, not counting empty ones beyond those."""
     rows = layout.rows
-    if len(rows) * width > MAX_DATA_CELLS:
-        raise InputError(
-            f"the data have more than {MAX_DATA_CELLS:,} cells", "Use fewer.", Location(layout.file)
-        )
+    check_cell_count(len(rows) * width, Location(layout.file))
     parts: list[list[Cells]] = [[] for _ in range(width)]
     widths = np.full(len(rows), width)
     step = max(_CHUNK // width, 100)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from nlmestep.base.errors import InputError, Location
-from nlmestep.base.limits import MAX_DATA_COLUMNS
+from nlmestep.base.limits import MAX_DATA_CELLS, MAX_DATA_COLUMNS
 
 DATE_ITEMS = ("DATE", "DAT1", "DAT2", "DAT3")
 DOSE_ITEMS = ("AMT", "RATE", "SS", "II", "ADDL")
@@ -119,3 +119,8 @@ def check_distinct(columns: Sequence[Column], where: Location) -> None:
     for label, count in counts.items():
         if count > 1:
             raise InputError(f"{count} data items are called {label}", "Rename or DROP all but one.", where)
+
+
+def check_cell_count(count: int, where: Location) -> None:
+    if count > MAX_DATA_CELLS:
+        raise InputError(f"the data have more than {MAX_DATA_CELLS:,} cells", "Use fewer.", where)

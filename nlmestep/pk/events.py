@@ -8,6 +8,7 @@ from nlmestep.base.arrays import Bools, Floats
 from nlmestep.base.errors import InputError
 from nlmestep.base.limits import MAX_ADDITIONAL_DOSES
 from nlmestep.dataset.faults import fault_at
+from nlmestep.dataset.items import dose_rows
 from nlmestep.dataset.table import Dataset
 from nlmestep.jit.columns import Column
 from nlmestep.pk.structure import Structure
@@ -25,7 +26,7 @@ class Events:
         if "TIME" not in data.columns:
             raise InputError("a $PK model needs a TIME item", "Name it in $INPUT.", structure.kinetics.where)
         evid = self._item("EVID")
-        is_dose, observes = np.isin(evid, (1, 4)), evid == 0
+        is_dose, observes = dose_rows(data), evid == 0
         restarts = evid >= 3
         restarts[data.starts[:-1][np.diff(data.starts) > 0]] = True
         time = self._item("TIME")

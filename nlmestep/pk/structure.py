@@ -78,7 +78,7 @@ _TRANSLATIONS: dict[int, dict[int, tuple[str, Callable[..., tuple[Number, ...]]]
 _PERIPHERALS = {1: 0, 2: 0, 3: 1, 4: 1, 10: 0, 11: 2, 12: 2}
 _WITH_DEPOT = (2, 4, 12)
 _GENERAL_LINEAR = (5, 7)
-_DIFFERENTIAL = (6, 8, 9, *range(13, 19))  # 16 to 18 also solve delay equations, which are refused
+DIFFERENTIAL_ADVANS = (6, 8, 9, *range(13, 19))  # 16 to 18 also solve delay equations, which are refused
 
 
 @dataclass(frozen=True)
@@ -125,7 +125,7 @@ def structure_of(kinetics: Kinetics, defined: Collection[str]) -> Structure:
     advan = kinetics.advan
     if advan in _TRANSLATIONS:
         structure = _library(kinetics)
-    elif advan in _GENERAL_LINEAR + _DIFFERENTIAL:
+    elif advan in _GENERAL_LINEAR + DIFFERENTIAL_ADVANS:
         structure = _general(kinetics, defined)
     else:
         raise InputError(

@@ -15,7 +15,7 @@ from nlmestep.compiler.program import Program, Subproblem
 from nlmestep.compiler.skipped_rows import SKIPPED
 from nlmestep.control.spec import RandomSource, Simulation
 from nlmestep.dataset.faults import fault_at
-from nlmestep.dataset.items import on_rows, synonyms, with_items
+from nlmestep.dataset.items import offsets_of, on_rows, rows_of, synonyms, with_items
 from nlmestep.protocol.abilities import Replication
 from nlmestep.simulation.bootstrap import drawn_subjects
 from nlmestep.simulation.checks import check_estimable
@@ -26,7 +26,6 @@ from nlmestep.simulation.plan import plan_of
 from nlmestep.simulation.simulator import Simulator
 from nlmestep.simulation.subject import invoked, source_of
 from nlmestep.tables.columns import Effects
-from nlmestep.tables.passes import offsets_of, rows_of
 
 _SEED = 0
 

@@ -11,9 +11,10 @@ from nlmestep.base.errors import Diagnostic
 from nlmestep.compiler.dependency_marks import refusals_of
 from nlmestep.compiler.program import Program
 from nlmestep.control.spec import Table
+from nlmestep.dataset.items import offsets_of, rows_of
 from nlmestep.tables.expected import Expected
 from nlmestep.tables.items import Derivative, Items
-from nlmestep.tables.passes import Pass, Rows, offsets_of, rows_of
+from nlmestep.tables.passes import Pass, Rows
 from nlmestep.tables.residuals import LINEARISED, Linearised, Observations
 from nlmestep.tables.sampling import run_on_draws
 from nlmestep.tables.subject import Request, saved_names

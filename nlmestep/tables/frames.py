@@ -9,9 +9,9 @@ from nlmestep.base.arrays import Floats, Ints
 from nlmestep.base.errors import Diagnostic
 from nlmestep.compiler.program import Program
 from nlmestep.control.spec import Table
+from nlmestep.dataset.items import offsets_of, rows_of
 from nlmestep.tables.columns import Columns, Effects
 from nlmestep.tables.items import Items, sort_items
-from nlmestep.tables.passes import offsets_of, rows_of
 from nlmestep.tables.residuals import LINEARISED
 
 

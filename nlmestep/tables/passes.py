@@ -14,6 +14,7 @@ from nlmestep.compiler.program import Program
 from nlmestep.compiler.solved_once import depends_on_data_alone, solved
 from nlmestep.compiler.subject import kept_memory
 from nlmestep.dataset.faults import fault_at
+from nlmestep.dataset.items import offsets_of
 from nlmestep.jit.dual import plain
 from nlmestep.jit.kernel import Kernel
 from nlmestep.jit.staged import INDEX
@@ -43,16 +44,6 @@ class Rows:
             f"of its subject, are NaN. {self.fault.remedy}"
         )
         return [Diagnostic("table-failed", message)]
-
-
-def offsets_of(starts: Ints, subjects: Ints) -> Ints:
-    """Where each subject's rows begin if they are laid end to end, and then their number."""
-    return np.concatenate(([0], np.cumsum(starts[subjects + 1] - starts[subjects])))
-
-
-def rows_of(starts: Ints, subjects: Ints) -> Ints:
-    offsets = offsets_of(starts, subjects)
-    return np.arange(offsets[-1]) + np.repeat(starts[subjects] - offsets[:-1], np.diff(offsets))
 
 
 class Pass:

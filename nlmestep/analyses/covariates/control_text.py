@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 
 from nlmestep.base.errors import InputError
-from nlmestep.compiler.analysis import evaluated, statements, subexpressions
+from nlmestep.compiler.analysis import subscripts_read
 from nlmestep.control import parse_control
 from nlmestep.control.rewriting import first_problem, number_text, with_estimates
 from nlmestep.control.spec import Spec, Theta
@@ -61,11 +61,7 @@ def with_effects(
 
 
 def _reads_prior(spec: Spec) -> bool:
-    values = (
-        value for its in spec.code.values() for each in statements(its.code) for value in evaluated(each)
-    )
-    calls = (node for value in values for node in subexpressions(value) if isinstance(node, Call))
-    subscripts = (call.arguments[0] for call in calls if call.name == "THETA")
+    subscripts = (each for its in spec.code.values() for each in subscripts_read(its.code, "THETA"))
     return any(isinstance(each, Number) and each.value > len(spec.thetas) for each in subscripts)
 
 

@@ -13,6 +13,7 @@ from nlmestep.base.arrays import Floats, Ints
 from nlmestep.base.errors import Diagnostic, InputError
 from nlmestep.compiler.program import Program
 from nlmestep.control.spec import GivenEtas
+from nlmestep.dataset.items import offsets_of
 from nlmestep.models.mixed.engine import Tasks
 
 if TYPE_CHECKING:
@@ -99,8 +100,6 @@ def _rows(program: Program, columns: Mapping[str, Sequence[float]], population: 
 
 def mus_of(program: Program, x: Floats, tasks: Tasks) -> Floats:
     """Each MU_n on each task's first record, or 0 where the code has none."""
-    from nlmestep.tables.passes import offsets_of
-
     mus = np.zeros((len(tasks), len(program.layout.omega)))
     names = {f"MU_{i + 1}": i for i in range(mus.shape[1]) if f"MU_{i + 1}" in program.facts.assigned}
     if names:

@@ -142,8 +142,7 @@ class Searches:
         if not (self.engine.approximation.conditional and rivalled.any()):
             return modes
         places = np.flatnonzero(rivalled)
-        tasks = Tasks(self.tasks.subjects[places], self.tasks.populations[places])
-        few, first = replace(self, tasks=tasks), first[places]
+        few, first = replace(self, tasks=self.tasks[places]), first[places]
         is_mode = ~is_better(few._off_saddles(first), first)
         kept = is_mode & (few._objectives(first) < few._objectives(modes[places]))
         modes = modes.copy()

@@ -16,6 +16,7 @@ from nlmestep.base.arrays import Bools, Floats, Ints
 from nlmestep.base.errors import Diagnostic, InputError
 from nlmestep.compiler.compiled import Compiled
 from nlmestep.control.spec import Estimation
+from nlmestep.dataset.items import event_count
 from nlmestep.models.mixed import mode_doubts, objective
 from nlmestep.models.mixed.engine import Engine, OuterParameters, Tasks
 from nlmestep.models.mixed.given_etas import MatchedEtas
@@ -86,9 +87,8 @@ class PopulationModel(CodeModel, RandomEffects):
     @property
     def work(self) -> float:
         data, engine = self.compiled.program.data, self._engine
-        events = data.n_rows + float(np.nansum(data.columns.get("ADDL", 0.0)))
         effort = max(engine.n / 3, 1.0) * (2 if engine.approximation.laplacian else 1)
-        return events / data.n_subjects * len(self._tasks) * engine.row_cost * effort
+        return event_count(data) / data.n_subjects * len(self._tasks) * engine.row_cost * effort
 
     def first_rows(self) -> Ints:
         return self._starts

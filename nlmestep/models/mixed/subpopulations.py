@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from nlmestep.base.arrays import Floats
+from nlmestep.dataset.items import offsets_of
 from nlmestep.models.mixed.model import PopulationModel, State
 from nlmestep.models.mixed.objective import congruent, task_objectives
 from nlmestep.protocol.model import Model, Point
@@ -46,7 +47,7 @@ def subpopulations_of(model: Model, point: Point) -> Subpopulations | None:
 
 def _shares(model: PopulationModel, x: Floats) -> Floats:
     """The P(i) of $MIX, which may depend on the subject."""
-    from nlmestep.tables.passes import Pass, offsets_of
+    from nlmestep.tables.passes import Pass
     from nlmestep.tables.subject import Request
 
     program, subjects = model.compiled.program, model.subjects

@@ -10,7 +10,7 @@ from nlmestep.base.arrays import Bools, Floats, Ints
 from nlmestep.base.errors import Diagnostic, InputError
 from nlmestep.compiler.program import Program
 from nlmestep.compiler.reserved import EVENT_ITEMS
-from nlmestep.dataset.items import synonyms
+from nlmestep.dataset.items import subjects_of, synonyms
 from nlmestep.dataset.table import Dataset
 from nlmestep.protocol.extensions import CovariateRequest
 
@@ -52,7 +52,7 @@ def covariate_of(program: Program, name: str, request: CovariateRequest) -> Cova
     _require_item(program, name)
     values, codes = data.columns[name], _missing_codes(data, name, request.missing)
     known = ~np.isin(values, codes)
-    subjects = np.repeat(np.arange(data.n_subjects), np.diff(data.starts))
+    subjects = subjects_of(data)
     units = subjects if data.n_subjects > 1 else np.arange(data.n_rows)
     # Each value that a unit has counts once for it, however many records repeat it.
     owners, held = np.unique(np.column_stack([units, values])[known], axis=0).T
@@ -76,7 +76,7 @@ def _require_item(program: Program, name: str) -> None:
     if name not in data.columns:
         remedy = f"Name one of {', '.join(likely_covariates(program)) or 'the items of $INPUT'}."
         raise InputError(f"the data have no item {name}", remedy, where)
-    if name in synonyms(data, "DV") if "DV" in data.columns else False:
+    if "DV" in data.columns and name in synonyms(data, "DV"):
         raise InputError(f"{name} is the observation", "Leave it out.", where)
     if name in program.facts.assigned:
         remedy = "Give the changed value a name of its own."

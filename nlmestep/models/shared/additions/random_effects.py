@@ -9,10 +9,10 @@ from itertools import combinations
 import numpy as np
 
 from nlmestep.base.arrays import Floats, Ints
-from nlmestep.compiler.analysis import evaluated, statements, subexpressions
+from nlmestep.compiler.analysis import subscripts_read
 from nlmestep.compiler.program import Program
 from nlmestep.control.spec import VarianceBlock
-from nlmestep.control.syntax import Call, Expression, Number
+from nlmestep.control.syntax import Expression, Number
 from nlmestep.control.variances import as_matrix
 from nlmestep.models.shared.additions.trees import combined, element
 from nlmestep.protocol.extensions import FIXED, Candidate, Offer
@@ -105,6 +105,4 @@ def _occasions(program: Program, places: Ints) -> list[tuple[int, ...]]:
 
 
 def _computes_subscripts(program: Program) -> bool:
-    values = (value for statement in statements(program.code) for value in evaluated(statement))
-    calls = (node for value in values for node in subexpressions(value) if isinstance(node, Call))
-    return any(call.name == "ETA" and not isinstance(call.arguments[0], Number) for call in calls)
+    return any(not isinstance(each, Number) for each in subscripts_read(program.code, "ETA"))
