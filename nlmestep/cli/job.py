@@ -81,8 +81,9 @@ class Job:
         problem = replace(problem, seconds=perf_counter() - began)
         options = " ".join(option_words(overrides, source.name if source else _stored_source(record)))
         overrides = resumed_overrides(overrides, source, problem.spec, folder)
-        folder = replace(folder, origin=search_origin(problem.spec, overrides))
-        job = cls(problem, folder, inputs_of(problem.spec, overrides, record, folder), arguments, options)
+        inputs = inputs_of(problem.spec, overrides, record, folder)
+        folder = replace(folder, origin=search_origin(problem.spec, overrides, inputs["data_sha256"]))
+        job = cls(problem, folder, inputs, arguments, options)
         # What would be refused after the fit is refused now.
         planned_names(problem.spec, folder)
         if job.plan.covariance and problem.spec.steps:

@@ -10,7 +10,7 @@ from typing import Any
 from nlmestep.base.errors import InputError, Location
 from nlmestep.control.spec import Spec
 from nlmestep.store.folder import ResultsFolder
-from nlmestep.store.provenance import Overrides
+from nlmestep.store.provenance import Overrides, data_checksum
 from nlmestep.store.same_fit import has_same_model, search_origin
 from nlmestep.store.starting_values import starting_values
 
@@ -53,8 +53,10 @@ def resumed_overrides(typed: Overrides, source: Path | None, spec: Spec, folder:
             origin = folder.origin_of(source.name)
             if origin is None and source.name == folder.restart.name and typed.maxeval != 0:
                 return replace(typed, init=None)  # release 0.1 kept no origin
-            if origin and origin == search_origin(spec, first := replace(typed, init=origin["init"])):
-                return first
+            if origin:
+                first = replace(typed, init=origin["init"])
+                if origin == search_origin(spec, first, data_checksum(spec)):
+                    return first
     return typed
 
 

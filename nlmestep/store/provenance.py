@@ -47,7 +47,7 @@ def provenance(spec: Spec, overrides: Overrides) -> dict[str, Any]:
     return {
         "control": Path(spec.where.file).name,
         "control_sha256": _digest(text),
-        "data_sha256": _data_checksum(spec.data.path) if spec.data else None,
+        "data_sha256": data_checksum(spec),
         "overrides": {k: v for k, v in asdict(overrides).items() if v is not None or k in _FIRST_OVERRIDES},
         # In full, since the run itself may overwrite the file that they came from.
         **({"etas": {"source": etas.source, "columns": etas.columns, "alone": etas.alone}} if etas else {}),
@@ -110,7 +110,10 @@ def _with_data_at(spec: Spec, place: Callable[[Path], str]) -> str:
     return _DATA_RECORD.sub(rewrite, spec.text)
 
 
-def _data_checksum(path: Path) -> str:
+def data_checksum(spec: Spec) -> str | None:
+    if not spec.data:
+        return None
+    path = spec.data.path
     try:
         return checksum(path)
     except OSError as error:

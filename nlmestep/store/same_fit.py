@@ -12,7 +12,11 @@ from nlmestep.store.provenance import Overrides, first_inputs, provenance, state
 
 def has_same_model(record: dict[str, Any], spec: Spec, folder: ResultsFolder) -> bool:
     """Whether a run had these data, and this control file but for edits that change no estimate."""
-    stored, now = record["inputs"], provenance(spec, Overrides())
+    return _is_same_model(record, spec, provenance(spec, Overrides()), folder)
+
+
+def _is_same_model(record: dict[str, Any], spec: Spec, now: dict[str, Any], folder: ResultsFolder) -> bool:
+    stored = record["inputs"]
     if any(stored.get(key) != now.get(key) for key in ("data_sha256", "model_file")):
         return False
     if stored["control_sha256"] == now["control_sha256"]:
@@ -28,17 +32,16 @@ def inputs_of(
     The fit then keeps its identity, and with it the analyses that are stored beside it.
     """
     inputs = provenance(spec, overrides)
-    if record and has_same_model(record, spec, folder):
+    if record and _is_same_model(record, spec, inputs, folder):
         first = first_inputs(record["inputs"])
         if first != inputs and first | {"control_sha256": inputs["control_sha256"]} == inputs:
             return inputs | {"same_as": first}
     return inputs
 
 
-def search_origin(spec: Spec, overrides: Overrides) -> dict[str, Any]:
+def search_origin(spec: Spec, overrides: Overrides, data_sha256: str | None) -> dict[str, Any]:
     """What a restart point is kept with, so that the run that it belongs to can be recognised."""
-    data = provenance(spec, overrides)["data_sha256"]
-    return {"statements_sha256": statements_digest(spec), "data_sha256": data, **asdict(overrides)}
+    return {"statements_sha256": statements_digest(spec), "data_sha256": data_sha256, **asdict(overrides)}
 
 
 def _digest_of_copy(inputs: dict[str, Any], folder: ResultsFolder) -> str | None:
