@@ -15,3 +15,10 @@ def ordinal(number: float) -> str:
 def listed(names: Sequence[str], most: int = 6) -> str:
     """Such as `A, B, C and 4 more`."""
     return ", ".join(names[:most]) + f" and {len(names) - most} more" * (len(names) > most)
+
+
+def in_words(items: Sequence[str], most: int = 12) -> str:
+    """Such as `A, B and C`."""
+    if len(items) > most:
+        items = [*items[: most - 1], f"{len(items) - most + 1} more"]
+    return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))

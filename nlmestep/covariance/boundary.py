@@ -13,6 +13,7 @@ from nlmestep.covariance.optimum import LEVEL, Optimum
 from nlmestep.optimize.objective import Block
 
 _NEAR = 0.02  # in standard errors
+_FULL_CORRELATION = 0.995  # one that rounds to 1
 _TOUCHING = 1e-6  # relative to the parameter's size
 
 
@@ -126,7 +127,7 @@ def _block_message(optimum: Optimum, block: Block, singular: SingularBlock, diag
         return f"The variance is at 0 for {names}. Remove its random effect from the block."
     correlations = np.nan_to_num(matrix / np.outer(deviations, deviations))[np.tril_indices(block.size)]
     correlations[np.isin(block.places, diagonal)] = 0.0
-    if abs(correlations[strongest := int(abs(correlations).argmax())]) > 0.995:
+    if abs(correlations[strongest := int(abs(correlations).argmax())]) > _FULL_CORRELATION:
         name, value = optimum.names[block.places[strongest]], correlations[strongest]
         remedy = "Give the two parameters one shared random effect, with a theta to scale it."
         return f"The correlation of {name} is at {value:+.0f}. {remedy}"

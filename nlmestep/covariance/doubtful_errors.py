@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from nlmestep.base.errors import Diagnostic
-from nlmestep.covariance.optimum import in_words
+from nlmestep.base.wording import in_words
 from nlmestep.covariance.sandwich import Correlations, Estimate, Sandwich
 from nlmestep.models.shared.fixed_parameters import PythonModel
 from nlmestep.steps.results import Fit
@@ -17,6 +17,8 @@ HIGH_SHRINKAGE = 30  # percent
 _DISAGREEMENT = 2.0  # a ratio of standard errors
 _NOISY = 0.05  # a share of a standard error
 _MOST_PAIRS = 5
+_MOST_RATIOS = 3
+_NEXT_TO_ZERO = 0.01  # a variance that is fixed below this is meant to shrink
 _LEAST_UNITS = 20  # with fewer, S is too rough to show a factor of 2
 
 
@@ -33,8 +35,7 @@ def _integration_noise(sandwich: Sandwich, estimate: Estimate) -> Iterator[Diagn
     spectrum, optimum = sandwich.r_matrix.spectrum, sandwich.r_matrix.optimum
     if estimate.matrix not in ("R", "RSR") or not spectrum.measurement.noise_changes.any():
         return
-    basis = spectrum.basis(rising_only=True)
-    inverse = basis @ np.linalg.solve(basis.T @ spectrum.measurement.r @ basis, basis.T)
+    inverse = sandwich.r_inverse
     shares = abs(np.diag(inverse @ spectrum.measurement.noise @ inverse)) / np.diag(inverse) / 2
     if (noisy := estimate.known & (shares > _NOISY)).any():
         names = optimum.listed(sandwich.r_matrix.active_set.moving[noisy])
@@ -57,11 +58,12 @@ def _disagreement(sandwich: Sandwich) -> Iterator[Diagnostic]:
     distances = np.nan_to_num(abs(np.log(ratios)))
     if apart := [k for k in np.argsort(-distances) if distances[k] > limit]:
         names = [optimum.names[place] for place in sandwich.r_matrix.active_set.moving]
+        shown = [f"{ratios[k]:.2g} times that from R for {names[k]}" for k in apart[:_MOST_RATIOS]]
+        more = f", with {len(apart) - len(shown)} more" * (len(apart) > len(shown))
         yield Diagnostic(
             "r-s-disagree",
             "R and S disagree: the sandwich's standard error is "
-            f"{in_words([f'{ratios[k]:.2g} times that from R for {names[k]}' for k in apart[:3]])}"
-            f"{f', with {len(apart) - 3} more' * (len(apart) > 3)}. That hints at outliers, heavy tails or a "
+            f"{in_words(shown)}{more}. That hints at outliers, heavy tails or a "
             "wrong model of the variability. Check the residuals, and trust the larger error or a bootstrap.",
         )
 
@@ -143,7 +145,7 @@ def _shrinkage(fit: Fit, sandwich: Sandwich) -> Iterator[Diagnostic]:
     parameters, estimates = fit.model.parameters, fit.estimates
     moving = {names[place] for place in sandwich.r_matrix.active_set.moving}
     moving |= {parameters.names[c] for c, its in parameters.copies.items() if parameters.names[its] in moving}
-    # A variance at 0 is named elsewhere, and one that is fixed next to 0 is meant to shrink.
+    # A variance at 0 is named elsewhere.
     high = [
         f"{effect}({k}) ({value:.0f}%)"
         for effect, matrix, values in (
@@ -153,7 +155,8 @@ def _shrinkage(fit: Fit, sandwich: Sandwich) -> Iterator[Diagnostic]:
         for k, value in enumerate(values, 1)
         if value > HIGH_SHRINKAGE
         and (
-            (name := f"{matrix}({k},{k})") in moving or (name not in names and estimates.get(name, 0) > 0.01)
+            (name := f"{matrix}({k},{k})") in moving
+            or (name not in names and estimates.get(name, 0) > _NEXT_TO_ZERO)
         )
     ]
     if high:

@@ -9,6 +9,7 @@ import pandas as pd
 from nlmestep.base.arrays import Floats
 from nlmestep.covariance.active_set import ActiveSet
 from nlmestep.covariance.boundary import find_boundaries
+from nlmestep.covariance.identifiability import first_order_r
 from nlmestep.covariance.optimum import Optimum
 from nlmestep.covariance.result import Covariance
 from nlmestep.steps.results import Fit
@@ -58,7 +59,7 @@ def _on_ridges(optimum: Optimum, active: ActiveSet) -> set[str]:
     The second test tells a ridge from a want of subjects, and from a direction that a prior determines.
     """
     has_enough = optimum.slope.curvature is not None or optimum.model.n_units > len(active.moving)
-    if not has_enough or (seen := _curvature(optimum, active, None)) is None:
+    if not has_enough or (seen := first_order_r(optimum, active)) is None:
         return set()
     sizes, names = optimum.sizes[active.moving], optimum.model.parameters.free_names
     errors = np.where(np.diag(seen) > 0, np.sqrt(optimum.dispersion / np.diag(seen)), sizes)
@@ -91,6 +92,4 @@ def _curvature(optimum: Optimum, active: ActiveSet, covariance: Covariance | Non
     """R if it was measured, or else what stands in for it during the search."""
     if covariance and np.isfinite(r := covariance.r.to_numpy()[np.ix_(active.moving, active.moving)]).all():
         return np.asarray(r)
-    if optimum.slope.curvature is not None:
-        return active.form(optimum.slope.curvature) / 2
-    return None if optimum.s is None else active.form(optimum.s) / optimum.dispersion
+    return first_order_r(optimum, active)

@@ -110,12 +110,18 @@ def prior_information(measurement: Measurement) -> Floats:
     return (vectors * np.where(values > 1e-9, values, 0.0)) @ vectors.T * scale * scale[:, None]
 
 
-def _first_order(optimum: Optimum, active_set: ActiveSet, measurement: Measurement) -> Floats | None:
-    """An estimate of R that takes first derivatives only."""
-    prior = prior_information(measurement) if optimum.model.has_prior else 0.0
+def first_order_r(optimum: Optimum, active_set: ActiveSet) -> Floats | None:
+    """An estimate of R that takes first derivatives only, and leaves out any prior."""
     if optimum.slope.curvature is not None:
-        return active_set.form(optimum.slope.curvature) / 2 + prior
-    return None if optimum.s is None else active_set.form(optimum.s) / optimum.dispersion + prior
+        return active_set.form(optimum.slope.curvature) / 2
+    return None if optimum.s is None else active_set.form(optimum.s) / optimum.dispersion
+
+
+def _first_order(optimum: Optimum, active_set: ActiveSet, measurement: Measurement) -> Floats | None:
+    """With the prior's share."""
+    prior = prior_information(measurement) if optimum.model.has_prior else 0.0
+    own = first_order_r(optimum, active_set)
+    return None if own is None else own + prior
 
 
 def _within(matrix: Floats, basis: Floats) -> tuple[Floats, Floats]:

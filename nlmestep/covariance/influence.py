@@ -12,7 +12,8 @@ import pandas as pd
 
 from nlmestep.base.arrays import Floats, Ints
 from nlmestep.base.errors import Diagnostic
-from nlmestep.covariance.optimum import Optimum, in_words
+from nlmestep.base.wording import in_words
+from nlmestep.covariance.optimum import Optimum
 from nlmestep.covariance.sandwich import Estimate, Sandwich
 
 _MOST_ROWS = 10

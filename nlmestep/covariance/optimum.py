@@ -10,15 +10,13 @@ import numpy as np
 import pandas as pd
 
 from nlmestep.base.arrays import Floats
-from nlmestep.base.wording import counted
+from nlmestep.base.wording import counted, in_words
 from nlmestep.optimize.objective import Domain
 from nlmestep.optimize.transform import admits
 from nlmestep.protocol.model import Model, Point, Slope
 from nlmestep.steps.minimise import domain_of
 
 LEVEL = 0.01  # a change in −2 log L that counts as none
-
-_MOST_LISTED = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,10 +92,3 @@ class Optimum:
 
     def listed(self, places: Iterable[int]) -> str:
         return in_words([self.names[place] for place in places])
-
-
-def in_words(items: list[str]) -> str:
-    """A, B and C."""
-    if len(items) > _MOST_LISTED:
-        items = [*items[: _MOST_LISTED - 1], f"{len(items) - _MOST_LISTED + 1} more"]
-    return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))

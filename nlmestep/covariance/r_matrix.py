@@ -18,6 +18,9 @@ from nlmestep.protocol.abilities import ExactHessian, RandomEffects
 
 ENOUGH_DIGITS = 2.0
 
+# A parameter is tried for having no effect if its standard error is so many times its size. It has none if
+# that is so many times the room between its bounds, or if the objective rises by this share of R's forecast.
+_SUSPECT_SPREAD, _HOPELESS_SPREAD, _LEVEL_SHARE = 3, 30, 0.05
 _WIDTH = 1e-3  # of a step, in standard errors
 _RETRY_WIDTHS = (1e-2, 1e-1, 1e-4)  # longer steps drown noise, and shorter ones miss a kink
 
@@ -111,17 +114,17 @@ def _is_inert(optimum: Optimum, active_set: ActiveSet, r: Floats, k: int) -> boo
     """
     place = active_set.moving[k]
     spread = np.sqrt(optimum.dispersion / abs(r[k, k]))
-    if max(spread, optimum.spreads[place]) < 3 * optimum.sizes[place]:
+    if max(spread, optimum.spreads[place]) < _SUSPECT_SPREAD * optimum.sizes[place]:
         return False
     value, axis = optimum.x[place], optimum.axis(place)[active_set.moving]
     rooms = {-1: value - optimum.domain.lower[place], 1: optimum.domain.upper[place] - value}
-    if not math.isfinite(spread) or spread > 30 * sum(rooms.values()):
+    if not math.isfinite(spread) or spread > _HOPELESS_SPREAD * sum(rooms.values()):
         return True
     for side in (side for side, room in rooms.items() if room > spread):
         for share in 10.0 ** -np.arange(12):
             rise = optimum.rise(active_set.lift(side * share * spread * axis) - optimum.x)
             if math.isfinite(rise):
-                if abs(rise) < 0.05 * share**2 + 1e-9:
+                if abs(rise) < _LEVEL_SHARE * share**2 + 1e-9:
                     return True
                 break
     return False

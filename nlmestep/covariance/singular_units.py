@@ -9,12 +9,14 @@ import pandas as pd
 
 from nlmestep.base.arrays import Bools, Floats
 from nlmestep.base.errors import Diagnostic, InputError
-from nlmestep.covariance.optimum import Optimum, in_words
+from nlmestep.base.wording import in_words
+from nlmestep.covariance.optimum import Optimum
 from nlmestep.protocol.abilities import id_labels, unit_values
 from nlmestep.protocol.model import Model
 from nlmestep.steps.results import Fit
 
 _MOST_SINGULAR = 0.1  # of the units
+_OUTWEIGHS = 10  # a singular unit's score is so many times the sum of the sizes of all the others
 
 
 def optimum_of(fit: Fit) -> tuple[Optimum, tuple[Diagnostic, ...]]:
@@ -46,7 +48,7 @@ def _singular(scores: Floats) -> Bools:
         rows, columns = sizes.argmax(axis=0), np.arange(sizes.shape[1])
         largest = sizes[rows, columns]
         rest = np.where(np.isinf(sizes) | (np.arange(len(sizes))[:, None] == rows), 0.0, sizes).sum(axis=0)
-        votes = np.bincount(rows[(largest > 10 * rest) & (rest > 0)], minlength=1)
+        votes = np.bincount(rows[(largest > _OUTWEIGHS * rest) & (rest > 0)], minlength=1)
         if votes.max() <= len(columns) / 2:
             break
         singular[votes.argmax()], sizes[votes.argmax()] = True, 0.0

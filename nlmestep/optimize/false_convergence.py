@@ -15,6 +15,10 @@ _LEVEL = 1e-3  # a change in −2 log L that counts as none
 _RISE = 0.1  # and one that clearly counts
 _SLOW_GROWTH = 10  # iterations for each tenfold growth
 _STEPS_INTO_SINGULARITY = 3
+# The objective has no lower limit if so many of the last steps were this short a multiple of those proposed,
+# changed the estimates by this share at most, and still gained.
+_TINY_STEPS, _TINY_MULTIPLE, _TINY_CHANGE = 3, 1e-6, 1e-4
+_COVERED = 1e-12  # what is left of the distance to a bound that is all but reached
 _LOWEST_OFV = -1e13  # no data set has so low a −2 log L
 
 
@@ -59,12 +63,12 @@ def falls_without_limit(state: SearchState) -> bool:
         return True
     recent = list(takewhile(lambda at: not math.isnan(at.step), state.path[:-7:-1]))  # since a fresh start
     falls = [
-        after.step < 1e-6
+        after.step < _TINY_MULTIPLE
         and before.ofv - after.ofv > _RISE * state.dispersion
-        and np.allclose(before.x, after.x, rtol=1e-4, atol=0)
+        and np.allclose(before.x, after.x, rtol=_TINY_CHANGE, atol=0)
         for after, before in pairwise(recent)
     ]
-    return bool(state.failures) and sum(falls) >= 3
+    return bool(state.failures) and sum(falls) >= _TINY_STEPS
 
 
 def falls_at_bound(state: SearchState) -> bool:
@@ -75,7 +79,7 @@ def falls_at_bound(state: SearchState) -> bool:
     domain, gradient = state.domain, state.slope.gradient
     bounds = np.where(gradient > 0, domain.lower, domain.upper)
     distance = abs(state.x - bounds)
-    close = distance < 1e-12 * abs(domain.typical - bounds)
+    close = distance < _COVERED * abs(domain.typical - bounds)
     falls = close & (abs(gradient) * distance > _RISE)
     return state.slope.curvature is None and bool(falls[state.transform.moving].any())
 
@@ -120,9 +124,13 @@ def diverged_along_path(state: SearchState) -> tuple[int, ...]:
         is_steady = (size[hundredth:] >= 0.9 * np.maximum.accumulate(size[hundredth:])).all()
         return bool(is_slow and is_steady and excess[tenth] < min(_RISE, excess[hundredth] / 3))
 
-    unbounded = np.isinf(np.where(state.x > 0, state.domain.upper, state.domain.lower))
-    grown = np.flatnonzero(unbounded & (sizes[0] < 0.01 * sizes[-1]) & _cannot_double_alone(state))
+    grown = np.flatnonzero(_can_grow(state) & (sizes[0] < 0.01 * sizes[-1]) & _cannot_double_alone(state))
     return tuple(int(i) for i in grown if diverged(sizes[:, i]))
+
+
+def _can_grow(state: SearchState) -> Bools:
+    """The elements of x that have no bound on their side of 0."""
+    return np.isinf(np.where(state.x > 0, state.domain.upper, state.domain.lower))
 
 
 def _cannot_double_alone(state: SearchState) -> Bools:
@@ -139,7 +147,7 @@ def _cannot_double_alone(state: SearchState) -> Bools:
 def _level_direction(state: SearchState) -> Floats:
     """As much of "double every number that has no bound in its way" as the curvature does not resist."""
     x, domain = state.x, state.domain
-    unbounded = np.isinf(np.where(x > 0, domain.upper, domain.lower)) & (x != 0)
+    unbounded = _can_grow(state) & (x != 0)
     for block in domain.blocks:
         unbounded[block.places[block.places >= 0]] = False
     coordinates = np.flatnonzero(unbounded[state.transform.moving])

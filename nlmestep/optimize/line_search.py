@@ -14,6 +14,9 @@ from nlmestep.optimize.search_state import SearchState, Trial
 
 _SUFFICIENT = 1e-4  # the share of the decrease promised by the gradient that a step must deliver
 _MAX_TRIALS = 40
+_MOST_CUT, _LEAST_CUT = 0.1, 0.5  # bounds on the factor by which interpolation shortens a step
+_BLIND_CUT = 0.25  # the factor where the objective failed, so that there is nothing to interpolate
+_LEAST_STRETCH, _MOST_STRETCH = 1.6, 10.0  # of a step that is lengthened; less is not worth an evaluation
 
 
 class StepRule(Protocol):
@@ -87,7 +90,10 @@ def search_along(state: SearchState, step: Floats, multiple: float = 1.0) -> boo
                 return True
         if _is_hopeless(state, trial):
             break
-        multiple *= min(max(_vertex(state, trial), 0.1), 0.5) if math.isfinite(trial.ofv) else 0.25
+        if math.isfinite(trial.ofv):
+            multiple *= min(max(_vertex(state, trial), _MOST_CUT), _LEAST_CUT)
+        else:
+            multiple *= _BLIND_CUT
     return False
 
 
@@ -95,8 +101,8 @@ def _extended(state: SearchState, trial: Trial, multiple: float) -> tuple[Trial,
     """The trial, stretched for as long as the objective shows little sign of turning up."""
     while state.ofv - trial.ofv > 100 * state.rounding:
         room = float(np.min(state.transform.reach(state.u) / np.maximum(abs(trial.step), 1e-300)))
-        stretch = min(_vertex(state, trial), 10.0, room)
-        if stretch < 1.6:
+        stretch = min(_vertex(state, trial), _MOST_STRETCH, room)
+        if stretch < _LEAST_STRETCH:
             break
         longer = state.attempt(stretch * trial.step)
         if longer.ofv >= trial.ofv:

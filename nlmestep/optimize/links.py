@@ -19,6 +19,7 @@ from nlmestep.optimize.objective import Block, Domain
 
 Rows = NDArray[Any]
 
+COMPLEX_STEP = 1e-30  # no difference is taken, so it can be far too small for any error of truncation
 KNEE = 0.01  # the exponential gives way to the parabola at this share of the distance to the bound
 MARGIN = 1e-9  # the share of that distance that is never covered, so that the model stays defined
 
@@ -98,10 +99,10 @@ class Cholesky:
         )
         self.knee = deviations[self.rows] * np.where(self.rows == self.columns, math.sqrt(KNEE), 1.0)
         self.centre = np.arcsinh(factor[self.rows, self.columns] / self.knee)
-        self.anchor = self._product(np.zeros((1, len(self.places))))
+        self.at_centre = self._product(np.zeros((1, len(self.places))))
 
     def __call__(self, u: Rows) -> Rows:
-        return (1 - MARGIN) * self._product(u) + MARGIN * self.anchor
+        return (1 - MARGIN) * self._product(u) + MARGIN * self.at_centre
 
     def _product(self, u: Rows) -> Rows:
         factor = np.zeros((len(u), *self.target.shape), dtype=u.dtype)

@@ -12,6 +12,7 @@ _FLAT = 1e-14  # eigenvalues of a matrix with unit diagonal are raised to this
 ERROR_SHARE = 0.1  # of the error of a numerical integral; a smaller gain is not worth proving
 # Of the decrease that errors alone promise. A point found with other errors shows twice that on average.
 _NOISE_MULTIPLE = 3.0
+_DAMPING = 0.2  # Powell's least curvature along a step, relative to what the matrix expected
 _SURE = 2.0  # standard errors by which a measured curvature must fall short to count
 
 
@@ -101,9 +102,9 @@ def updated(matrix: Floats, s: Floats, y: Floats) -> Floats:
     expected, found = s @ hs, s @ y
     if not expected > 0:
         return matrix
-    if found < 0.2 * expected:  # Powell's damping keeps the matrix positive definite
-        weight = 0.8 * expected / (expected - found)
-        y, found = weight * y + (1 - weight) * hs, 0.2 * expected
+    if found < _DAMPING * expected:  # Powell's damping keeps the matrix positive definite
+        weight = (1 - _DAMPING) * expected / (expected - found)
+        y, found = weight * y + (1 - weight) * hs, _DAMPING * expected
     result = matrix - hs[:, None] * (hs / expected) + y[:, None] * (y / found)
     return result if np.isfinite(result).all() else matrix
 

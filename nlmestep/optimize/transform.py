@@ -3,10 +3,9 @@
 import numpy as np
 
 from nlmestep.base.arrays import Floats
-from nlmestep.optimize.links import Cholesky, Link, OneSided, TwoSided
+from nlmestep.optimize.links import COMPLEX_STEP, Cholesky, Link, OneSided, TwoSided
 from nlmestep.optimize.objective import Domain
 
-_COMPLEX_STEP = 1e-30
 _BATCH = 50_000  # numbers asked of a link in one call, which bounds the memory for a large block
 
 
@@ -38,9 +37,8 @@ class Transform:
     def jacobian(self, u: Floats) -> Floats:
         jacobian = np.eye(len(self.centre))[:, self.moving]
         for link, coordinates in self.links:
-            jacobian[np.ix_(link.places, coordinates)] = _transposed_jacobians(link, u[None, coordinates])[
-                0
-            ].T
+            [transposed] = _transposed_jacobians(link, u[None, coordinates])
+            jacobian[np.ix_(link.places, coordinates)] = transposed.T
         return jacobian
 
     def bending(self, u: Floats, gradient: Floats) -> Floats:
@@ -95,5 +93,5 @@ def _links(domain: Domain, x: Floats, spreads: Floats) -> list[Link]:
 
 def _transposed_jacobians(link: Link, points: Floats) -> Floats:
     size = points.shape[1]
-    rows = (points[:, None] + 1j * _COMPLEX_STEP * np.eye(size)).reshape(-1, size)
-    return link(rows).imag.reshape(-1, size, size) / _COMPLEX_STEP
+    rows = (points[:, None] + 1j * COMPLEX_STEP * np.eye(size)).reshape(-1, size)
+    return link(rows).imag.reshape(-1, size, size) / COMPLEX_STEP

@@ -10,10 +10,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nlmestep.base.arrays import Floats
+from nlmestep.optimize.links import COMPLEX_STEP
 from nlmestep.optimize.objective import Block, Domain
 
 _NEAREST = 1e-8  # an estimate on a boundary is taken to lie this share of its usual size inside
-_COMPLEX_STEP = 1e-30
 
 
 class Unbounded:
@@ -54,8 +54,8 @@ class Unbounded:
 
     def derivatives(self, u: Floats) -> tuple[Floats, Floats]:
         """∂x/∂u, and the gradient of the log volume."""
-        x, volume = self(u + 1j * _COMPLEX_STEP * np.eye(len(u)))
-        return x.imag.T / _COMPLEX_STEP, volume.imag / _COMPLEX_STEP
+        x, volume = self(u + 1j * COMPLEX_STEP * np.eye(len(u)))
+        return x.imag.T / COMPLEX_STEP, volume.imag / COMPLEX_STEP
 
     def locate(self, x: Floats) -> tuple[Floats, Floats]:
         """The coordinates of x, and for each the size of a large change; infinite where nothing says."""
