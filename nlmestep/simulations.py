@@ -18,7 +18,7 @@ from nlmestep.analyses.scenarios.forest import CovariateEffects, Varied, effects
 from nlmestep.analyses.scenarios.measures import DEFAULT_POINTS, read_targets
 from nlmestep.analyses.scenarios.records import all_records
 from nlmestep.analyses.scenarios.regimens import Regimens, Times, read_regimens
-from nlmestep.analyses.scenarios.study import Request, Study, study_of_design, study_of_regimens
+from nlmestep.analyses.scenarios.study import Study, StudyRequest, study_of_design, study_of_regimens
 from nlmestep.analyses.scenarios.uncertainty import Sample, Uncertainty
 from nlmestep.analyses.sir.importance_resampling import SIR, sir
 from nlmestep.base.checks import whole
@@ -264,7 +264,7 @@ def forecast(
     >>> list(forecast(fit, baby, samples=100).table.index)
     ['ETA1', 'ETA2', 'CL', 'V', 'AUC', 'Cmax', 'Tmax', 'trough']
     """
-    request = Request(fit, whole("samples", samples, 2), seed)
+    request = StudyRequest(fit, whole("samples", samples, 2), seed)
     return forecast_of(request, patient, times, Quantity(of, window, points), read_targets(targets), level)
 
 
@@ -275,14 +275,14 @@ def request_of(
     uncertainty: Source,
     subjects: Any,
     hazard: str | None = None,
-) -> Request:
+) -> StudyRequest:
     kind: Any = subjects if isinstance(subjects, str) else "new"
-    request = Request(source, samples, seed, None, kind, hazard)  # checked before any bootstrap is run
+    request = StudyRequest(source, samples, seed, None, kind, hazard)  # checked before any bootstrap is run
     return replace(request, uncertainty=_as_draws(source, uncertainty, samples, seed))
 
 
 def study_of(
-    request: Request,
+    request: StudyRequest,
     regimens: Regimens | pd.DataFrame,
     times: Times | None,
     subjects: int | str,

@@ -10,7 +10,7 @@ from tqdm import tqdm
 from nlmestep.base.errors import InputError, Location
 from nlmestep.cli.interrupts import on_interrupt
 from nlmestep.cli.job import Job
-from nlmestep.cli.pipeline import Plan, solve
+from nlmestep.cli.pipeline import RunPlan, solve
 from nlmestep.cli.progress import Watcher, progress_bar
 from nlmestep.cli.status import Status, complain, status_of
 from nlmestep.jobs.workers import workers
@@ -69,7 +69,7 @@ def _solve_all(jobs: list[Job], arguments: Namespace) -> list[Status]:
     return statuses
 
 
-def _solve(_: None, task: tuple[Plan, ResultsFolder | None]) -> Outcome | Exception:
+def _solve(_: None, task: tuple[RunPlan, ResultsFolder | None]) -> Outcome | Exception:
     """An error is returned, not raised, so that it stops no other run."""
     plan, folder = task
     try:

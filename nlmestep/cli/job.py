@@ -16,7 +16,7 @@ from nlmestep import __version__
 from nlmestep.base.errors import InputError, Location
 from nlmestep.cli.interrupts import on_interrupt
 from nlmestep.cli.overrides import option_words, resumed_overrides, stored_overrides, typed_overrides
-from nlmestep.cli.pipeline import Plan, chains_journal, solve
+from nlmestep.cli.pipeline import RunPlan, chains_journal, solve
 from nlmestep.cli.progress import Watcher, passing_line
 from nlmestep.cli.status import show
 from nlmestep.control import read_control
@@ -91,9 +91,9 @@ class Job:
         return job
 
     @property
-    def plan(self) -> Plan:
+    def plan(self) -> RunPlan:
         asked = bool(self.problem.spec.covariance or self.arguments.matrix)
-        return Plan(self.problem, asked and not self.arguments.no_cov, self.arguments.matrix)
+        return RunPlan(self.problem, asked and not self.arguments.no_cov, self.arguments.matrix)
 
     @property
     def names(self) -> list[str]:

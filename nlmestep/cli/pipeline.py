@@ -21,7 +21,7 @@ from nlmestep.tables.row_order import with_keys
 
 
 @dataclass(frozen=True)
-class Plan:
+class RunPlan:
     problem: Problem
     covariance: bool
     matrix: str | None
@@ -34,7 +34,7 @@ def chains_journal(folder: ResultsFolder) -> Path:
     return folder.journal("chains")
 
 
-def solve(plan: Plan, watcher: Watcher) -> Outcome:
+def solve(plan: RunPlan, watcher: Watcher) -> Outcome:
     """The first problem, with its further subproblems and the further problems in `further`."""
     problem = plan.problem
     first = _solve_one(plan, watcher, subproblem=1)
@@ -51,7 +51,7 @@ def solve(plan: Plan, watcher: Watcher) -> Outcome:
 
 
 def _solve_each(
-    plan: Plan, problems: Iterable[Problem], first: int, watcher: Watcher, notes: list[Diagnostic]
+    plan: RunPlan, problems: Iterable[Problem], first: int, watcher: Watcher, notes: list[Diagnostic]
 ) -> Iterator[Outcome]:
     """What cannot be run is noted, since the results that there are must not be lost."""
     silent = Watcher(plan.problem.model, None, quiet=True)  # only the first search can be restarted
@@ -81,7 +81,7 @@ def _diagnostic(code: str, what: str, error: InputError) -> Diagnostic:
     return Diagnostic(code, f"{what}: {place}{error.cause}. {error.remedy}")
 
 
-def _solve_one(plan: Plan, watcher: Watcher, subproblem: int) -> Outcome:
+def _solve_one(plan: RunPlan, watcher: Watcher, subproblem: int) -> Outcome:
     problem, spec = plan.problem, plan.problem.spec
     if problem.start.failure:
         raise problem.start.failure
@@ -106,7 +106,7 @@ def _solve_one(plan: Plan, watcher: Watcher, subproblem: int) -> Outcome:
     return replace(outcome, tables=tables, notes=(*notes, *review_tables(spec.tables)))
 
 
-def _estimate(plan: Plan, watcher: Watcher) -> Outcome:
+def _estimate(plan: RunPlan, watcher: Watcher) -> Outcome:
     has_chains = any(step.is_sampled for step in plan.problem.spec.steps)
     has_starts = any((step.starts or 1) > 1 for step in plan.problem.spec.steps)
     title = "Sampling" if has_chains else "Starts"

@@ -12,7 +12,7 @@ from nlmestep.protocol.parameters import Parameter, Parameters
 
 
 @dataclass(frozen=True, eq=False)
-class Layout:
+class ParameterLayout:
     parameters: Parameters
     n_thetas: int
     sigma: Ints  # the item at each place of the matrix
@@ -30,7 +30,7 @@ class Layout:
         return int(place[0]) if len(place) else None
 
 
-def layout_of(spec: Spec) -> Layout:
+def layout_of(spec: Spec) -> ParameterLayout:
     items = [
         Parameter(f"THETA{i + 1}", theta.initial, theta.lower, theta.upper, theta.fixed, theta.label)
         for i, theta in enumerate(spec.thetas)
@@ -43,7 +43,7 @@ def layout_of(spec: Spec) -> Layout:
     block_of = np.repeat(np.arange(len(spec.omega)), [block.size for block in spec.omega])[etas]
     pattern = np.tril(block_of[:, None] == block_of)
     parameters = Parameters(tuple(items), tuple(blocks), copies)
-    return Layout(parameters, len(spec.thetas), sigma, omega, tuple(etas), pattern)
+    return ParameterLayout(parameters, len(spec.thetas), sigma, omega, tuple(etas), pattern)
 
 
 def _add_matrix(

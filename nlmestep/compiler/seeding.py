@@ -6,7 +6,7 @@ import numpy as np
 
 from nlmestep.base.arrays import Floats
 from nlmestep.compiler.dependency_marks import UsesParameter
-from nlmestep.compiler.parameter_layout import Layout
+from nlmestep.compiler.parameter_layout import ParameterLayout
 from nlmestep.jit.staged import WIDTH, Number, Staged
 from nlmestep.jit.variables import PARAMETERS, Survey, Tracer, lane_dual
 
@@ -17,7 +17,7 @@ def directions_of(survey: Survey) -> list[int]:
 
 
 def parameter_reader(
-    k: Tracer, layout: Layout, lanes: Callable[[int], Number] | None = None
+    k: Tracer, layout: ParameterLayout, lanes: Callable[[int], Number] | None = None
 ) -> Callable[[int], Number]:
     """Reads items from the argument `x`. Fixed ones are constants, which simplifies the code.
 

@@ -22,7 +22,7 @@ _OPTIONS = Vocabulary(
 
 
 @dataclass(frozen=True)
-class Estimates:
+class InitialEstimates:
     """The initial estimates of a problem."""
 
     thetas: tuple[Theta, ...]
@@ -40,7 +40,9 @@ class _Values:
     sigma_degrees: tuple[Theta, ...]
 
 
-def read_prior(records: Records, written: Estimates, notes: Notes) -> tuple[Estimates, Prior | None]:
+def read_prior(
+    records: Records, written: InitialEstimates, notes: Notes
+) -> tuple[InitialEstimates, Prior | None]:
     """The model's own estimates, and the prior."""
     record, own_records = records.joined("PRIOR"), records.named(*PRIOR_RECORDS)
     if record is None:
@@ -106,7 +108,9 @@ def _from_own_records(records: Records, notes: Notes) -> _Values:
     )
 
 
-def _from_appended(written: Estimates, counts: dict[str, int], where: Location) -> tuple[Estimates, _Values]:
+def _from_appended(
+    written: InitialEstimates, counts: dict[str, int], where: Location
+) -> tuple[InitialEstimates, _Values]:
     if "NTHETA" not in counts:
         remedy = (
             "Give $THETAP and $THETAPV or $OMEGAP and $OMEGAPD, or count them with NTHETA, NETA, NTHP, NETP."
@@ -124,7 +128,7 @@ def _from_appended(written: Estimates, counts: dict[str, int], where: Location) 
     mean, degrees = extra[:n_means], extra[n_means:]
     split = sum(not block.same for block in omega_prior)
     values = _Values(mean, variance, omega_prior, degrees[:split], sigma_prior, degrees[split:])
-    return Estimates(written.thetas[:n_thetas], omega, sigma), values
+    return InitialEstimates(written.thetas[:n_thetas], omega, sigma), values
 
 
 def _cut(blocks: Blocks, sizes: list[int], where: Location) -> list[Blocks]:

@@ -28,7 +28,7 @@ from nlmestep.control.notes import Notes
 from nlmestep.control.omitted_variances import with_omitted_variances
 from nlmestep.control.prior_conditions import ESTIMATION, SIMULATION, applies
 from nlmestep.control.prior_shapes import with_prior_shapes
-from nlmestep.control.priors import Blocks, Estimates, is_transformed, read_prior
+from nlmestep.control.priors import Blocks, InitialEstimates, is_transformed, read_prior
 from nlmestep.control.ram import read_ram
 from nlmestep.control.records import Record, Records, split_problems
 from nlmestep.control.simulation import read_simulation
@@ -286,7 +286,7 @@ def _with_parameters(spec: Spec, records: Records, abbreviations: Abbreviations,
     abbreviations.name_subscripts(("THETA",), theta_names)
     abbreviations.name_subscripts(("ETA",), eta_names)
     abbreviations.name_subscripts(("EPS", "ERR"), epsilon_names)
-    own, prior = read_prior(records, Estimates(thetas, omega, sigma), notes)
+    own, prior = read_prior(records, InitialEstimates(thetas, omega, sigma), notes)
     if own.omega and all(block.fixed and block.values == _UNCONSTRAINED for block in own.omega):
         cause = "unconstrained etas, asked for by OMEGA fixed at 1E+06, are not supported"
         raise InputError(cause, "Fit each subject on its own, or estimate OMEGA.", own.omega[0].where)

@@ -15,7 +15,7 @@ from nlmestep.dataset.binary_files import binary_as_text
 from nlmestep.dataset.cells import MISSING, NULLS, plain_number
 from nlmestep.dataset.dialect import Dialect, detect_dialect
 from nlmestep.dataset.fixed_width import with_commas
-from nlmestep.dataset.rows import Rows
+from nlmestep.dataset.rows import TextRows
 from nlmestep.dataset.skipped_lines import (
     ALL_IDS_MARKED,
     is_flag,
@@ -36,25 +36,25 @@ _STARTS_MISSING = re.compile(
 
 
 @dataclass(frozen=True, eq=False)
-class Layout:
+class FileLayout:
     file: str
     dialect: Dialect
     header: list[str]  # empty if there is none
     header_at: Location
-    rows: Rows
+    rows: TextRows
     lines: Ints  # of the rows
     diagnostics: tuple[Diagnostic, ...] = ()
     is_converted: bool = False  # from a file that is not text
 
 
-def read_layout(data: DataSpec, *, as_nonmem: bool = False) -> Layout:
+def read_layout(data: DataSpec, *, as_nonmem: bool = False) -> FileLayout:
     """`as_nonmem` takes a line that starts with #N/A for a comment, as NM-TRAN does."""
     path = find_file(data.path)
     converted = binary_as_text(path, data.where)
     text, doubts = converted or (read_text(path, MAX_DATA_BYTES, data.where), [])
     if data.fields:
         text = with_commas(text, data.fields, comment_test(data.comment_marks), str(path))
-    lines = Rows.of_text(_join_quoted_breaks(text))
+    lines = TextRows.of_text(_join_quoted_breaks(text))
     del text  # a large file should be held once
     filled, kept = _sort_lines(lines, data.comment_marks, as_nonmem)
     if not len(kept) and (marks := marks_for_text_ids(data)):
@@ -72,13 +72,13 @@ def read_layout(data: DataSpec, *, as_nonmem: bool = False) -> Layout:
     )
     skipped = np.setdiff1d(filled, np.append(kept, header), assume_unique=True)
     doubts += _skipped_rows(lines, skipped, dialect.split(lines[kept[0]]), dialect, data, str(path))
-    return Layout(
+    return FileLayout(
         str(path), dialect, names, where, lines.select(kept), kept + 1, tuple(doubts), bool(converted)
     )
 
 
 def _skipped_rows(
-    lines: Rows, skipped: Ints, row: list[str], dialect: Dialect, data: DataSpec, file: str
+    lines: TextRows, skipped: Ints, row: list[str], dialect: Dialect, data: DataSpec, file: str
 ) -> list[Diagnostic]:
     firsts = {}
     for index, line in zip(skipped.tolist(), lines.select(skipped), strict=True):
@@ -91,7 +91,7 @@ def _skipped_rows(
     return [Diagnostic("rows-skipped", f"{where}: {skipped_message(list(firsts.values()))}")]
 
 
-def _sort_lines(lines: Rows, marks: str, as_nonmem: bool) -> tuple[Ints, Ints]:
+def _sort_lines(lines: TextRows, marks: str, as_nonmem: bool) -> tuple[Ints, Ints]:
     """The lines that hold something, and those of them that are not comments."""
     filled = lines.start_with("".join(set("0123456789.-") - set(marks)))
     kept, is_comment = filled.copy(), comment_test(marks)

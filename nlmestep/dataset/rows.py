@@ -15,13 +15,13 @@ _WIDEST_PLAIN_CELL = 32
 
 
 @dataclass(frozen=True, eq=False)
-class Rows:
+class TextRows:
     block: bytes
     starts: Ints
     ends: Ints
 
     @classmethod
-    def of_text(cls, text: str) -> Rows:
+    def of_text(cls, text: str) -> TextRows:
         block = text.encode() + b"\n"
         ends = np.flatnonzero(np.frombuffer(block, np.uint8) == ord("\n"))
         return cls(block, np.concatenate(([0], ends[:-1] + 1)), ends)
@@ -36,8 +36,8 @@ class Rows:
         block = self.block
         return (block[start:end].decode() for start, end in zip(self.starts, self.ends, strict=True))
 
-    def select(self, rows: Ints | slice) -> Rows:
-        return Rows(self.block, self.starts[rows], self.ends[rows])
+    def select(self, rows: Ints | slice) -> TextRows:
+        return TextRows(self.block, self.starts[rows], self.ends[rows])
 
     def start_with(self, characters: str) -> Bools:
         firsts = np.frombuffer(self.block, np.uint8)[self.starts]

@@ -11,8 +11,8 @@ from nlmestep.base.arrays import Bools, Ints
 from nlmestep.base.errors import Diagnostic, InputError, Location
 from nlmestep.dataset.cells import DATE_TIME, MISSING, NULLS, Cells, fortran_number
 from nlmestep.dataset.dialect import DECIMAL_COMMA, Splitter, split_as_nonmem
-from nlmestep.dataset.layout import Layout, read_layout
-from nlmestep.dataset.rows import Rows
+from nlmestep.dataset.layout import FileLayout, read_layout
+from nlmestep.dataset.rows import TextRows
 from nlmestep.dataset.spec import Column, DataSpec, check_cell_count, check_distinct, column_named
 
 _CHUNK = 100_000  # cells held as Python strings at one time
@@ -95,7 +95,7 @@ def unread_items(header: Sequence[str], columns: Sequence[Column], *, by_positio
     return {name: place for name, place in places.items() if place not in dropped}
 
 
-def _first_long_row(layout: Layout, widths: Ints, named: int) -> int | None:
+def _first_long_row(layout: FileLayout, widths: Ints, named: int) -> int | None:
     """Blanks in a last cell of remarks do not count, since they move nothing."""
     usual = max(named, int(np.sort(widths)[(len(widths) - 1) // 2]))
     rows = np.flatnonzero(widths > usual).tolist()
@@ -139,7 +139,7 @@ def check_no_summary(sheet: Sheet, cells: Cells) -> None:
         raise InputError(cause, "Remove or rename it.", sheet.locate(-1))
 
 
-def cut_rows(layout: Layout, split: Splitter, width: int) -> tuple[list[Cells], Ints]:
+def cut_rows(layout: FileLayout, split: Splitter, width: int) -> tuple[list[Cells], Ints]:
     """The first `width` columns, and how many cells each row has, not counting empty ones beyond those."""
     rows = layout.rows
     check_cell_count(len(rows) * width, Location(layout.file))
@@ -158,7 +158,7 @@ def cut_rows(layout: Layout, split: Splitter, width: int) -> tuple[list[Cells], 
     return columns, widths
 
 
-def _cut_any(rows: Rows, split: Splitter, width: int, widths: Ints) -> list[Cells]:
+def _cut_any(rows: TextRows, split: Splitter, width: int, widths: Ints) -> list[Cells]:
     """Pads or cuts each row to the width, and notes in `widths` what it had."""
     flat: list[str] = []
     for row, cells in enumerate(map(split, rows)):
@@ -170,7 +170,7 @@ def _cut_any(rows: Rows, split: Splitter, width: int, widths: Ints) -> list[Cell
     return [Cells.of_texts(flat[place::width]) for place in range(width)]
 
 
-def _has_row_names(layout: Layout, columns: tuple[Column, ...]) -> bool:
+def _has_row_names(layout: FileLayout, columns: tuple[Column, ...]) -> bool:
     """Whether R or pandas wrote its row names in a first column, which $INPUT does not list."""
     header = layout.header
     first_row = layout.dialect.split(layout.rows[0])
@@ -183,7 +183,7 @@ def _has_row_names(layout: Layout, columns: tuple[Column, ...]) -> bool:
 
 
 def _choose_splitter(
-    layout: Layout, columns: tuple[Column, ...], text_items: Collection[str]
+    layout: FileLayout, columns: tuple[Column, ...], text_items: Collection[str]
 ) -> tuple[Splitter, int | None]:
     """NM-TRAN's way wherever it could read the file, and the first row where that splits a cell."""
     own = layout.dialect.split
@@ -214,7 +214,7 @@ def _choose_splitter(
     return split_as_nonmem, spilt
 
 
-def _check_widths(sheet: Sheet, layout: Layout, widths: Ints) -> None:
+def _check_widths(sheet: Sheet, layout: FileLayout, widths: Ints) -> None:
     """Without $INPUT there is no NONMEM meaning to keep, so a row must fit the header."""
     expected = len(sheet.columns)
     if (wrong := widths != expected).any():
@@ -228,7 +228,7 @@ def _check_widths(sheet: Sheet, layout: Layout, widths: Ints) -> None:
         raise InputError(cause, remedy, sheet.locate(row))
 
 
-def _with_decimal_points(columns: list[Cells], layout: Layout) -> list[Cells]:
+def _with_decimal_points(columns: list[Cells], layout: FileLayout) -> list[Cells]:
     """Turns decimal commas to points, unless either mark might be a thousands separator."""
     distinct = [set(column.pool.tolist()) for column in columns]
     commas = {text for texts in distinct for text in texts if DECIMAL_COMMA.fullmatch(text)}

@@ -14,7 +14,7 @@ Triangle = dict[tuple[int, int], int]  # (row, column), from 1, to the index of 
 
 
 @dataclass(frozen=True)
-class Layout:
+class NonmemLayout:
     """All three are empty for a model whose parameters have other names."""
 
     thetas: list[int]
@@ -22,7 +22,7 @@ class Layout:
     sigma: Triangle
 
     @classmethod
-    def of(cls, parameters: Parameters) -> Layout:
+    def of(cls, parameters: Parameters) -> NonmemLayout:
         layout = cls([], {}, {})
         for index, name in enumerate(parameters.names):
             if element := re.fullmatch(r"(OMEGA|SIGMA)\((\d+),(\d+)\)", name):

@@ -3,7 +3,7 @@
 import numpy as np
 
 from nlmestep.base.arrays import Floats
-from nlmestep.estimates.layout import Layout
+from nlmestep.estimates.layout import NonmemLayout
 from nlmestep.protocol.parameters import Parameters
 
 
@@ -11,7 +11,7 @@ def of_estimates(
     parameters: Parameters, values: Floats, spread: Floats | None = None
 ) -> tuple[Floats, Floats]:
     """The errors are the delta method's. `spread` is the covariance of all the values, NaN where unknown."""
-    layout = Layout.of(parameters)
+    layout = NonmemLayout.of(parameters)
     scaled, errors = np.full((2, len(values)), np.nan)
     spread = np.full((len(values),) * 2, np.nan) if spread is None else spread
     for triangle in (layout.omega, layout.sigma):
@@ -37,7 +37,7 @@ def of_estimates(
 
 def of_draws(parameters: Parameters, draws: Floats) -> tuple[Floats, Floats]:
     """The posterior means and SDs."""
-    layout = Layout.of(parameters)
+    layout = NonmemLayout.of(parameters)
     means, sds = np.full((2, draws.shape[1]), np.nan)
     for triangle in (layout.omega, layout.sigma):
         for (row, column), index in triangle.items():

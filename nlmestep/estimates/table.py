@@ -11,7 +11,7 @@ import pandas as pd
 
 from nlmestep.control.spec import Spec
 from nlmestep.estimates import sd_scale
-from nlmestep.estimates.layout import Layout
+from nlmestep.estimates.layout import NonmemLayout
 from nlmestep.estimates.lognormal import lognormal_etas
 from nlmestep.estimates.wald import wald_table
 from nlmestep.protocol.model import Findings, Model
@@ -41,7 +41,7 @@ def table_of(found: Estimates, errors: Mapping[str, float]) -> pd.DataFrame:
     `errors` has the standard errors that are known, by name.
     """
     parameters = found.model.parameters
-    layout = Layout.of(parameters)
+    layout = NonmemLayout.of(parameters)
     table = pd.DataFrame(
         {
             "label": [item.label if item.label != item.name else None for item in parameters.items],
@@ -84,7 +84,7 @@ def _labelled_paths(paths: pd.DataFrame) -> pd.Series:
     return written.mask(is_told).dropna().groupby(paths["name"]).agg(lambda own: ", ".join(own.unique()))
 
 
-def _shown(found: Estimates, layout: Layout) -> list[int]:
+def _shown(found: Estimates, layout: NonmemLayout) -> list[int]:
     items, copies = found.model.parameters.items, found.model.parameters.copies
     return layout.thetas + [
         index
@@ -94,7 +94,7 @@ def _shown(found: Estimates, layout: Layout) -> list[int]:
     ]
 
 
-def _variability(found: Estimates, layout: Layout) -> dict[str, np.ndarray]:
+def _variability(found: Estimates, layout: NonmemLayout) -> dict[str, np.ndarray]:
     values, individuals = found.values.to_numpy(), found.findings.individuals
     cv, shrinkage = np.full((2, len(values)), np.nan)
     for eta in lognormal_etas(found.spec):

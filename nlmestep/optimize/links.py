@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from nlmestep.base.arrays import Floats, Ints
 from nlmestep.optimize.objective import Block, Domain
 
-Rows = NDArray[Any]
+Coordinates = NDArray[Any]
 
 COMPLEX_STEP = 1e-30  # no difference is taken, so it can be far too small for any error of truncation
 KNEE = 0.01  # the exponential gives way to the parabola at this share of the distance to the bound
@@ -27,7 +27,7 @@ MARGIN = 1e-9  # the share of that distance that is never covered, so that the m
 class Link(Protocol):
     places: Ints  # the elements of x that it gives, from as many coordinates
 
-    def __call__(self, u: Rows) -> Rows: ...
+    def __call__(self, u: Coordinates) -> Coordinates: ...
 
 
 class Fold:
@@ -40,7 +40,7 @@ class Fold:
         self.margin = MARGIN * distance
         self.centre = np.arcsinh(np.sqrt((distance - self.margin) / self.knee))
 
-    def __call__(self, u: Rows) -> Rows:
+    def __call__(self, u: Coordinates) -> Coordinates:
         return self.margin + self.knee * np.sinh(self.centre + u / 2) ** 2
 
 
@@ -56,7 +56,7 @@ class OneSided:
             abs(x[places] - self.bound), abs(domain.typical[places] - self.bound), spreads[places]
         )
 
-    def __call__(self, u: Rows) -> Rows:
+    def __call__(self, u: Coordinates) -> Coordinates:
         return self.bound + self.side * self.fold(u)
 
 
@@ -69,7 +69,7 @@ class TwoSided:
         self.below = Fold(x[places] - self.lower, domain.typical[places] - self.lower, spreads[places])
         self.above = Fold(self.upper - x[places], self.upper - domain.typical[places], spreads[places])
 
-    def __call__(self, u: Rows) -> Rows:
+    def __call__(self, u: Coordinates) -> Coordinates:
         below, above = self.below(u / 2), self.above(-u / 2)
         return self.lower + (self.upper - self.lower) * below / (below + above)
 
@@ -101,17 +101,17 @@ class Cholesky:
         self.centre = np.arcsinh(factor[self.rows, self.columns] / self.knee)
         self.at_centre = self._product(np.zeros((1, len(self.places))))
 
-    def __call__(self, u: Rows) -> Rows:
+    def __call__(self, u: Coordinates) -> Coordinates:
         return (1 - MARGIN) * self._product(u) + MARGIN * self.at_centre
 
-    def _product(self, u: Rows) -> Rows:
+    def _product(self, u: Coordinates) -> Coordinates:
         factor = np.zeros((len(u), *self.target.shape), dtype=u.dtype)
         factor[:, self.rows, self.columns] = self.knee * np.sinh(self.centre + u / 2)
         for i in self.tied_rows:
             self._solve_row(factor, u, i)
         return (factor @ factor.transpose(0, 2, 1))[:, self.rows, self.columns]
 
-    def _solve_row(self, factor: Rows, u: Rows, i: int) -> None:
+    def _solve_row(self, factor: Coordinates, u: Coordinates, i: int) -> None:
         known_length = self.coordinate[i, i] < 0
         rest = np.full(len(u), math.sqrt(max(self.target[i, i], 0.0)), dtype=u.dtype)
         for j in range(i):

@@ -27,7 +27,7 @@ Equations = Callable[[Sequence[Number], Number, Watch], Sequence[Number]]  # of 
 Reached = Callable[[Sequence[Number], Number], None]  # is told the amounts and the time after each step
 
 NO_CLOSED_FORM = InputError("the closed form does not hold here", "The matrix exponential takes over.")
-_RESTLESS = InputError(
+_TOO_MANY_SWITCHES = InputError(
     f"$DES switches over {MAX_ODE_STEPS:,} times between two events", "Check its tests on T, INT and MOD."
 )
 _UNLOCATED = Diagnostic(
@@ -36,7 +36,7 @@ _UNLOCATED = Diagnostic(
     "exactly where it flips. That is harmless if the equations are continuous there. At a jump the amounts "
     "are right, but their derivatives miss any movement of its time. Put an MTIME at each jump that moves.",
 )
-_HAIR = 0.1 * SAME_TIME  # relatively so far beyond a switch, its test has flipped in spite of rounding
+_PAST_SWITCH = 0.1 * SAME_TIME  # relatively so far beyond a switch, its test has flipped in spite of rounding
 _PROBE = Level(3, laplacian=True)  # above every level of the model's own numbers
 
 
@@ -201,18 +201,18 @@ class Solver:
             require(length is not left and differs(length, left) & k.sound)
             done.add(length)
             segments.add(1.0)
-            k.check(length is left or segments.get() < MAX_ODE_STEPS, _RESTLESS)
+            k.check(length is left or segments.get() < MAX_ODE_STEPS, _TOO_MANY_SWITCHES)
 
     def _waits(self, equations: Equations, now: Number) -> tuple[list[Number], bool]:
         """The time until each tested quantity that is linear in T passes zero, and whether no other has T."""
         k, scope = self._k, self._k.graph.scope
         tested: list[Number] = []
-        hair = _HAIR * (1 + fn.absolute(plain(now)))
+        offset = _PAST_SWITCH * (1 + fn.absolute(plain(now)))
         with k.trial() as unknown:
-            equations([unknown() for _ in self._amounts], Dual(_PROBE, now + hair, {0: 1.0}), tested.append)
+            equations([unknown() for _ in self._amounts], Dual(_PROBE, now + offset, {0: 1.0}), tested.append)
         timed = [quantity for quantity in tested if split(quantity, _PROBE)[1]]
         lines = [split(quantity, _PROBE) for quantity in timed if known_in(scope, quantity)]
-        waits = [hair - divide(value, slope[0]) for value, slope in lines if LAPLACIAN not in slope]
+        waits = [offset - divide(value, slope[0]) for value, slope in lines if LAPLACIAN not in slope]
         return waits, len(waits) == len(timed)
 
     def _integrate(self, derivatives: Derivatives, hold: Reached, start: Number, length: Number) -> None:

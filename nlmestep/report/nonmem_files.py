@@ -9,7 +9,7 @@ from nlmestep.base.arrays import Floats
 from nlmestep.base.methods import METHOD_TITLES
 from nlmestep.base.nonmem_tables import FINAL_ROW
 from nlmestep.covariance.result import Covariance
-from nlmestep.estimates.layout import Layout
+from nlmestep.estimates.layout import NonmemLayout
 from nlmestep.models.mixed.subpopulations import Subpopulations, subpopulations_of
 from nlmestep.protocol.model import Individuals, Model
 from nlmestep.protocol.parameters import Parameters, as_one_word
@@ -85,7 +85,7 @@ def _step_tables(fit: Fit, covariance: Covariance | None) -> dict[str, Iterable[
             tables[".shk"] = _shk(individuals)
         if individuals.subpopulations is not None and (mixture := subpopulations_of(fit.model, fit.point)):
             tables[".phm"] = _phm(individuals, mixture)
-    if fit.slope and len(parameters.free) and Layout.of(parameters).is_nonmem:
+    if fit.slope and len(parameters.free) and NonmemLayout.of(parameters).is_nonmem:
         tables[".grd"] = _grd(fit)
     return tables
 
@@ -135,7 +135,7 @@ def _columns(parameters: Parameters) -> tuple[list[str], list[int]]:
 
     NONMEM has a column for a SIGMA or OMEGA that the model lacks, and Pharmpy fails without it.
     """
-    layout, names = Layout.of(parameters), list(parameters.names)
+    layout, names = NonmemLayout.of(parameters), list(parameters.names)
     if layout.omega and not layout.sigma:
         names.insert(len(layout.thetas), "SIGMA(1,1)")
     elif layout.sigma and not layout.omega:
@@ -213,7 +213,7 @@ def _by_subject(
 
 
 def _grd(fit: Fit) -> Iterator[str]:
-    places = Layout.of(fit.model.parameters).searched(fit.model.parameters)
+    places = NonmemLayout.of(fit.model.parameters).searched(fit.model.parameters)
     yield _header(["ITERATION", *(f"GRD({n})" for n in range(1, len(places) + 1))])
     for iteration, gradient in enumerate(SearchPath.of(fit).gradients):
         yield f"{iteration:13d}{_values(gradient[places])}\n"

@@ -24,7 +24,7 @@ from nlmestep.simulation.likelihoods import OWN_BLOCK, Likelihoods
 from nlmestep.simulation.subject import SimulatedSubject
 from nlmestep.simulation.time_to_event import TimeToEvent
 from nlmestep.simulation.trial_values import SUM_TOLERANCE, BlockInputs, TrialSubject
-from nlmestep.tables.subject import Request
+from nlmestep.tables.subject import PassRequest
 
 # What a pass can write besides variables: the observation, and the hazard's integral since the row before.
 DRAWN, HAZARD_STEP = "drawn DV", "step of the cumulative hazard"
@@ -48,7 +48,7 @@ class DrawingSubject(TrialSubject, SimulatedSubject):
         program: Program,
         system: System | None,
         task: Number,
-        request: Request,
+        request: PassRequest,
         memory: Memory,
         likelihoods: Likelihoods,
     ) -> None:

@@ -23,7 +23,7 @@ from nlmestep.simulation.time_to_event import Grid, TimeToEvent
 _LARGEST_COUNT = 1_000_000
 
 
-class Plan:
+class SimulationPlan:
     """With events, `program` is that of `grid`, and so has more rows than the design."""
 
     def __init__(self, program: Program, x: Floats, response: str, likelihoods: Likelihoods) -> None:
@@ -134,10 +134,10 @@ class Plan:
         return {name: values for item, values in items.items() for name in synonyms(self.program.data, item)}
 
 
-def plan_of(program: Program, x: Floats, response: str, likelihoods: Likelihoods) -> Plan | None:
+def plan_of(program: Program, x: Floats, response: str, likelihoods: Likelihoods) -> SimulationPlan | None:
     """None if no likelihood is to be drawn from."""
     has_any = likelihoods.censorings or likelihoods.endpoints
-    return Plan(program, x, response, likelihoods) if has_any else None
+    return SimulationPlan(program, x, response, likelihoods) if has_any else None
 
 
 def endpoints_of(program: Program, x: Floats, response: str, hazard: str | None) -> Endpoints:

@@ -23,7 +23,7 @@ from nlmestep.jit.staged import INDEX, Number
 from nlmestep.simulation.trial_values import BlockInputs, TrialSubject
 from nlmestep.tables.columns import describing_y
 from nlmestep.tables.passes import Pass
-from nlmestep.tables.subject import Request
+from nlmestep.tables.subject import PassRequest
 from nlmestep.tables.whitening import roots_of
 
 _TOTAL = "sum of chances"
@@ -56,7 +56,7 @@ class Probe:
         )
         self._phis = [_phi_name(i) for i in range(len(_phi_calls(program)))]
         written = (*describing_y(program), *names, *self._phis, _TOTAL)
-        self._pass = Pass(program, Request(written, by_epsilon=True, changing=changing), _ProbedSubject)
+        self._pass = Pass(program, PassRequest(written, by_epsilon=True, changing=changing), _ProbedSubject)
 
     def items_read_by(self, *blocks: str) -> set[str]:
         """The data items through which these blocks reach the likelihood."""
@@ -135,7 +135,7 @@ def _items_behind_flag(program: Program) -> list[str]:
         return []
     data = program.data
     # An item that is the same on every row would be a constant of the code, which a survey does not note.
-    notes = Pass(program, Request(("F_FLAG",), changing=tuple(data.columns))).survey.notes
+    notes = Pass(program, PassRequest(("F_FLAG",), changing=tuple(data.columns))).survey.notes
     used = {note.name for note, _ in notes if isinstance(note, UsesColumn) and note.name in data.columns}
     fixed = {s for item in TrialSubject.unchangeable if item in data.columns for s in synonyms(data, item)}
     return sorted(used - fixed) + ["DV"] * (not used.isdisjoint(synonyms(data, "DV")))

@@ -21,8 +21,8 @@ from nlmestep.simulation.simulator import Replicate, Simulator
 from nlmestep.tables.columns import Effects, describing_y, drop_unknowable
 from nlmestep.tables.frames import frame_of, tabulate
 from nlmestep.tables.items import sort_items
-from nlmestep.tables.passes import Pass, Rows
-from nlmestep.tables.subject import Request, Varies, saved_names
+from nlmestep.tables.passes import Pass, PassResult
+from nlmestep.tables.subject import PassRequest, Varies, copied_names
 
 _TYPICAL = ("PRED", "RES", "WRES")
 _ROWS_FOR_THREADS = 2000  # in fewer, Python's share of a replicate is too large for threads to help
@@ -71,7 +71,7 @@ class Replicates:
             "They need a fit to the simulated data. Remove ONLYSIMULATION and add $ESTIMATION MAXEVAL=0.",
         )
         self._failures: list[Diagnostic] = []
-        self._undefined, self._saved = 0, saved_names(program)
+        self._undefined, self._saved = 0, copied_names(program)
         self._simulator = self._new_simulator()
         self._simulator.check()
         self._doubts = [*setting.doubts, *self._simulator.doubts()]
@@ -80,10 +80,10 @@ class Replicates:
             self._simulator = self._new_simulator()
         self.names = [*items.data, *items.variables, *items.etas, *items.linearised]
         self._typical: Pass | None = None
-        self._lasting: dict[int, Rows] = {}
+        self._lasting: dict[int, PassResult] = {}
         if saved := [name for name in items.variables if name in self._saved] + items.linearised:
             names = tuple(dict.fromkeys([*describing_y(program), *(n for n in saved if n in self._saved)]))
-            self._typical = Pass(program, Request(names, changing=self._simulator.changing))
+            self._typical = Pass(program, PassRequest(names, changing=self._simulator.changing))
             self._varies = any(isinstance(note, Varies) for note, _ in self._typical.survey.notes)
 
     @property
@@ -166,7 +166,7 @@ class Replicates:
             columns |= {"PRED": typical["Y"], "RES": residuals, "WRES": np.zeros(len(residuals))}
         return columns
 
-    def _at_zero(self, replicate: Replicate, copying: int) -> Rows:
+    def _at_zero(self, replicate: Replicate, copying: int) -> PassResult:
         if copying in self._lasting:
             return self._lasting[copying]
         assert self._typical

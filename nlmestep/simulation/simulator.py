@@ -17,13 +17,13 @@ from nlmestep.simulation.checks import changed_items, streams_of
 from nlmestep.simulation.draws import Draws
 from nlmestep.simulation.from_likelihood import DRAWN, HAZARD_STEP, DrawingSubject
 from nlmestep.simulation.likelihoods import OWN_BLOCK, Likelihoods, has_own_block
-from nlmestep.simulation.plan import Plan
+from nlmestep.simulation.plan import SimulationPlan
 from nlmestep.simulation.prior import from_prior
 from nlmestep.simulation.streams import EFFECTS, LIKELIHOODS, seeded
 from nlmestep.simulation.subject import EXHAUSTED, SETS_DV, SETS_Y, SimulatedSubject
 from nlmestep.tables.columns import Effects, describing_y
-from nlmestep.tables.passes import Pass, Rows
-from nlmestep.tables.subject import Request, Varies
+from nlmestep.tables.passes import Pass, PassResult
+from nlmestep.tables.subject import PassRequest, Varies
 from nlmestep.tables.whitening import roots_of
 
 _MOST_DRAWS = 100_000_000  # from one source in one replicate
@@ -56,7 +56,7 @@ class Simulator:
         effects: Effects,
         names: Sequence[str],
         likelihoods: Likelihoods,
-        plan: Plan | None,
+        plan: SimulationPlan | None,
         draws: Draws,
     ) -> None:
         assert program.spec.simulation
@@ -73,7 +73,7 @@ class Simulator:
         marks = (DRAWN, HAZARD_STEP) if plan else marks
         written = tuple(dict.fromkeys([*names, *self._changed, *describing_y(program), *marks]))
         kind = partial(DrawingSubject, likelihoods=likelihoods) if plan else SimulatedSubject
-        self.rows = Pass(program, Request(written, changing=self.changing), kind)
+        self.rows = Pass(program, PassRequest(written, changing=self.changing), kind)
         self._roots = roots_of(program, self._x)
         self._groups = np.cumsum(program.column("NEWL2").values == 1, dtype=np.int64) - 1
         self._subjects, self._enough = np.arange(data.n_subjects), data.n_rows + 100
@@ -81,7 +81,7 @@ class Simulator:
     def check(self) -> None:
         """Refuses simulated observations that depend on what is not known, in the code or in the data."""
         program = self.program
-        request = Request((*self._changed, *describing_y(program)), changing=self.changing)
+        request = PassRequest((*self._changed, *describing_y(program)), changing=self.changing)
         if refusals_of(self.rows.survey) or program.data.written:
             survey = Pass(program, request, SimulatedSubject).survey
             for refusal in refusals_of(survey):
@@ -106,7 +106,7 @@ class Simulator:
             return []  # such a likelihood reads the DV that is drawn
         if self._sets_dv or "Y" not in program.facts.assigned or program.facts.read.isdisjoint(names):
             return []
-        survey = Pass(program, Request(("Y",), changing=self.changing), SimulatedSubject).survey
+        survey = Pass(program, PassRequest(("Y",), changing=self.changing), SimulatedSubject).survey
         message = (
             "The simulated Y depends on DV, which at that point holds the value from before the simulation, "
             "as in NONMEM. To use the simulated value, write DV = Y under IF (ICALL.EQ.4)."
@@ -170,7 +170,7 @@ class Simulator:
         errors: Floats,
         populations: Floats,
         arguments: dict[str, np.ndarray | int],
-    ) -> Rows:
+    ) -> PassResult:
         count = self._enough
         while True:
             for stream, kind in self._streams.items():
@@ -202,7 +202,7 @@ class Simulator:
                 cause = f"one replicate draws over {count // 4:,} numbers from one source"
                 raise InputError(cause, "Look for a DO WHILE that does not end.", self._simulation.where)
 
-    def _takes_y(self, rows: Rows, observed: Bools) -> Bools | bool:
+    def _takes_y(self, rows: PassResult, observed: Bools) -> Bools | bool:
         """Whether a row's simulated observation is Y, rather than what the code leaves in DV."""
         program = self.program
         if (

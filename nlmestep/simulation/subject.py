@@ -19,7 +19,7 @@ from nlmestep.jit.dual import select
 from nlmestep.jit.staged import INDEX, Number, negation
 from nlmestep.jit.variables import Tracer
 from nlmestep.pk.compartments import System
-from nlmestep.tables.subject import Request, TabledSubject
+from nlmestep.tables.subject import PassRequest, TabledSubject
 
 EXHAUSTED = InputError("the random numbers drawn beforehand are used up", "More are drawn.")
 REDRAWS = 0  # the stream of SIMETA and SIMEPS; those of CALL RANDOM are numbered as their sources
@@ -51,7 +51,7 @@ class SimulatedSubject(TabledSubject):
         program: Program,
         system: System | None,
         task: Number,
-        request: Request,
+        request: PassRequest,
         memory: Memory,
     ) -> None:
         super().__init__(k, program, system, task, request, memory)

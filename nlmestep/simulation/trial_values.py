@@ -15,7 +15,7 @@ from nlmestep.jit.dual import equal, select, split
 from nlmestep.jit.staged import INDEX, Number, negation
 from nlmestep.jit.variables import Tracer
 from nlmestep.pk.compartments import System
-from nlmestep.tables.subject import Request, TabledSubject
+from nlmestep.tables.subject import PassRequest, TabledSubject
 
 # How far from 1 the chances of a row may sum. It lets through the usual guards, such as Y = P + 1E-4, and
 # Ramanujan's approximation of a factorial, but not Stirling's.
@@ -41,7 +41,7 @@ class TrialSubject(TabledSubject):
         program: Program,
         system: System | None,
         task: Number,
-        request: Request,
+        request: PassRequest,
         memory: Memory,
     ) -> None:
         self._dv: Number | None = None  # what the code reads as DV, in place of the data's

@@ -14,10 +14,10 @@ from nlmestep.control.spec import Table
 from nlmestep.dataset.items import offsets_of, rows_of
 from nlmestep.tables.expected import Expected
 from nlmestep.tables.items import Derivative, Items
-from nlmestep.tables.passes import Pass, Rows
+from nlmestep.tables.passes import Pass, PassResult
 from nlmestep.tables.residuals import LINEARISED, Linearised, Observations
 from nlmestep.tables.sampling import run_on_draws
-from nlmestep.tables.subject import Request, saved_names
+from nlmestep.tables.subject import PassRequest, copied_names
 from nlmestep.tables.whitening import roots_of
 
 _BATCH = 2_000_000  # numbers that one pass over a batch writes
@@ -60,7 +60,7 @@ def describing_y(program: Program, *others: str) -> tuple[str, ...]:
 def drop_unknowable(program: Program, items: Items) -> None:
     """Leaves out the variables that depend on what is not supported."""
     for name in list(items.variables):
-        for refusal in refusals_of(Pass(program, Request((name,))).survey, unassigned=False)[:1]:
+        for refusal in refusals_of(Pass(program, PassRequest((name,))).survey, unassigned=False)[:1]:
             items.leave_out([name], f"{refusal.where}: {refusal.cause}. {refusal.remedy}")
 
 
@@ -95,12 +95,12 @@ class Columns:
         about_y = describing_y(program) if families or kinds or items.expected else ()
         if not (about_y or items.variables):
             return None
-        names = tuple(dict.fromkeys([*items.variables, *about_y, *saved_names(program)]))
-        return Pass(program, Request(names, weighs or "H" in kinds, by_eta))
+        names = tuple(dict.fromkeys([*items.variables, *about_y, *copied_names(program)]))
+        return Pass(program, PassRequest(names, weighs or "H" in kinds, by_eta))
 
     @cached_property
     def _sampler(self) -> Pass:
-        return Pass(self._program, Request(describing_y(self._program, "DV_LOQ"), by_epsilon=True))
+        return Pass(self._program, PassRequest(describing_y(self._program, "DV_LOQ"), by_epsilon=True))
 
     def compute(self) -> dict[str, Floats]:
         effects, items = self._effects, self._items
@@ -125,11 +125,11 @@ class Columns:
         return list(map(slice, firsts, [*firsts[1:], len(offsets) - 1]))
 
     def _compute_batch(self, batch: slice) -> Iterator[tuple[str, Floats]]:
-        program, items, passes = self._program, self._items, dict[tuple[bool, int], Rows]()
+        program, items, passes = self._program, self._items, dict[tuple[bool, int], PassResult]()
         copies = "COMACT" in program.facts.read
         etas = self._etas[batch][:, list(program.etas)]
 
-        def run(at_modes: bool, copying: int = 0) -> Rows:
+        def run(at_modes: bool, copying: int = 0) -> PassResult:
             assert self._main
             key = (at_modes and self._effects.etas is not None, copying * copies)
             if key not in passes:
@@ -175,7 +175,7 @@ class Columns:
             expected = self._expected(batch, linearised)
             yield from ((name, expected.item(name, self._settings.sampled_npd)) for name in items.expected)
 
-    def _derivative(self, by: Derivative, rows: Rows, batch: slice, etas: Floats) -> Floats:
+    def _derivative(self, by: Derivative, rows: PassResult, batch: slice, etas: Floats) -> Floats:
         place = self._program.etas.index
         if by.again is None:
             return rows.G[:, place(by.index)] if by.kind == "G" else rows.H[:, by.index]
@@ -198,7 +198,7 @@ class Columns:
                 squares[name] += ((above[variable] - below[variable]) / (2 * _STEP)) ** 2
         yield from ((name, np.sqrt(total)) for name, total in squares.items())
 
-    def _at(self, batch: slice, etas: Floats) -> Rows:
+    def _at(self, batch: slice, etas: Floats) -> PassResult:
         assert self._main
         subjects, populations = self._effects.subjects[batch], self._populations[batch]
         return self._note_fault(self._main.run(self._effects.x, subjects, etas, populations))
@@ -232,7 +232,7 @@ class Columns:
         )
         return Expected(linearised, self._note_fault(sampled), for_errors)
 
-    def _note_fault(self, rows: Rows) -> Rows:
+    def _note_fault(self, rows: PassResult) -> PassResult:
         for doubt in rows.doubts:
             self.diagnostics.setdefault("failed", doubt)
         return rows

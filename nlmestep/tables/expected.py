@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from nlmestep.base.arrays import Floats
-from nlmestep.tables.passes import Rows
+from nlmestep.tables.passes import PassResult
 from nlmestep.tables.residuals import Linearised
 from nlmestep.tables.whitening import blocks_of, products, whiten
 
@@ -16,7 +16,7 @@ _SWEEPS = 20
 class Expected:
     """`sampled` holds the rows of `linearised` once for each of several draws of the etas."""
 
-    def __init__(self, linearised: Linearised, sampled: Rows, seed: np.random.SeedSequence) -> None:
+    def __init__(self, linearised: Linearised, sampled: PassResult, seed: np.random.SeedSequence) -> None:
         self._linearised, self._seed, observations = linearised, seed, linearised.observations
         self._observations, n = observations, len(observations.dv)
         self._count = len(sampled.values["Y"]) // n

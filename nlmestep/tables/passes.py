@@ -21,11 +21,11 @@ from nlmestep.jit.staged import INDEX
 from nlmestep.jit.variables import Derivatives, Survey, Tracer
 from nlmestep.pk.compartments import System
 from nlmestep.pk.ode import Tolerance
-from nlmestep.tables.subject import SWITCHES, Request, TabledSubject, saved_names
+from nlmestep.tables.subject import SWITCHES, PassRequest, TabledSubject, copied_names
 
 
 @dataclass(frozen=True, eq=False)
-class Rows:
+class PassResult:
     """The result of a pass. A subject's rows are NaN from the one at which its code failed."""
 
     values: Mapping[str, Floats]  # by name
@@ -50,7 +50,7 @@ class Pass:
     """Has a survey of its own, since what a table shows need not reach the objective."""
 
     def __init__(
-        self, program: Program, request: Request, kind: Callable[..., TabledSubject] = TabledSubject
+        self, program: Program, request: PassRequest, kind: Callable[..., TabledSubject] = TabledSubject
     ) -> None:
         self.program, self.request, self._kind = program, request, kind
         trace = self._trace(Tracer(), program.system)
@@ -61,7 +61,7 @@ class Pass:
             trace, program
         )
         self._n_carried = len(kept_memory(Tracer(survey=self.survey), program).used)
-        self._saved = saved_names(program)
+        self._saved = copied_names(program)
         self._kernels: dict[bool, Kernel] = {}
         self._compiling = threading.Lock()
 
@@ -104,11 +104,11 @@ class Pass:
         *,
         switches: Mapping[str, float] | None = None,
         carry: Floats | None = None,
-        saved: Rows | None = None,
+        saved: PassResult | None = None,
         arguments: Mapping[str, np.ndarray | int] | None = None,
         scratch: Mapping[str, np.ndarray] | None = None,
         tolerance: Tolerance | None = None,
-    ) -> Rows:
+    ) -> PassResult:
         """`etas` has a row for each of `subjects`, and a column for each eta that varies.
 
         `arguments` are further ones that the kernel reads, and `scratch` those that it changes too.
@@ -148,9 +148,9 @@ class Pass:
         fault = fault_at(data, int(stops[0]), kernel.reason(status[failed[0], 0])) if len(failed) else None
         return self._unpack(rows, left, fault)
 
-    def _unpack(self, rows: Floats, carry: Floats, fault: InputError | None) -> Rows:
+    def _unpack(self, rows: Floats, carry: Floats, fault: InputError | None) -> PassResult:
         (m, n), names = self.request.derivatives(self.program), self.request.names
         by_epsilon = rows[:, len(names) + n :].reshape(len(rows), m, 1 + n)
         values = {name: rows[:, i] for i, name in enumerate(names)}
         G = rows[:, len(names) : len(names) + n]
-        return Rows(values, G, by_epsilon[:, :, 0], by_epsilon[:, :, 1:], carry, fault)
+        return PassResult(values, G, by_epsilon[:, :, 0], by_epsilon[:, :, 1:], carry, fault)

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from nlmestep.base.arrays import Bools, Floats, Ints
-from nlmestep.tables.passes import Rows
+from nlmestep.tables.passes import PassResult
 from nlmestep.tables.whitening import blocks_of, products, whiten
 
 
@@ -26,7 +26,7 @@ class Observations:
     cholesky: bool
     spares_others: bool = False  # whether every likelihood row counts as having MDVRES=1
 
-    def normal(self, *passes: Rows) -> tuple[Bools, Bools]:
+    def normal(self, *passes: PassResult) -> tuple[Bools, Bools]:
         """The rows that have residuals, and those that lose theirs to another row's F_FLAG."""
         wanted, flagged = self.observed & self.is_prediction, np.zeros(len(self.dv), dtype=bool)
         for rows in passes:
@@ -56,7 +56,12 @@ class Linearised:
     """`typical` is the pass at η = 0 and `individual` that at the modes, `etas`."""
 
     def __init__(
-        self, observations: Observations, typical: Rows, individual: Rows, etas: Floats, interaction: bool
+        self,
+        observations: Observations,
+        typical: PassResult,
+        individual: PassResult,
+        etas: Floats,
+        interaction: bool,
     ) -> None:
         self.observations, self.typical, self.individual = observations, typical, individual
         self._etas, self._interaction = etas[observations.owners], interaction

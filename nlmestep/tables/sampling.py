@@ -10,7 +10,7 @@ import numpy as np
 
 from nlmestep.base.arrays import Floats, Ints
 from nlmestep.pk.ode import Tolerance
-from nlmestep.tables.passes import Pass, Rows
+from nlmestep.tables.passes import Pass, PassResult
 
 _LOOSER = (1e-4, 1e-5, 1e-6, 1e-8)  # the relative tolerances to try
 _LOOSEST_AT_STEADY_STATE = 1e-6  # the search for it takes differences of the solver's results
@@ -20,10 +20,10 @@ _NEGLIGIBLE = 0.003  # residual standard deviations; this moves a rank among 1,0
 
 def run_on_draws(
     sampler: Pass, x: Floats, subjects: Ints, etas: Floats, populations: Floats, sigma_root: Floats
-) -> Rows:
+) -> PassResult:
     """`etas` has a row for each subject in the first draw, then for each in the second, and so on."""
 
-    def run(count: int, tolerance: Tolerance | None = None) -> Rows:
+    def run(count: int, tolerance: Tolerance | None = None) -> PassResult:
         return sampler.run(
             x,
             np.tile(subjects, count),

@@ -28,7 +28,7 @@ class Varies:
 
 
 @dataclass(frozen=True)
-class Request:
+class PassRequest:
     """What a pass over the rows writes: the named variables, then Y's derivatives."""
 
     names: tuple[str, ...]
@@ -60,7 +60,7 @@ def readable_names(program: Program) -> set[str]:
     )
 
 
-def saved_names(program: Program) -> tuple[str, ...]:
+def copied_names(program: Program) -> tuple[str, ...]:
     """Variables assigned under a test of COMACT. The pass at the modes starts from their values at η = 0."""
 
     def keys(target: syntax.Name | syntax.Call) -> list[str]:
@@ -88,10 +88,10 @@ class TabledSubject(Subject):
         program: Program,
         system: System | None,
         task: Number,
-        request: Request,
+        request: PassRequest,
         memory: Memory,
     ) -> None:
-        self._task, self._request, self._saved = task, request, saved_names(program)
+        self._task, self._request, self._saved = task, request, copied_names(program)
         index = k.input("subjects", INDEX)[task]
         self._shift = k.input("offsets", INDEX)[task] - k.table(program.data.starts)[index]
         inputs = Inputs(

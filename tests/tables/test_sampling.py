@@ -9,7 +9,7 @@ from nlmestep.compiler.program import Program
 from nlmestep.dataset import from_frame
 from nlmestep.tables.passes import Pass
 from nlmestep.tables.sampling import run_on_draws
-from nlmestep.tables.subject import Request
+from nlmestep.tables.subject import PassRequest
 
 CODE = """$SUBROUTINES ADVAN13 TOL=10\n$MODEL NCOMP=1\n$PK\nVM=THETA(1)*EXP(ETA(1))
 $DES\nDADT(1)=-VM*A(1)/(20 + A(1))\n$ERROR\nY=A(1)*(1 + EPS(1))"""
@@ -22,7 +22,7 @@ def relative_errors(sd, tightened=False):
     spec = control(CODE, [5], "$OMEGA 0.1\n$SIGMA 0.1\n$ESTIMATION METHOD=1")
     data = records({"AMT": 100}, *({"TIME": time} for time in TIMES))
     program = Program(spec, from_frame(data, spec.data, events=True))
-    sampler = Pass(program.tightened() if tightened else program, Request(("Y",), by_epsilon=True))
+    sampler = Pass(program.tightened() if tightened else program, PassRequest(("Y",), by_epsilon=True))
     rows = run_on_draws(sampler, np.array([5, 0.1, 0.1]), np.array([0]), ETAS, np.ones(1), np.array([[sd]]))
     amounts = rows.values["Y"].reshape(len(ETAS), -1)[:, 1:]
     return abs(20 * np.log(100 / amounts) + 100 - amounts - 5 * np.exp(ETAS) * TIMES) / (20 + amounts)

@@ -11,7 +11,7 @@ from nlmestep.analyses.scenarios.exposure import interval
 from nlmestep.analyses.scenarios.measures import MEASURES, Target
 from nlmestep.analyses.scenarios.patient import patient_of
 from nlmestep.analyses.scenarios.regimens import Times, read_times
-from nlmestep.analyses.scenarios.study import Request, Study
+from nlmestep.analyses.scenarios.study import Study, StudyRequest
 from nlmestep.base.arrays import Bools, Floats
 from nlmestep.base.checks import check_level
 from nlmestep.base.errors import Diagnostic, InputError
@@ -77,7 +77,7 @@ class Forecast(Tabled):
 
 
 def forecast_of(
-    request: Request,
+    request: StudyRequest,
     records: pd.DataFrame,
     times: Times | None,
     quantity: Quantity,

@@ -11,7 +11,7 @@ from nlmestep.analyses.scenarios.curves import Curves, Quantity
 from nlmestep.analyses.scenarios.exposure import interval, interval_frame
 from nlmestep.analyses.scenarios.measures import MEASURES
 from nlmestep.analyses.scenarios.regimens import Regimen, Value
-from nlmestep.analyses.scenarios.study import Request, is_category, study_of_regimens, typical_value
+from nlmestep.analyses.scenarios.study import StudyRequest, is_category, study_of_regimens, typical_value
 from nlmestep.analyses.scenarios.uncertainty import title_of
 from nlmestep.base.checks import check_level
 from nlmestep.base.errors import Diagnostic, InputError
@@ -51,7 +51,7 @@ class CovariateEffects(Tabled):
 
 
 def effects_of(
-    request: Request,
+    request: StudyRequest,
     varied: Varied,
     regimen: Regimen | None,
     items: Sequence[str],
@@ -75,7 +75,7 @@ def effects_of(
     ]
     measures = [MEASURES.index(name) for name in _RATIOS] if regimen else []
 
-    def ratios(request: Request) -> np.ndarray:
+    def ratios(request: StudyRequest) -> np.ndarray:
         study = study_of_regimens(request, [replace(base, name="reference"), *changed], None, 1, given, False)
         curves = Curves(study, quantity if regimen else Quantity(items[0]), items, measures=bool(regimen))
         if regimen and not curves.windows:

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 import numpy as np
 import pandas as pd
 
-from nlmestep.analyses.scenarios.study import Request, Study
+from nlmestep.analyses.scenarios.study import Study, StudyRequest
 from nlmestep.base.errors import Diagnostic, InputError
 from nlmestep.control.spec import Table, TableItem
 from nlmestep.dataset.items import synonyms
@@ -15,7 +15,7 @@ from nlmestep.steps.tab import distinct, named_items
 
 
 def all_records(
-    request: Request,
+    request: StudyRequest,
     items: str | Iterable[str] | None,
     data: pd.DataFrame | None,
     progress: Callable[[int, int], None] | None,

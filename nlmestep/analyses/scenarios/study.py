@@ -37,7 +37,7 @@ _MOST_RECORDS = 20_000_000  # of a design that regimens make
 
 
 @dataclass(frozen=True, eq=False)
-class Request:
+class StudyRequest:
     """What every kind of simulation is asked."""
 
     source: Fit | Problem
@@ -90,7 +90,7 @@ class Request:
 
 @dataclass(frozen=True, eq=False)
 class Study:
-    request: Request
+    request: StudyRequest
     design: pd.DataFrame  # a row for each record
     setting: Setting
     groups: Mapping[str, Ints]  # the subjects of each regimen
@@ -108,7 +108,7 @@ class Study:
         return f"{who}, and parameters from {title_of(request.uncertainty)}."
 
 
-def study_of_design(request: Request, design: pd.DataFrame, by: str | None = None) -> Study:
+def study_of_design(request: StudyRequest, design: pd.DataFrame, by: str | None = None) -> Study:
     replication, doubts = request.replication(design)
     setting = request.model.setting(request.point, replication)
     setting = replace(setting, doubts=[*setting.doubts, *doubts])
@@ -116,7 +116,7 @@ def study_of_design(request: Request, design: pd.DataFrame, by: str | None = Non
 
 
 def study_of_regimens(
-    request: Request,
+    request: StudyRequest,
     regimens: Sequence[Regimen],
     times: Times | None,
     count: int | None,

@@ -114,6 +114,6 @@ def mus_of(program: Program, x: Floats, tasks: Tasks) -> Floats:
 @lru_cache(maxsize=1)  # a bootstrap asks again for each replicate
 def _pass(program: Program, names: tuple[str, ...]) -> Pass:
     from nlmestep.tables.passes import Pass
-    from nlmestep.tables.subject import Request
+    from nlmestep.tables.subject import PassRequest
 
-    return Pass(program.unabridged, Request(names))
+    return Pass(program.unabridged, PassRequest(names))

@@ -27,7 +27,7 @@ _TIMING_OFFSETS = (-2.0, -1.0, 1.0, 2.0)  # an eta that moves an event has a mod
 _FURTHEST_START = 5.0  # in z. Near a correlation of 1, one eta alone would lie absurdly far out.
 _NUDGE = 0.1  # off a possible saddle point, in SDs of the etas given the data
 _NUDGE_TOLERANCE = 1e-3 * DISTINCT  # enough to tell whether the search from there returns
-_WILD = 25.0  # the squared length of a predicted move that is not believed
+_IMPLAUSIBLE_MOVE = 25.0  # the squared length of a predicted move that is not believed
 # The error that a warm search may leave: in all, as a share of the objective's change, and in one task.
 _ERROR_SHARE, _LARGEST_ERROR = 1e-3, 1e-2
 
@@ -105,8 +105,8 @@ class Searches:
             old = modes[block]
             etas = old["z"] @ outer.root.T + drift.by_direction[block] @ moved
             z = (etas - times(drift.by_omega[block], old["g"] @ omega_change)) @ whiten
-            tame = ((z - old["z"]) ** 2).sum(axis=1) < _WILD
-            start = np.where(tame[:, None], z, old["z"])
+            is_plausible = ((z - old["z"]) ** 2).sum(axis=1) < _IMPLAUSIBLE_MOVE
+            start = np.where(is_plausible[:, None], z, old["z"])
             return engine.search(
                 self.outer, self.tasks[block], start, drift.hessians[block], tolerance=tolerance
             )

@@ -48,10 +48,10 @@ def subpopulations_of(model: Model, point: Point) -> Subpopulations | None:
 def _shares(model: PopulationModel, x: Floats) -> Floats:
     """The P(i) of $MIX, which may depend on the subject."""
     from nlmestep.tables.passes import Pass
-    from nlmestep.tables.subject import Request
+    from nlmestep.tables.subject import PassRequest
 
     program, subjects = model.compiled.program, model.subjects
-    shares = Pass(program, Request(("MIXP",)))
+    shares = Pass(program, PassRequest(("MIXP",)))
     etas, firsts = (
         np.zeros((len(subjects), len(program.etas))),
         offsets_of(program.data.starts, subjects)[:-1],

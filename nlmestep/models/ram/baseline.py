@@ -10,7 +10,7 @@ from nlmestep.base.arrays import Floats
 from nlmestep.models.ram.diagram import Arrow, Diagram
 from nlmestep.models.ram.maximum_likelihood import GroupLikelihood
 from nlmestep.models.ram.patterns import Patterns, unrestricted
-from nlmestep.models.ram.structure import Implied, Layout
+from nlmestep.models.ram.structure import ArrowLayout, Implied
 
 
 def baseline_terms(diagram: Diagram, terms: list[GroupLikelihood]) -> tuple[list[GroupLikelihood], Floats]:
@@ -18,7 +18,7 @@ def baseline_terms(diagram: Diagram, terms: list[GroupLikelihood]) -> tuple[list
     cells = [*((name, name) for name in diagram.observed), *combinations(diagram.predictors, 2)]
     arrows = [Arrow(lhs, "~~", rhs, 0, "") for lhs, rhs in cells]
     arrows += [Arrow(name, "~1", "", 0, "") for name in diagram.observed if diagram.means]
-    layout = Layout.of(Diagram(diagram.observed, (), tuple(arrows)), arrows)
+    layout = ArrowLayout.of(Diagram(diagram.observed, (), tuple(arrows)), arrows)
     found = []
     for term in terms:
         mu, sigma = _moments(diagram, term)

@@ -13,13 +13,15 @@ import numpy as np
 from nlmestep.base.arrays import Floats
 from nlmestep.models.ram.diagram import Arrow
 from nlmestep.models.ram.sample import Sample
-from nlmestep.models.ram.structure import Layout
+from nlmestep.models.ram.structure import ArrowLayout
 
 _RELIABILITY = 0.7  # the share of a proxy's variance that is taken to be its latent variable's
 _LOOP_GAIN = 0.5  # the most that a feedback loop may start with, which keeps I − B far from singular
 
 
-def guesses(layout: Layout, arrows: Sequence[Arrow], known: Floats, least: Floats, sample: Sample) -> Floats:
+def guesses(
+    layout: ArrowLayout, arrows: Sequence[Arrow], known: Floats, least: Floats, sample: Sample
+) -> Floats:
     """A value for each of a group's arrows. `known` has NaN for those that are free; intercepts get 0.
 
     `least` are the smallest values that the constraints allow.
@@ -64,7 +66,9 @@ def _loadings_by_means(B: Floats, nu: Floats, sample: Sample) -> Floats:
     return loadings
 
 
-def _proxies(layout: Layout, arrows: Sequence[Arrow], B: Floats, D: Floats, covariance: Floats) -> Floats:
+def _proxies(
+    layout: ArrowLayout, arrows: Sequence[Arrow], B: Floats, D: Floats, covariance: Floats
+) -> Floats:
     """Variables × observed variables: for a latent one, the first principal component of its effects."""
     proxies = np.eye(layout.n_variables, layout.n_observed)
     measured = np.zeros_like(B, dtype=bool)

@@ -13,7 +13,7 @@ from nlmestep.models.ram.dependent import DependentParameters
 from nlmestep.models.ram.diagram import Arrow, Diagram
 from nlmestep.models.ram.maximum_likelihood import GroupLikelihood
 from nlmestep.models.ram.sample import by_unit
-from nlmestep.models.ram.structure import Implied, Layout
+from nlmestep.models.ram.structure import ArrowLayout, Implied
 from nlmestep.models.ram.unweighted import GroupSquares
 from nlmestep.models.ram.weighted import GroupWeighted
 from nlmestep.protocol.model import Point, Slope
@@ -26,7 +26,7 @@ Term = GroupLikelihood | GroupSquares | GroupWeighted
 class ArrowMap:
     """How the parameters reach the arrows. A first axis runs over the groups."""
 
-    layout: Layout
+    layout: ArrowLayout
     arrows: tuple[tuple[Arrow, ...], ...]
     items: Ints  # the item of each arrow
     jacobians: Floats  # of the arrows' values by the free parameters
@@ -39,7 +39,7 @@ class ArrowMap:
         place = {name: index for index, name in enumerate(parameters.names)}
         items = np.array([[place[arrow.name] for arrow in group] for group in arrows])
         sampled = np.flatnonzero([diagram.follows_sample(arrow) for arrow in arrows[0]])
-        return cls(Layout.of(diagram, arrows[0]), arrows, items, parameters.jacobian[items], sampled)
+        return cls(ArrowLayout.of(diagram, arrows[0]), arrows, items, parameters.jacobian[items], sampled)
 
     def at(self, parameters: Parameters, x: Floats) -> ArrowMap:
         """With the Jacobians of this point, if they are not the same everywhere."""

@@ -17,7 +17,7 @@ from nlmestep.models.ram.diagram import PATHS, Arrow, Diagram
 
 
 @dataclass(frozen=True, eq=False)
-class Layout:
+class ArrowLayout:
     """Where a group's arrows sit in B, D and ν. It is the same in every group."""
 
     n_variables: int
@@ -32,7 +32,7 @@ class Layout:
     thresholds_in_order: Ints  # those arrows, by variable and then by number
 
     @classmethod
-    def of(cls, diagram: Diagram, arrows: Sequence[Arrow]) -> Layout:
+    def of(cls, diagram: Diagram, arrows: Sequence[Arrow]) -> ArrowLayout:
         place = {name: index for index, name in enumerate(diagram.variables)}
         rows, columns = np.array([[place[end] for end in arrow.ends] for arrow in arrows]).T
         ops = np.array([arrow.op for arrow in arrows])
@@ -69,7 +69,7 @@ class Layout:
 class Implied:
     """Raises `LinAlgError` if I − B is singular."""
 
-    def __init__(self, layout: Layout, values: Floats) -> None:
+    def __init__(self, layout: ArrowLayout, values: Floats) -> None:
         self.layout, self.values = layout, values
         self.B, self.D, self.nu = layout.matrices(values)
         self.E = np.linalg.inv(np.eye(layout.n_variables) - self.B).astype(float, copy=False)

@@ -3,11 +3,11 @@
 import numpy as np
 
 from nlmestep.base.arrays import Floats
-from nlmestep.compiler.parameter_layout import Layout
+from nlmestep.compiler.parameter_layout import ParameterLayout
 from nlmestep.control.spec import Prior
 
 
-def penalty(prior: Prior | None, layout: Layout, x: Floats) -> tuple[float, Floats]:
+def penalty(prior: Prior | None, layout: ParameterLayout, x: Floats) -> tuple[float, Floats]:
     """What the prior adds to the objective, and the gradient of that."""
     if prior is None:
         return 0.0, np.zeros(len(x))

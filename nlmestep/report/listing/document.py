@@ -10,7 +10,7 @@ import pandas as pd
 from nlmestep import __version__
 from nlmestep.base.methods import METHOD_TITLES
 from nlmestep.covariance.result import Covariance, estimates_table
-from nlmestep.estimates.layout import Layout
+from nlmestep.estimates.layout import NonmemLayout
 from nlmestep.models.shared.code_model import CodeModel
 from nlmestep.protocol.model import Model
 from nlmestep.report.estimates import estimates_text
@@ -79,7 +79,7 @@ def _document(outcome: Outcome, options: str) -> Lines:
         yield from (*indented(paragraph(", ".join(dict.fromkeys(spec.ignored_options)), "  ")), "")
     if fit := outcome.fit:  # ours comes first, so that NONMEM's sections follow each other unbroken
         yield from (" SUMMARY:", *indented(verdict(fit)), "")
-        if Layout.of(fit.model.parameters).is_nonmem:
+        if NonmemLayout.of(fit.model.parameters).is_nonmem:
             yield from _labelled(fit, outcome.covariance)
     yield from (" DIAGNOSTICS:", *indented(diagnostics_text(outcome.diagnostics) or "  None."), "")
     yield _FORMAT_LINE
@@ -143,7 +143,7 @@ def _simulations(outcome: Outcome) -> Lines:
 
 def _initial_estimates(problem: Problem) -> Lines:
     parameters = problem.model.parameters
-    layout, values = Layout.of(parameters), parameters.expand(problem.start.x)
+    layout, values = NonmemLayout.of(parameters), parameters.expand(problem.start.x)
     plain = layout.thetas if layout.is_nonmem else list(range(len(values)))
     items = [parameters.items[index] for index in plain]
     columns = {
@@ -169,7 +169,7 @@ def _results(fit: Fit, covariance: Covariance | None) -> Lines:
     ofv = fit.ofv + reported_constant(fit)
     value = f"{ofv:.3f}" if 0.1 <= abs(ofv) < 1e9 else f"{ofv:.6E}"
     yield from (f" #OBJV:{'*' * 44} {value:^18} {'*' * 50}", "")
-    if Layout.of(fit.model.parameters).is_nonmem:
+    if NonmemLayout.of(fit.model.parameters).is_nonmem:
         yield from estimate_lines(method, fit, covariance if has_errors(covariance) else None)
     else:
         yield from banner(method, "FINAL PARAMETER ESTIMATE")

@@ -7,7 +7,7 @@ import pandas as pd
 
 from nlmestep.base.arrays import Floats
 from nlmestep.covariance.result import Covariance
-from nlmestep.estimates.layout import Layout, Triangle
+from nlmestep.estimates.layout import NonmemLayout, Triangle
 from nlmestep.protocol.parameters import Parameters
 from nlmestep.report.layout import correlations, has_errors, on_sd_scale, over_all, standard_errors
 from nlmestep.report.listing.blocks import Lines, banner, setting, triangle, vector
@@ -19,7 +19,7 @@ _LARGEST_WITH_GAPS = 60  # larger matrices leave out the rows of what was not es
 def estimate_lines(method: str, fit: Fit, covariance: Covariance | None) -> Lines:
     """THETA, OMEGA and SIGMA, and then their standard errors."""
     parameters = fit.model.parameters
-    layout = Layout.of(parameters)
+    layout = NonmemLayout.of(parameters)
     scaled, scaled_errors = on_sd_scale(fit, covariance)
     yield from banner(method, "FINAL PARAMETER ESTIMATE")
     yield from _parameters(layout, fit.estimates.to_numpy(), scaled)
@@ -64,7 +64,7 @@ def _eigenvalues(eigenvalues: pd.Series) -> Lines:
     return vector([f"{n + 1:4d}" for n in range(len(eigenvalues))], eigenvalues.to_numpy())
 
 
-def _parameters(layout: Layout, values: Floats, scaled: Floats) -> Lines:
+def _parameters(layout: NonmemLayout, values: Floats, scaled: Floats) -> Lines:
     if layout.thetas:
         yield from ("", " THETA - VECTOR OF FIXED EFFECTS PARAMETERS   *********", "")
         yield from vector([f"TH{n + 1:2d}" for n in range(len(layout.thetas))], values[layout.thetas])
@@ -82,7 +82,7 @@ def _parameters(layout: Layout, values: Floats, scaled: Floats) -> Lines:
 
 def _labels(parameters: Parameters) -> dict[int, str]:
     """By parameter, its label, in the order of the matrices."""
-    layout = Layout.of(parameters)
+    layout = NonmemLayout.of(parameters)
     if not layout.is_nonmem:
         return {int(index): parameters.names[index] for index in parameters.free}
     labels = {index: f"TH{n:2d}" for n, index in enumerate(layout.thetas, 1)}

@@ -6,7 +6,7 @@ import numpy as np
 
 from nlmestep.covariance.ending import Ending
 from nlmestep.covariance.result import Covariance
-from nlmestep.estimates.layout import Layout
+from nlmestep.estimates.layout import NonmemLayout
 from nlmestep.protocol.model import Individuals
 from nlmestep.report.eta_summaries import eta_summaries
 from nlmestep.report.layout import SearchPath, has_errors, method_title, reported_constant
@@ -81,7 +81,7 @@ def _settings(fit: Fit) -> Lines:
 
 def _monitoring(fit: Fit) -> Lines:
     parameters, path = fit.model.parameters, SearchPath.of(fit)
-    places = Layout.of(parameters).searched(parameters)
+    places = NonmemLayout.of(parameters).searched(parameters)
     yield from ("", " MONITORING OF SEARCH:", "")
     yield from indented(
         paragraph(" ".join(parameters.free_names[place] for place in places), "IN THE ORDER ")

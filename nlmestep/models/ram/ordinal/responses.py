@@ -11,12 +11,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from nlmestep.base.arrays import Bools, Floats, Ints
-from nlmestep.models.ram.structure import Implied, Layout
+from nlmestep.models.ram.structure import ArrowLayout, Implied
 
 
 @dataclass(frozen=True, eq=False)
 class Responses:
-    layout: Layout
+    layout: ArrowLayout
     items: Ints  # groups × arrows
     modelled: Bools  # the arrows other than the covariates' moments
     variances: Ints  # the arrows, one for each ordinal variable
@@ -24,7 +24,7 @@ class Responses:
     theta: bool
 
     @classmethod
-    def of(cls, layout: Layout, items: Ints, sampled: Ints, theta: bool) -> Responses:
+    def of(cls, layout: ArrowLayout, items: Ints, sampled: Ints, theta: bool) -> Responses:
         scales = np.flatnonzero(layout.scales)
         variances = [np.flatnonzero(layout.variances & (layout.rows == i))[0] for i in layout.rows[scales]]
         modelled = ~np.isin(np.arange(items.shape[1]), sampled)
