@@ -90,7 +90,9 @@ def _settle(state: SearchState, hessian: Floats | None) -> tuple[Status, float]:
             return verdict
         rises, rechecks = rises + (state.ofv > state.path[-2].ofv), rechecks + 1
         error = state.slope.point.error
-        measured = _measured(state, hessian) if error and rechecks > 1 else None
+        # Where noise is slight, one more descent is worth its cost: it serves a variance that is near zero.
+        may_end = error and rechecks > (1 if _is_noisy(state, hessian) else 2)
+        measured = _measured(state, hessian) if may_end else None
         if error and measured is not None and (remaining := _remaining(state, measured)) <= error:
             return Status.WITHIN_ERROR, remaining
     return Status.STALLED, _remaining(state, matrices.fresh(state))

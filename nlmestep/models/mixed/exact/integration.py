@@ -85,6 +85,11 @@ class Integrand:
         """One large lattice beats several small ones, but few subjects need more to show their error."""
         return min(max(math.ceil(200 / len(self.tasks)), 2), 8)
 
+    @property
+    def is_costly(self) -> bool:
+        """Whether even the smallest pass takes more than a search can spend in passing."""
+        return self.first_size * self.replicates * len(self.tasks) * self._cost > PASSING_BUDGET
+
     def work(self, sizes: Ints, proposal: Proposal) -> float:
         return float(sizes @ proposal.counts) * self.replicates * self._cost
 

@@ -231,7 +231,10 @@ class ExactModel(PopulationModel, Integrated):
         except (Undefined, np.linalg.LinAlgError):
             return Slope(point, np.full(len(point.x), math.nan))
         gradient = scores.sum(axis=0) + penalty(self._prior, self.compiled.program.layout, point.x)[1]
-        return Slope(point, gradient, scores, noise=added_noise.sum(axis=0), score_errors=errors)
+        # Told of the errors, a search stops early. A cheap one had better reach the minimum on its nodes,
+        # because only there is R sure to be positive definite despite their noise.
+        told = errors if state.integrand.is_costly else None
+        return Slope(point, gradient, scores, noise=added_noise.sum(axis=0), score_errors=told)
 
     def findings(self, point: Point) -> Findings:
         state, program = self._state(point), self.compiled.program

@@ -34,6 +34,7 @@ def usual():
     """With no more nodes than the accuracy needs, as for an ODE."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(integration, "_SMALL_WORK", 1)
+        patch.setattr(integration, "PASSING_BUDGET", 1e4)
         return CovStep(EstStep(problem_of(study(), THREE_PHASES)))
 
 
