@@ -208,7 +208,8 @@ $ESTIMATION METHOD=COND
 
 @pytest.mark.parametrize("start", [0.5, 0.8, 1, 2])
 def test_a_ridge_without_an_upper_bound_is_not_called_a_runaway(tmp_path, start):
-    assert not codes(oral(tmp_path, "THETA(4)", f"F=(0,{start})"))
+    """With one start, since further ones rightly report the flip-flop, which ties in this model."""
+    assert not codes(oral(tmp_path, "THETA(4)", f"F=(0,{start})", starts=1))
 
 
 def test_a_product_of_two_zeros_is_a_saddle_and_then_a_ridge():
