@@ -77,7 +77,9 @@ def conditional_gradients(
         drift_by_omega=drift_by_omega,
         hessians=hessians,
     )
-    drift = Drift(d[:, :m, G_SUMS : G_SUMS + n].transpose(0, 2, 1), drift_by_omega, hessians)
+    # A copy: sent to a worker, a view would change its layout, and products with it their last bits.
+    by_direction = np.ascontiguousarray(d[:, :m, G_SUMS : G_SUMS + n].transpose(0, 2, 1))
+    drift = Drift(by_direction, drift_by_omega, hessians)
     return Gradients(d[:, :m, TOTAL_SUM], by_omega), drift
 
 
