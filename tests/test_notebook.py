@@ -2,6 +2,7 @@
 
 import _thread
 import pickle
+import signal
 import threading
 from html import unescape
 from pathlib import Path
@@ -191,7 +192,12 @@ def test_ctrl_c_does_not_wait_for_a_long_call():
         _thread.interrupt_main()
         ended.append(release.wait(30))
 
-    with pytest.raises(KeyboardInterrupt):
-        _interruptibly(long_call, None)
+    # A test run in the background of a shell inherits a SIGINT that is ignored.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            _interruptibly(long_call, None)
+    finally:
+        signal.signal(signal.SIGINT, before)
     assert not ended
     release.set()
