@@ -6,16 +6,17 @@ from nlmestep.protocol.model import Model, Point
 
 # The customary names of the central volume. V2 is that beside a depot, but is peripheral beside V1 or VC.
 _VOLUMES = ("V", "VC", "V1", "V2")
+_RATES = ("K", "KE", "KEL", "K20")  # and of the rate constant of elimination
 
 
 def is_flip_flop(model: Model, point: Point) -> bool:
     """Whether absorption is the slower of the two for most records, going by NONMEM's customary names."""
     if not isinstance(model, Tables):
         return False
-    items = tuple(TableItem(name, name) for name in ("KA", "K", "CL", *_VOLUMES))
+    items = tuple(TableItem(name, name) for name in ("KA", "CL", *_RATES, *_VOLUMES))
     [table], _ = model.tabulate(point, [Table(items)])
-    volume = next((name for name in _VOLUMES if name in table), None)
-    if "KA" not in table or not ("K" in table or ("CL" in table and volume)):
+    rate, volume = (next((name for name in names if name in table), None) for names in (_RATES, _VOLUMES))
+    if "KA" not in table or not (rate or ("CL" in table and volume)):
         return False
-    elimination = table["K"] if "K" in table else table["CL"] / table[volume]
+    elimination = table[rate] if rate else table["CL"] / table[volume]
     return bool((table["KA"] < elimination).mean() > 0.5)
