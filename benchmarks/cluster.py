@@ -1,6 +1,6 @@
 """One fit on one Dask worker and on two, all on loopback. It needs two idle cores.
 
-python benchmarks/cluster.py [SUBJECTS]
+python benchmarks/cluster.py [SUBJECTS SAMPLES]
 """
 
 import json
@@ -31,6 +31,6 @@ def run(control, workers):
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder:
-        control = oral(Path(folder), "solver", int(sys.argv[1]) if sys.argv[1:] else 20_000)
+        control = oral(Path(folder), "solver", *map(int, sys.argv[1:] or (1000, 400)))
         (one, first), (two, second) = run(control, 1), run(control, 2)
     print(f"One worker {one:.1f} s, two {two:.1f} s: {one / two:.2f} times. Same bits: {first == second}")

@@ -7,6 +7,7 @@ import uuid
 from collections.abc import Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 from nlmestep.base.errors import InputError
@@ -20,10 +21,13 @@ class Cluster:
         self._client, self._address = client, address
         # The result of a task, unlike scattered data, is made again if the workers that hold it die.
         self._payload = client.submit(_keep, payload, pure=False)
-        self._threads, self._counted = 1, -math.inf
+        self._threads, self._counted = list[str | None](), -math.inf
 
-    def run(self, tasks: Sequence[Any]) -> Iterator[tuple[int, Any]]:
-        """Each task's index and result, in the order in which they finish."""
+    def run(self, tasks: Sequence[Any], on: Sequence[str | None] = ()) -> Iterator[tuple[int, Any]]:
+        """Each task's index and result, in the order in which they finish.
+
+        `on` names a worker for each task. Another takes the task only if that one is gone or busy.
+        """
         from distributed import as_completed
 
         if not tasks:
@@ -32,15 +36,23 @@ class Cluster:
         indices = {f"nlmestep-{round_id}-{index}": index for index in range(len(tasks))}
         packed = [pack(task) for task in tasks]
         with self._explained():
-            futures = self._client.map(_apply, packed, key=list(indices), payload=self._payload)
+            if on:
+                submit = partial(self._client.submit, _apply, payload=self._payload)
+                futures = [
+                    submit(task, key=key, workers=worker, allow_other_workers=worker is not None)
+                    for task, key, worker in zip(packed, indices, on, strict=True)
+                ]
+            else:
+                futures = self._client.map(_apply, packed, key=list(indices), payload=self._payload)
             for future in as_completed(futures, loop=self._client.loop):
                 yield indices[future.key], future.result()
 
-    def threads(self) -> int:
-        """How many tasks can run at once, as workers come and go; at least 1."""
+    def threads(self) -> list[str | None]:
+        """The worker of each thread, as workers come and go. While there is none, one thread of any."""
         if time.monotonic() > self._counted + _SECONDS_BETWEEN_COUNTS:
             with self._explained():
-                self._threads = max(sum(self._client.nthreads().values()), 1)
+                counts = self._client.nthreads()
+            self._threads = [worker for worker in sorted(counts) for _ in range(counts[worker])] or [None]
             self._counted = time.monotonic()
         return self._threads
 

@@ -46,14 +46,18 @@ class _Spread:
 
     def map(self, work: Callable[[Any], Any], blocks: Sequence[Any], resident: tuple[type, ...]) -> list[Any]:
         packed, numbered = self._pack(work, resident), list(enumerate(blocks))
-        count, alive = min(len(blocks), self._workers.threads()), frozenset(self._keys.values())
+        # Left to itself, Dask would keep sending the residents to the worker that has them already.
+        on, alive = self._workers.threads()[: len(blocks)], frozenset(self._keys.values())
+        count = len(on)
         shares = [_Share(packed, numbered[first::count], alive, {}) for first in range(count)]
         found: dict[int, Any] = {}
         while shares:
-            answers = dict(self._workers.run(shares))
+            answers = dict(self._workers.run(shares, on))
             for answer in answers.values():
                 found |= answer or {}
-            if shares := [shares[place] for place, answer in answers.items() if answer is None]:
+            unserved = [place for place, answer in answers.items() if answer is None]
+            shares, on = [shares[place] for place in unserved], [on[place] for place in unserved]
+            if shares:
                 residents = {self._keys[value]: text for value, text in self._packed.items()}
                 shares = [replace(share, residents=residents) for share in shares]
         results = [found[number] for number in sorted(found)]

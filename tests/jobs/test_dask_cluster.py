@@ -86,10 +86,10 @@ def test_one_fit_on_a_cluster_has_the_local_bits(folder, cluster, small_blocks, 
     address, scheduler, workers = cluster
     rounds, run, fatal = itertools.count(), Cluster.run, {20: workers[0]}
 
-    def run_and_kill(self, tasks):
+    def run_and_kill(self, *tasks):
         if process := fatal.get(next(rounds)):
             process.kill()
-        return run(self, tasks)
+        return run(self, *tasks)
 
     monkeypatch.setattr(Cluster, "run", run_and_kill)
     for method in ("laplacei", "fo", "exact"):
@@ -126,7 +126,7 @@ def test_blocks_on_a_cluster_keep_their_residents_and_fail_as_at_home(cluster):
         with pytest.raises(ValueError, match="read-only"):
             map_blocks(array.fill, range(4), 1, ())
     by_process = dict(sorted(calls))
-    assert os.getpid() not in by_process
+    assert len(by_process) == 2 and os.getpid() not in by_process
     assert sum(by_process.values()) == 16  # no worker began again with a new counter
 
 
